@@ -1,0 +1,58 @@
+"""The arguments that every study shares: a config, overrides of it, and a result folder."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from lapso_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from lapso_torch.studies.config import StudyConfig
+
+Config = TypeVar("Config", bound="StudyConfig")
+
+_OVERRIDE = re.compile(r"[\w.-]+=")
+
+
+def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add `[CONFIG] [KEY=VALUE ...] --out DIR [--resume | --overwrite]`."""
+    parser.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML file, or a shipped config's name")
+    parser.add_argument(
+        "overrides",
+        nargs="*",
+        default=[],
+        metavar="KEY=VALUE",
+        help="set a config key; nest with dots, and write values as in YAML",
+    )
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the folder for the results")
+    earlier = parser.add_mutually_exclusive_group()
+    earlier.add_argument(
+        "--resume",
+        action="store_const",
+        dest="earlier",
+        const="resume",
+        default="refuse",
+        help="continue the run in DIR; without CONFIG, its saved config is used",
+    )
+    earlier.add_argument(
+        "--overwrite", action="store_const", dest="earlier", const="overwrite", help="replace the run in DIR"
+    )
+
+
+def study_config(model: type[Config], args: argparse.Namespace) -> Config:
+    """The config that the arguments of `add_study_arguments` describe."""
+    from lapso_torch.studies.config import load_config
+    from lapso_torch.studies.results import CONFIG_FILE
+
+    words = [word for word in (args.config, *args.overrides) if word is not None]
+    overrides = [word for word in words if _OVERRIDE.match(word) and not Path(word).is_file()]
+    sources = [word for word in words if word not in overrides]
+    if len(sources) > 1:
+        raise InputError(
+            f"Give one config, not {sources[0]!r} and {sources[1]!r}. Overrides are written key=value, "
+            "with no spaces or in quotes."
+        )
+    if not sources and args.earlier == "resume" and (args.out / CONFIG_FILE).is_file():
+        sources = [args.out / CONFIG_FILE]
+    return load_config(model, sources[0] if sources else None, overrides)

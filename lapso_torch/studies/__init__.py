@@ -1,0 +1,1 @@
+"""The studies behind the commands: a config in, a result folder out."""

@@ -1,0 +1,203 @@
+"""Study configs: YAML files and `key=value` overrides, checked by pydantic models."""
+
+import reprlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeVar, get_args
+
+import yaml
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, ValidationInfo
+from pydantic_core import ErrorDetails
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.files import shipped
+
+CONFIG_VERSION = 1
+_MAX_BYTES = 1 << 20
+
+
+class Section(BaseModel):
+    """A group of config keys. Unknown keys and non-finite numbers are errors."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class StudyConfig(Section):
+    """A whole config. The shipped ones are `configs/<study>/<name>.yaml`."""
+
+    study: ClassVar[str]
+    default_name: ClassVar[str | None] = None  # the shipped config used when none is named
+
+    version: int = CONFIG_VERSION
+
+
+Config = TypeVar("Config", bound=StudyConfig)
+
+
+class _FromCommandLine(str):
+    """An override's text: as a path it starts at the working folder, not at the config's."""
+
+
+def _located(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, str | Path):
+        return value
+    in_file = info.context and not isinstance(value, _FromCommandLine)
+    folder = info.context["folder"] if info.context and in_file else Path()
+    return (folder / Path(value).expanduser()).resolve()
+
+
+def _located_if_file(value: Any, info: ValidationInfo) -> Any:
+    path = _located(value, info)
+    is_path = isinstance(path, Path) and (path.suffix or path.is_file())
+    return str(path) if is_path else value
+
+
+# A path, made absolute: relative to the config file that holds it.
+ConfigPath = Annotated[Path, BeforeValidator(_located)]
+# A built-in name such as a grid's, or else a path as above.
+NameOrPath = Annotated[str, BeforeValidator(_located_if_file)]
+
+
+def shipped_configs(study: str) -> dict[str, Path]:
+    """The configs that come with the package for one study, by name."""
+    return {path.stem: path for path in sorted(shipped(f"configs/{study}").glob("*.yaml"))}
+
+
+def load_config(
+    model: type[Config], source: str | Path | None = None, overrides: Sequence[str] = ()
+) -> Config:
+    """Read a YAML file or a shipped config, apply overrides such as `"obf.epochs=5"`, and check it all."""
+    source = model.default_name if source is None else source
+    path = None if source is None else _find(source, model.study)
+    tree = {} if path is None else read_settings(path)
+    for override in overrides:
+        _apply(tree, override)
+    where = "the settings" if path is None else str(source) + (" with its overrides" if overrides else "")
+    version = tree.get("version", CONFIG_VERSION)
+    if isinstance(version, int) and version > CONFIG_VERSION:
+        raise InputError(
+            f"{where} has config version {version}, and this release reads up to {CONFIG_VERSION}. "
+            "Upgrade lapso-torch."
+        )
+    try:
+        return model.model_validate(tree, context={"folder": Path() if path is None else path.parent})
+    except ValidationError as error:
+        faults = dict.fromkeys(_describe(model, fault) for fault in error.errors())
+        raise InputError(f"Cannot use {where}:\n  " + "\n  ".join(faults)) from None
+
+
+def dump_config(config: StudyConfig) -> str:
+    """YAML with every key spelt out, which `load_config` reads back to an equal config."""
+    tree = config.model_dump(mode="json")
+    return yaml.safe_dump(tree, sort_keys=False, default_flow_style=False, allow_unicode=True)
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """The mapping in a YAML file, unchecked."""
+    if path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"{path} is over 1 MB, so it is not a config. Name a YAML file of settings.")
+    tree = _parse(path.read_bytes(), str(path))
+    if tree is not None and not isinstance(tree, dict):
+        raise InputError(f"{path} is not a config: it should hold lines of the form `key: value`.")
+    return tree or {}
+
+
+def _find(source: str | Path, study: str) -> Path:
+    path, known = Path(source).expanduser(), shipped_configs(study)
+    if path.is_file():
+        return path
+    if str(source) in known:
+        return known[str(source)]
+    raise InputError(f"There is no file {source}. {unknown_name('shipped config', str(source), known)}")
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML in which a repeated key is an error, where PyYAML would keep the last silently."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(None, None, f"{key.value!r} is given twice", key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def _parse(text: str | bytes, where: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(
+            f"{where}{line} is not valid YAML: {error.problem}. Write `key: value`, indented with spaces."
+        ) from None
+    except yaml.reader.ReaderError as error:
+        raise InputError(f"{where} is not UTF-8 text, at byte {error.position}. Save it as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{where} is not valid YAML: {error}.") from None
+
+
+def _apply(tree: dict[str, Any], override: str) -> None:
+    dotted, equals, text = override.partition("=")
+    if not equals or not dotted:
+        raise InputError(f"The override {override!r} should have the form key=value, such as seed=1.")
+    *sections, key = dotted.strip().split(".")
+    for section in sections:
+        inner = tree.get(section) or {}
+        if not isinstance(inner, dict):
+            raise InputError(f"Cannot set {dotted}: {section} is a value, not a group of keys.")
+        # A copy, since YAML anchors let two sections share one mapping.
+        tree[section] = dict(inner)
+        tree = tree[section]
+    tree[key] = _marked(_parse(text, f"The value of {dotted}"))
+
+
+def _marked(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_marked(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _marked(item) for key, item in value.items()}
+    return _FromCommandLine(value) if isinstance(value, str) else value
+
+
+def _describe(model: type[BaseModel], fault: ErrorDetails) -> str:
+    keys, owner = _follow(model, fault["loc"])
+    dotted = ".".join(keys)
+    if fault["type"] in ("extra_forbidden", "invalid_key"):
+        key = str(fault["loc"][-1])
+        homes = [path for path in _all_keys(model) if path.rpartition(".")[2] == key]
+        hint = f" It belongs at {' or '.join(homes)}." if homes else ""
+        return (f"{dotted}: " if dotted else "") + unknown_name("key", key, owner.model_fields) + hint
+    if fault["type"] == "missing":
+        return f"{dotted}: this key is required."
+    if fault["type"] == "value_error":
+        return (f"{dotted}: " if dotted else "") + str(fault["ctx"]["error"])
+    expected = "Input should be a group of keys" if fault["type"] == "model_type" else fault["msg"]
+    return f"{dotted}: {expected}, not {reprlib.repr(fault['input'])}."
+
+
+def _follow(model: type[BaseModel], location: tuple[int | str, ...]) -> tuple[list[str], type[BaseModel]]:
+    """The known keys along a fault's location, less pydantic's union tags, and the last section reached."""
+    keys = []
+    for step in location:
+        if isinstance(step, int):
+            keys.append(str(step))
+        elif step in model.model_fields:
+            keys.append(step)
+            model = next(_sections(model.model_fields[step].annotation), model)
+    return keys, model
+
+
+def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _sections(argument)
+
+
+def _all_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    for key, field in model.model_fields.items():
+        yield prefix + key
+        for section in _sections(field.annotation):
+            yield from _all_keys(section, f"{prefix}{key}.")

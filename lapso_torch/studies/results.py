@@ -1,0 +1,165 @@
+"""Result folders: a run never replaces an earlier one unasked, and resumes only with the same config."""
+
+import json
+import math
+import shutil
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from filelock import FileLock, Timeout
+
+from lapso_torch.errors import InputError
+from lapso_torch.files import written_atomically
+from lapso_torch.studies.config import StudyConfig, dump_config, load_config
+
+CONFIG_FILE = "config.yaml"
+RESULTS_VERSION = 1
+
+# What to do where the folder holds an earlier run.
+Earlier = Literal["refuse", "resume", "overwrite"]
+
+
+@dataclass(frozen=True)
+class ResultFolder:
+    """A folder that this run has claimed. Every write into it is atomic."""
+
+    path: Path
+    resumed: bool
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """Yield a scratch path, which becomes `name` once the block succeeds."""
+        with written_atomically(self.path / name, overwrite=True) as scratch:
+            yield scratch
+
+    def write_text(self, name: str, text: str) -> None:
+        with self.writing(name) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+
+    def write_json(self, name: str, results: Mapping[str, Any]) -> None:
+        self.write_text(name, results_json(results))
+
+
+@contextmanager
+def result_folder(
+    path: str | Path,
+    config: StudyConfig,
+    outputs: Collection[str],
+    earlier: Earlier = "refuse",
+    *,
+    may_change: Collection[str] = (),
+) -> Iterator[ResultFolder]:
+    """Claim a folder for one run, and save the resolved config in it.
+
+    `outputs` names the files and folders that the study writes: nothing else there is ever removed.
+    `may_change` names dotted config keys that do not affect results, and so may differ on resuming.
+    Read the study's inputs first, so that a bad one costs no earlier run.
+    """
+    path = Path(path)
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. Name a folder for the results.")
+    path.mkdir(parents=True, exist_ok=True)
+    with _locked(path):
+        found = [name for name in (*outputs, CONFIG_FILE) if (path / name).exists()]
+        if found:
+            _check_earlier_run(path, config, found, earlier)
+        folder = ResultFolder(path, resumed=bool(found) and earlier == "resume")
+        if folder.resumed:
+            _check_same_config(path, config, may_change)
+        else:
+            for name in found:
+                _remove(path / name)
+        folder.write_text(CONFIG_FILE, _heading(config) + dump_config(config))
+        yield folder
+
+
+def results_json(results: Mapping[str, Any]) -> str:
+    """Strict JSON with the format's version; a figure that is not finite becomes null."""
+    return json.dumps({"version": RESULTS_VERSION, **_plain(results)}, indent=2, allow_nan=False) + "\n"
+
+
+def read_results(path: str | Path) -> dict[str, Any]:
+    """Read a file made by `ResultFolder.write_json`."""
+    try:
+        results: dict[str, Any] = json.loads(Path(path).read_text(encoding="utf-8"))
+        newer = results["version"] > RESULTS_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is not a results file of lapso-torch. Run the study again.") from None
+    if newer:
+        raise InputError(
+            f"{path} has results version {results['version']}, and this release reads up to "
+            f"{RESULTS_VERSION}. Upgrade lapso-torch."
+        )
+    return results
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    try:
+        held = FileLock(path / ".lock").acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"Another run is writing to {path}. Wait for it, or choose another folder."
+        ) from None
+    with held:
+        yield
+
+
+def _heading(config: StudyConfig) -> str:
+    return f"# The resolved config of a `lapso-torch {config.study}` run.\n"
+
+
+def _check_earlier_run(path: Path, config: StudyConfig, found: list[str], earlier: Earlier) -> None:
+    saved = path / CONFIG_FILE
+    if not (saved.is_file() and saved.read_text("utf-8", "replace").startswith(_heading(config))):
+        raise InputError(
+            f"{path} holds {', '.join(found)}, which `lapso-torch {config.study}` would replace and did not "
+            "write. Choose another folder."
+        )
+    if earlier == "refuse":
+        raise InputError(
+            f"{path} holds an earlier run. Choose another folder, continue that run with --resume, "
+            "or replace it with --overwrite."
+        )
+
+
+def _check_same_config(path: Path, config: StudyConfig, may_change: Collection[str]) -> None:
+    before = _flat(load_config(type(config), path / CONFIG_FILE).model_dump(mode="json"))
+    now = _flat(config.model_dump(mode="json"))
+    changes = [
+        f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
+        for key in before | now
+        if before.get(key) != now.get(key) and key not in may_change
+    ]
+    if changes:
+        raise InputError(
+            f"Cannot resume the run in {path} with another config: {'; '.join(changes)}. "
+            "Give only --out and --resume to continue it, or choose another folder."
+        )
+
+
+def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tree.items():
+        flat.update(_flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
+    return flat
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink()
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):  # numpy and torch values
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
