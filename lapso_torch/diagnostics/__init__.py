@@ -1,0 +1,1 @@
+"""Measures, tables and plots that say how good a forecaster is."""
