@@ -1,0 +1,204 @@
+"""A forecaster's inputs, built from a table by a recipe that is stored with the forecaster."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from lapso_torch.errors import InputError, unknown_name
+
+SPEC_VERSION = 1
+
+# Each term is a fraction of its cycle, and enters as the sine and cosine of that angle.
+CALENDAR: dict[str, Callable[[pd.DatetimeIndex], Any]] = {
+    "hour_of_day": lambda time: (time.hour + time.minute / 60) / 24,
+    "day_of_week": lambda time: time.day_of_week / 7,
+    "day_of_year": lambda time: (time.day_of_year - 1) / (365 + time.is_leap_year),
+}
+
+
+class FeatureSpec(BaseModel):
+    """Which features to build. `feature_spec` makes one, and its docstring explains the fields.
+
+    `timezone` is the clock of the calendar terms, or None for a table whose times have no zone.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    columns: dict[str, Annotated[list[int], Field(min_length=1)]]
+    totals: dict[str, Annotated[list[str], Field(min_length=1)]]
+    calendar: list[str]
+    edges: Literal["hold", "drop"]
+    timezone: str | None
+
+    @property
+    def names(self) -> list[str]:
+        """The features' names, in the order of their columns."""
+        shifted = [
+            f"{column}[t{offset:+d}]" if offset else column
+            for column, offsets in self.columns.items()
+            for offset in offsets
+        ]
+        cycles = [f"{term}_{wave}" for term in self.calendar for wave in ("sin", "cos")]
+        return [*shifted, *self.totals, *cycles]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that a table must have."""
+        summed = [column for parts in self.totals.values() for column in parts]
+        return list(dict.fromkeys([*self.columns, *summed]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists, strings and numbers, fit for JSON, YAML or a `weights_only` checkpoint."""
+        return {"version": SPEC_VERSION, **self.model_dump()}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "FeatureSpec":
+        """The inverse of `to_dict`."""
+        fields = dict(stored)
+        if (version := fields.pop("version", SPEC_VERSION)) != SPEC_VERSION:
+            raise InputError(
+                f"These features are stored in format {version!r}, and this lapso_torch reads format "
+                f"{SPEC_VERSION}. Upgrade lapso_torch."
+            )
+        try:
+            spec = cls(**fields)
+        except ValidationError as error:
+            faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
+            raise InputError(f"The features are not valid. {'; '.join(faults)}.") from None
+        _check_spec(spec)
+        return spec
+
+
+def feature_spec(
+    table: pd.DataFrame,
+    columns: Sequence[str] | Mapping[str, Sequence[int]],
+    *,
+    offsets: Sequence[int] = (-1, 0, 1),
+    totals: Mapping[str, Sequence[str]] | None = None,
+    calendar: Sequence[str] = ("hour_of_day", "day_of_year"),
+    edges: Literal["hold", "drop"] = "hold",
+) -> FeatureSpec:
+    """Describe features of `table`, so that `build_features` builds them alike from any later table.
+
+    Args:
+        columns: the columns to take at each of `offsets`, or each column with offsets of its own.
+        offsets: hours from the forecast hour; -1 is the hour before.
+        totals: sums of columns at the forecast hour, by name: `{"total_load": ["load_1", "load_2"]}`.
+        calendar: any of "hour_of_day", "day_of_week" and "day_of_year".
+        edges: what to do where a neighbour lies past an end of the table or in a gap. "hold" takes the
+            nearest hour on the way back to the forecast hour; "drop" leaves the row out.
+    """
+    if isinstance(columns, str):
+        columns = [columns]
+    if not isinstance(columns, Mapping):
+        columns = dict.fromkeys(columns, offsets)
+    zone = _time_index(table).tz
+    spec = FeatureSpec.from_dict(
+        {
+            "columns": columns,
+            "totals": totals or {},
+            "calendar": calendar,
+            "edges": edges,
+            "timezone": None if zone is None else str(zone),
+        }
+    )
+    _check_columns(table, spec)
+    return spec
+
+
+def build_features(table: pd.DataFrame, spec: FeatureSpec) -> pd.DataFrame:
+    """The unscaled features, (hours, len(spec.names)), on `table`'s index less any dropped edges."""
+    time = _time_index(table)
+    _check_columns(table, spec)
+    values = {column: _finite_values(table, column) for column in spec.inputs}
+    offsets = {offset for offsets in spec.columns.values() for offset in offsets}
+    neighbours = {offset: _nearest_rows(time, offset) for offset in offsets}
+
+    complete = np.ones(len(time), dtype=bool)
+    features = []
+    for column, own_offsets in spec.columns.items():
+        for offset in own_offsets:
+            rows, exact = neighbours[offset]
+            features.append(values[column][rows])
+            complete &= exact
+    features += [np.sum([values[column] for column in parts], axis=0) for parts in spec.totals.values()]
+    for term in spec.calendar:
+        angle = 2 * np.pi * np.asarray(CALENDAR[term](_on_clock(time, spec.timezone)), dtype=float)
+        features += [np.sin(angle), np.cos(angle)]
+
+    built = pd.DataFrame(np.column_stack(features), index=time, columns=spec.names)
+    if spec.edges == "hold":
+        return built
+    if not complete.any():
+        raise InputError(
+            f"None of the table's {len(time)} hours has all its neighbours, from t{min(offsets):+d} to "
+            f"t{max(offsets):+d}. Give a longer stretch of consecutive hours."
+        )
+    return built[complete]
+
+
+def _nearest_rows(time: pd.DatetimeIndex, offset: int) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """For each row, the row `offset` hours on or else the nearest short of that, and whether it is exact."""
+    wanted = time + pd.Timedelta(hours=offset)
+    rows = time.get_indexer(wanted, method="backfill" if offset < 0 else "pad")
+    return rows, time[rows] == wanted
+
+
+def _check_spec(spec: FeatureSpec) -> None:
+    for term in spec.calendar:
+        if term not in CALENDAR:
+            raise InputError(unknown_name("calendar term", term, CALENDAR))
+    names = pd.Index(spec.names)
+    if names.empty:
+        raise InputError("There are no features. Name at least one column, total or calendar term.")
+    if names.has_duplicates:
+        raise InputError(f"The feature {names[names.duplicated()][0]!r} appears twice. Give it once.")
+    for column, offsets in spec.columns.items():
+        if spec.edges == "hold" and max(offsets) < 0:
+            raise InputError(
+                f"{column!r} is used only at earlier hours, and holding it at the start of the table would "
+                "reveal its value in the forecast hour. Set edges='drop' to leave those first rows out."
+            )
+
+
+def _time_index(table: pd.DataFrame) -> pd.DatetimeIndex:
+    time = table.index
+    if not (isinstance(time, pd.DatetimeIndex) and time.is_monotonic_increasing and time.is_unique):
+        raise InputError("Features need a table indexed by ascending, distinct times: use read_profiles.")
+    return time
+
+
+def _check_columns(table: pd.DataFrame, spec: FeatureSpec) -> None:
+    for column in spec.inputs:
+        if column not in table.columns:
+            raise InputError(unknown_name("feature column", column, map(str, table.columns)))
+
+
+def _finite_values(table: pd.DataFrame, column: str) -> NDArray[np.float64]:
+    values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
+    if not (finite := np.isfinite(values)).all():
+        row = int(finite.argmin())
+        raise InputError(
+            f"The feature column {column!r} holds {table[column].iloc[row]} at {table.index[row]}, not a "
+            "finite number. Mend it, or see the `missing` option of read_profiles."
+        )
+    return values
+
+
+def _on_clock(time: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
+    """`time` on the clock that the features were defined on. A mismatch would shift every calendar term."""
+    if zone is None and time.tz is not None:
+        raise InputError(
+            f"These features were defined on times without a zone, but the table's times are in {time.tz}. "
+            "Write its times on the original clock, without UTC offsets."
+        )
+    if zone is not None and time.tz is None:
+        raise InputError(
+            f"These features were defined on times in {zone}, but the table's times have no zone. "
+            "Say which they are in, with the `timezone` option of read_profiles."
+        )
+    return time if zone is None else time.tz_convert(zone)
