@@ -1,0 +1,91 @@
+"""The DC power-flow matrices of a grid, in MATPOWER's convention."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid.limits import MAX_PTDF_ENTRIES
+from lapso_torch.grid.tables import Branches, Buses, Floats, Ints
+
+
+class Network:
+    """With injections and flows in MW, and angles in radians times `base_mva`:
+
+        bbus @ angle == injection + fixed_injection
+        flow == bf @ angle + flow_shift == ptdf @ (injection + fixed_injection) + flow_shift
+        flow_min <= flow <= flow_max
+
+    Attributes:
+        bbus: (buses, buses), sparse, per unit.
+        bf: (branches, buses), sparse, per unit; a branch out of service has an empty row.
+        fixed_injection: (buses,) from negative demand, shunts and phase shifters.
+        flow_shift: (branches,) from phase shifters.
+        flow_min, flow_max: (branches,) ratings and angle-difference limits together; infinite when there
+            is neither, or the branch is out of service.
+        island: (buses,) labels from 0. A bus out of service is an island with no injection.
+        references: (islands,) the bus whose angle is zero in each island.
+    """
+
+    def __init__(self, base_mva: float, buses: Buses, branches: Branches) -> None:
+        live = branches.in_service
+        susceptance = np.divide(1, branches.reactance * branches.tap, out=np.zeros(len(live)), where=live)
+        incidence = _incidence(len(buses), branches)
+        self.bf = sparse.csr_array(sparse.diags_array(susceptance) @ incidence)
+        self.bbus = sparse.csr_array(incidence.T @ self.bf)
+
+        mw_per_degree = susceptance * base_mva * np.pi / 180
+        self.flow_shift: Floats = 0.0 - mw_per_degree * branches.shift
+        drawn = np.where(buses.in_service, np.minimum(buses.demand, 0) + buses.shunt, 0)
+        self.fixed_injection: Floats = 0.0 - drawn - incidence.T @ self.flow_shift
+        self.flow_min, self.flow_max = _flow_limits(branches, mw_per_degree)
+
+        self.island: Ints = connected_components(incidence.T @ incidence, directed=False)[1].astype(np.int64)
+        references_first = np.argsort(~buses.reference, kind="stable")
+        firsts = np.unique(self.island[references_first], return_index=True)[1]
+        self.references: Ints = references_first[firsts]
+
+    @cached_property
+    def ptdf(self) -> Floats:
+        """(branches, buses): the flow caused by 1 MW sent from a bus to its island's reference."""
+        branches, buses = self.bf.shape
+        if branches * buses > MAX_PTDF_ENTRIES:
+            raise InputError(
+                f"A dense PTDF of {branches:,} branches by {buses:,} buses is past the limit of "
+                f"{MAX_PTDF_ENTRIES:,} entries. Use the sparse `bbus` and `bf`, or reduce the grid."
+            )
+        factors = np.zeros((branches, buses))
+        free = np.setdiff1d(np.arange(buses), self.references)
+        if free.size:
+            try:
+                reduced = splu(sparse.csc_array(self.bbus[free][:, free]))
+            except RuntimeError:
+                raise InputError(
+                    "The flows are not determined: positive and negative reactances cancel exactly. "
+                    "Check the branches with negative reactance."
+                ) from None
+            factors[:, free] = reduced.solve(self.bf[:, free].T.toarray()).T
+        return factors
+
+
+def _incidence(buses: int, branches: Branches) -> sparse.csr_array:
+    """(branches, buses): +1 at the from end and -1 at the to end of each branch in service."""
+    live = np.flatnonzero(branches.in_service)
+    ends = np.concatenate([branches.from_bus[live], branches.to_bus[live]])
+    signs = np.repeat([1.0, -1.0], len(live))
+    return sparse.csr_array((signs, (np.tile(live, 2), ends)), shape=(len(branches), buses))
+
+
+def _flow_limits(branches: Branches, mw_per_degree: Floats) -> tuple[Floats, Floats]:
+    """A flow is proportional to its angle difference less the shift, so an angle limit is a flow limit."""
+    live = branches.in_service
+    limits = np.stack([branches.angle_min, branches.angle_max])[:, live]
+    # Sorted, because a negative reactance swaps the two ends.
+    low, high = np.sort((limits - branches.shift[live]) * mw_per_degree[live], axis=0)
+    flow_min, flow_max = np.full(len(live), -np.inf), np.full(len(live), np.inf)
+    flow_min[live] = np.maximum(low, -branches.rating[live])
+    flow_max[live] = np.minimum(high, branches.rating[live])
+    return flow_min, flow_max

@@ -1,0 +1,69 @@
+"""The JSON form of a grid, which is `Grid.to_dict()` written out."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.grid.model import FORMAT, FORMAT_VERSION, Grid
+from lapso_torch.grid.tables import TABLES, Table
+
+
+def check_version(version: object, newest: int, what: str) -> None:
+    """Refuse a format version that this release does not know."""
+    if not isinstance(version, int | float) or version < 1 or version % 1:
+        raise InputError(f"The {what}'s format version must be a whole number from 1; got {version!r}.")
+    if version > newest:
+        raise InputError(
+            f"The {what} has format version {version:g}, and this release reads up to {newest}. "
+            "Upgrade lapso-torch."
+        )
+
+
+def grid_from_dict(stored: Mapping[str, Any]) -> Grid:
+    """The inverse of `Grid.to_dict`."""
+    if stored.get("format") != FORMAT:
+        raise InputError(f"This is not a saved grid: its format is {stored.get('format')!r}, not {FORMAT!r}.")
+    check_version(stored.get("version"), FORMAT_VERSION, "grid")
+    try:
+        tables: dict[str, Any] = {name: _table(name, stored[name]) for name in TABLES}
+        defaults, notes = (tuple(map(str, stored[key])) for key in ("defaults", "notes"))
+        name, base_mva = str(stored["name"]), float(stored["base_mva"])
+    except KeyError as error:
+        raise InputError(f"The saved grid lacks {error}. Save it again from its source.") from None
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The saved grid is damaged ({error}). Save it again from its source.") from None
+    return Grid(name, base_mva, **tables, defaults=defaults, notes=notes)
+
+
+def _table(name: str, columns: Mapping[str, Any]) -> Table:
+    known = TABLES[name].dtypes()
+    for column in set(columns) - set(known):
+        raise InputError(unknown_name(f"column of {name}", column, known))
+    return TABLES[name](**{column: columns[column] for column in known})
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """The object in a JSON file: a saved grid, or a PYPOWER case."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"This is not valid JSON: {error}.") from None
+    if not isinstance(content, dict):
+        raise InputError("The JSON must be an object, as `save_grid` writes it.")
+    return content
+
+
+def write_json(grid: Grid, path: Path) -> None:
+    """Write one column a line, so that a change to a grid makes a short diff."""
+
+    def spelt(value: Any, indent: str) -> str:
+        if not isinstance(value, dict):
+            return json.dumps(value, allow_nan=False)
+        lines = [f'{indent} "{key}": {spelt(item, indent + " ")}' for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+    path.write_text(spelt(grid.to_dict(), "") + "\n", encoding="utf-8")
