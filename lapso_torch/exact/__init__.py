@@ -1,0 +1,5 @@
+"""Exact mixed-integer encodings for cvxpy, and the driver that solves them."""
+
+from lapso_torch.exact.milp import MilpError, MilpReport, MilpSettings, MilpStatus, solve_milp
+
+__all__ = ["MilpError", "MilpReport", "MilpSettings", "MilpStatus", "solve_milp"]

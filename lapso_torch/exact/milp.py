@@ -1,0 +1,175 @@
+"""Solve a mixed-integer cvxpy problem, and say how good the answer is."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lapso_torch.errors import InputError, LapsoError, unknown_name
+from lapso_torch.exact.milp_solvers import SOLVERS, MilpStatus, Request
+
+__all__ = ["MilpError", "MilpReport", "MilpSettings", "MilpStatus", "solve_milp"]
+
+
+@dataclass(frozen=True)
+class MilpSettings:
+    """Which solver to use, and when it may stop.
+
+    solver: "highs", "scip", "gurobi" or "mosek".
+    gap: the relative optimality gap at which a solution counts as optimal.
+    time_limit: seconds of solver time, or None for no limit.
+    options: further options under the solver's own names. They override the above.
+    """
+
+    solver: str = "highs"
+    gap: float = 1e-4
+    time_limit: float | None = None
+    verbose: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "solver", str(self.solver).lower())
+        if self.solver not in SOLVERS:
+            raise InputError(unknown_name("mixed-integer solver", self.solver, SOLVERS))
+        SOLVERS[self.solver].require_installed()
+        if not 0 <= self.gap < 1:
+            raise InputError(f"gap is a fraction from 0 up to 1 (0.001 is 0.1%), not {self.gap}.")
+        if self.time_limit is not None and not 0 < self.time_limit < math.inf:
+            raise InputError(f"time_limit is a positive number of seconds or None, not {self.time_limit}.")
+
+
+@dataclass(frozen=True)
+class MilpReport:
+    """What a solve found and proved.
+
+    objective: the value of the solution found; NaN without one.
+    bound: no solution is better than this; NaN where the solver gives none.
+    seconds: wall time, with cvxpy's compilation.
+    binaries: how many binary or integer variables the solver was given.
+    """
+
+    status: MilpStatus
+    objective: float
+    bound: float
+    seconds: float
+    binaries: int
+    solver: str
+
+    @property
+    def has_solution(self) -> bool:
+        return self.status in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND)
+
+    @property
+    def gap(self) -> float:
+        """|objective − bound| / |objective|, or NaN if either is unknown."""
+        distance = abs(self.objective - self.bound)
+        return 0.0 if distance <= 1e-9 else distance / max(abs(self.objective), 1e-9)
+
+    def require_solution(self, what: str = "The problem", if_infeasible: str = "") -> None:
+        """Raise `MilpError` unless there is a solution. `if_infeasible` is the caller's remedy."""
+        if self.has_solution:
+            return
+        if_infeasible = if_infeasible or "Look for constraints that contradict each other."
+        reasons = {
+            MilpStatus.INFEASIBLE: f"is infeasible. {if_infeasible}",
+            MilpStatus.UNBOUNDED: "is unbounded. Bound its variables.",
+            MilpStatus.INFEASIBLE_OR_UNBOUNDED: f"is infeasible or unbounded. {if_infeasible}",
+            MilpStatus.NO_SOLUTION: f"had no solution yet when {self.solver} reached a limit after "
+            f"{self.seconds:.3g} s. Raise time_limit.",
+            MilpStatus.FAILED: f"made {self.solver} fail. Rescale very large or very small numbers, try "
+            "another solver, or set verbose=True to see the solver's log.",
+        }
+        raise MilpError(f"{what} {reasons[self.status]}", self)
+
+
+class MilpError(LapsoError):
+    """A mixed-integer solve ended without a usable solution. `.report` tells how."""
+
+    def __init__(self, message: str, report: MilpReport) -> None:
+        super().__init__(message, report)  # both in args, so that it survives the trip from a worker
+        self.report = report
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def solve_milp(
+    problem: cp.Problem,
+    settings: MilpSettings | None = None,
+    *,
+    start: Mapping[cp.Variable, ArrayLike] | None = None,
+) -> MilpReport:
+    """Solve `problem`, leaving the solution in its variables' `.value` (None if there is none).
+
+    Infeasibility and limits are statuses, not errors; `report.require_solution()` makes them errors.
+    `start` proposes values for some or all variables, with NaN for entries left open. HiGHS completes a
+    partial start and drops an infeasible one; the other solvers ignore it.
+    """
+    began = time.perf_counter()
+    settings = settings or MilpSettings()
+    solver = SOLVERS[settings.solver]
+    data, chain, inverse = _compile(problem, settings.solver)
+    columns = _start_columns(problem, data, chain, start) if start else None
+    request = Request(settings.gap, settings.time_limit, settings.verbose, settings.options, columns)
+    status, bound, solution = solver.run(problem, data, chain, inverse, request)
+
+    objective = math.nan
+    if status in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND):
+        problem.unpack(solution)
+        objective = float(problem.value)
+    else:
+        for variable in problem.variables():
+            variable.value = None
+    if isinstance(problem.objective, cp.Maximize):
+        bound = -bound
+    if status is MilpStatus.OPTIMAL and not problem.is_mixed_integer():
+        bound = objective
+    stacked = data[cp.settings.PARAM_PROB].x
+    binaries = len(stacked.boolean_idx) + len(stacked.integer_idx)
+    return MilpReport(status, objective, bound, time.perf_counter() - began, binaries, settings.solver)
+
+
+def _compile(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, list[Any]]:
+    unset = [parameter.name() for parameter in problem.parameters() if parameter.value is None]
+    if unset:
+        raise InputError(f"Give these parameters a value before solving: {', '.join(unset)}.")
+    if not problem.variables():
+        raise InputError("The problem has no variables, so there is nothing to solve.")
+    if not problem.is_dcp():
+        raise InputError("The problem is not convex apart from its integers. See cvxpy's DCP rules.")
+    try:
+        # The conic form has the same layout for every solver. Parameters are compiled as constants,
+        # which is faster for a problem that is solved once.
+        return problem.get_problem_data(solver.upper(), ignore_dpp=True, solver_opts={"use_quad_obj": False})
+    except cp.SolverError as error:
+        raise InputError(
+            f"{solver} cannot solve this kind of problem. HiGHS takes linear costs and constraints only; "
+            "for quadratic ones use solver='scip', 'gurobi' or 'mosek'."
+        ) from error
+
+
+def _start_columns(
+    problem: cp.Problem, data: dict[str, Any], chain: Any, start: Mapping[cp.Variable, ArrayLike]
+) -> NDArray[np.float64]:
+    """The start in the solver's column order, NaN where it proposes nothing."""
+    program = data[cp.settings.PARAM_PROB]
+    known = {variable.id for variable in problem.variables()}
+    renamed = chain.compose_var_id_map()
+    columns = np.full(program.x.size, np.nan)
+    for variable, proposed in start.items():
+        if getattr(variable, "id", None) not in known:
+            raise InputError(f"start names {variable}, which is not a variable of this problem.")
+        value = np.asarray(proposed, dtype=float)
+        if value.shape != variable.shape:
+            raise InputError(f"start for {variable.name()} has shape {value.shape}, not {variable.shape}.")
+        identity = renamed.get(variable.id, [variable.id])[0]
+        # Symmetric and sparse variables are stored in fewer columns; the solver completes those.
+        if identity in program.id_to_var and program.id_to_var[identity].size == value.size:
+            first = program.var_id_to_col[identity]
+            columns[first : first + value.size] = value.ravel(order="F")
+    return columns
