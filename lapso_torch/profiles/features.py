@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.profiles.names import find_columns
 
 SPEC_VERSION = 1
 
@@ -96,25 +97,23 @@ def feature_spec(
         columns = [columns]
     if not isinstance(columns, Mapping):
         columns = dict.fromkeys(columns, offsets)
-    zone = _time_index(table).tz
     spec = FeatureSpec.from_dict(
         {
             "columns": columns,
             "totals": totals or {},
             "calendar": calendar,
             "edges": edges,
-            "timezone": None if zone is None else str(zone),
+            "timezone": _zone_name(_time_index(table)),
         }
     )
-    _check_columns(table, spec)
+    _input_columns(table, spec)
     return spec
 
 
 def build_features(table: pd.DataFrame, spec: FeatureSpec) -> pd.DataFrame:
     """The unscaled features, (hours, len(spec.names)), on `table`'s index less any dropped edges."""
     time = _time_index(table)
-    _check_columns(table, spec)
-    values = {column: _finite_values(table, column) for column in spec.inputs}
+    values = {name: _finite_values(column) for name, column in _input_columns(table, spec).items()}
     offsets = {offset for offsets in spec.columns.values() for offset in offsets}
     neighbours = {offset: _nearest_rows(time, offset) for offset in offsets}
 
@@ -172,21 +171,34 @@ def _time_index(table: pd.DataFrame) -> pd.DatetimeIndex:
     return time
 
 
-def _check_columns(table: pd.DataFrame, spec: FeatureSpec) -> None:
-    for column in spec.inputs:
-        if column not in table.columns:
-            raise InputError(unknown_name("feature column", column, map(str, table.columns)))
+def _input_columns(table: pd.DataFrame, spec: FeatureSpec) -> dict[str, pd.Series]:
+    named = table.rename(columns=str)
+    found = find_columns(spec.inputs, named.columns, "feature column")
+    if repeated := set(found) & set(named.columns[named.columns.duplicated()]):
+        raise InputError(f"The table has more than one column named {min(repeated)!r}. Keep one.")
+    return {name: named[label] for name, label in zip(spec.inputs, found, strict=True)}
 
 
-def _finite_values(table: pd.DataFrame, column: str) -> NDArray[np.float64]:
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
+def _finite_values(column: pd.Series) -> NDArray[np.float64]:
+    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     if not (finite := np.isfinite(values)).all():
         row = int(finite.argmin())
         raise InputError(
-            f"The feature column {column!r} holds {table[column].iloc[row]} at {table.index[row]}, not a "
+            f"The feature column {column.name!r} holds {column.iloc[row]} at {column.index[row]}, not a "
             "finite number. Mend it, or see the `missing` option of read_profiles."
         )
     return values
+
+
+def _zone_name(time: pd.DatetimeIndex) -> str | None:
+    """A name that `tz_convert` takes. Zones that have none, such as dateutil's, fall back on UTC."""
+    if time.tz is None:
+        return None
+    try:
+        time[:0].tz_convert(str(time.tz))
+    except (KeyError, ValueError):
+        return "UTC"
+    return str(time.tz)
 
 
 def _on_clock(time: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:

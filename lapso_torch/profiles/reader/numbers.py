@@ -1,0 +1,167 @@
+"""From columns of text to numbers, under the decimal mark that the file shows."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lapso_torch.profiles.reader.cells import Table
+from lapso_torch.profiles.reader.faults import Note, RowError, quoted
+from lapso_torch.profiles.reader.options import Options, as_list
+
+UNIT = (
+    r"[kmg]?(?:w[hp]?|va|var|v)|%|°\s?[cf]?|deg(?:rees?)? ?[cf]?|[cfk]|p\.?u\.?|[hk]?pa|mbar|mm|[-€$£]"
+    r"|[a-z€$£]{1,3}/(?:[kmg]?wh?|m\^?[2²3³]|[sh])"
+)
+_BLANKS = [
+    *("", "-", "--", "–", "—", "?", ".", "na", "n/a", "n.a.", "n/e", "nan", "null", "none", "<na>"),
+    *("#n/a", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#name?"),
+]
+_USUAL_MARKERS = (-999, -999.9, -9999, -9999.9, -99999)
+
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_SHAPE = {
+    ".": rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d\d\d?)*,\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}",
+    ",": rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}",
+}
+# Typed cells are spelt so (see `cell_text`). They say nothing about the marks of the text around them.
+_SCIENTIFIC = r"[-+]?\d+\.\d+[eE][-+]?\d+"
+_NUMBER = re.compile(f"{_SHAPE['.']}|{_SHAPE[',']}", re.ASCII)
+_PLAIN_CHARACTERS = str.maketrans("０１２３４５６７８９．，－＋−–\xa0\u202f\u2009’", "0123456789.,-+--   '")
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(_respelt(cell)) is not None
+
+
+def _respelt(cell: str) -> str:
+    """A number without its typography: wide digits, (1.5) and 1.5-, 1 234 and 1'234, ="1.5", TRUE."""
+    text = cell.translate(_PLAIN_CHARACTERS).lower().lstrip("'")
+    text = re.sub(r'^="(.*)"$', r"\1", text)
+    text = re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", text)
+    if re.fullmatch(r"[-+]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?", text):
+        return re.sub("[ ']", "", text)
+    return {"true": "1", "false": "0"}.get(text, text)
+
+
+def _matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
+
+
+@dataclass
+class _Scan:
+    """One column of text: where it is blank, and where it is a number under each decimal mark."""
+
+    cells: pd.Series
+    texts: pa.Array
+    blank: np.ndarray
+    scientific: np.ndarray
+    fits: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, cells: pd.Series, markers: list[str]) -> "_Scan":
+        texts = pa.chunked_array(pa.array(cells)).combine_chunks()
+        blanks = pa.array(_BLANKS + [marker.lower() for marker in markers])
+        blank = pc.is_in(pc.utf8_lower(texts), blanks).to_numpy(zero_copy_only=False)
+        if (odd := ~blank & ~_matches(texts, rf"[-+]?[\d.,]+{_EXPONENT}")).any():
+            codes, spellings = pd.factorize(cells[odd])
+            respelt = pa.array([_respelt(cell) for cell in spellings], texts.type).take(codes)
+            texts = pc.replace_with_mask(texts, pa.array(odd), respelt)
+        scientific = _matches(texts, _SCIENTIFIC)
+        fits = {mark: (_matches(texts, shape) | scientific) & ~blank for mark, shape in _SHAPE.items()}
+        return cls(cells, texts, blank, scientific, fits)
+
+    def votes(self) -> dict[str, int]:
+        """For each decimal mark, the cells that are numbers under it alone."""
+        point, comma = self.fits["."], self.fits[","]
+        return {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
+
+    def holds_no_numbers(self) -> bool:
+        """Names or remarks. Numbers that all carry a unit are a fault, which reading them reports."""
+        if self.blank.all() or self.fits["."].any() or self.fits[","].any():
+            return False
+        return not _matches(self.texts, rf"(?i)[€$£]? ?[-+]?[\d.,]+ ?(?:{UNIT})?|-?inf").any()
+
+    def values(self, mark: str) -> np.ndarray:
+        if (bad := ~self.fits[mark] & ~self.blank).any():
+            cell = quoted(self.cells.iloc[bad.argmax()])
+            raise RowError(
+                self.cells.index[bad.argmax()],
+                f"column {self.cells.name!r} holds {cell}, which is not a number"
+                + (f" with decimal={mark!r}" if is_number(self.cells.iloc[bad.argmax()]) else "")
+                + f". Mend it, set missing_values=[{cell}] if it marks a missing value, or leave the column "
+                "out with `columns`.",
+            )
+        plain = pc.replace_substring(self.texts, "," if mark == "." else ".", "")
+        if mark == ",":
+            plain = pc.if_else(self.scientific, self.texts, pc.replace_substring(plain, ",", "."))
+        return pc.if_else(self.blank, None, plain).cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def read_numbers(table: Table, names: list[str], options: Options, note: Note) -> pd.DataFrame:
+    """The columns `names` as floats, NaN where blank. Columns of words are left out unless asked for."""
+    markers = as_list(options.missing_values)
+    scans = {
+        name: _Scan.of(table.cells[name], markers) for name in names if table.cells[name].dtype.kind == "U"
+    }
+    words = [name for name in names if table.cells[name].dtype.kind == "M"]
+    words += [name for name, scan in scans.items() if scan.holds_no_numbers()]
+    if words and options.columns is not None:
+        cell = table.cells[words[0]]
+        raise RowError(cell.index[0], f"column {words[0]!r} holds {quoted(cell.iloc[0])} and no numbers.")
+    if words:
+        note(f"the columns {words} hold no numbers and were left out. Choose with `columns` to confirm it.")
+
+    shown = {mark for scan in scans.values() for mark, votes in scan.votes().items() if votes}
+    values = {}
+    for name in (name for name in names if name not in words):
+        if name in scans:
+            mark = options.decimal or _decimal_mark(scans[name], shown, table.separator, note)
+            column = pd.Series(scans[name].values(mark), table.cells.index, name=name)
+        else:
+            column = table.cells[name]
+        values[name] = _without_markers(column, options)
+    return pd.DataFrame(values, index=table.cells.index)
+
+
+def _decimal_mark(scan: _Scan, shown: set[str], separator: str, note: Note) -> str:
+    """The mark that the column shows, or else the rest of the file."""
+    votes = scan.votes()
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    if len(shown) == 1:
+        return next(iter(shown))
+    either = scan.fits["."] & ~scan.scientific
+    for pattern, point_is_usual in ((".*,.*", False), (r".*\..*", separator != ";")):
+        if (doubtful := either & _matches(scan.texts, pattern)).any():
+            row, cell = scan.cells.index[doubtful.argmax()], quoted(scan.cells.iloc[doubtful.argmax()])
+            doubt = f"the mark in {cell}, column {scan.cells.name!r}, could set off decimals or thousands."
+            if not point_is_usual:
+                raise RowError(row, f"{doubt} Set decimal='.' or decimal=','.")
+            if separator != ",":
+                note(f"row {row}: {doubt} It was read as a decimal point; set `decimal` to settle it.")
+                shown.add(".")
+    return "."
+
+
+def _without_markers(column: pd.Series, options: Options) -> pd.Series:
+    """NaN for the user's markers of missing values. What is left must be believable."""
+    marked = pd.to_numeric(pd.Series(as_list(options.missing_values), dtype=object), errors="coerce")
+    column = column.mask(column.isin(marked)) if len(marked) else column
+    if (infinite := np.isinf(column)).any():
+        raise RowError(
+            infinite.idxmax(),
+            f"column {column.name!r} is infinite. Mend it, or set missing_values=['inf', '-inf'].",
+        )
+    lowest = column.min()
+    isolated = lowest in _USUAL_MARKERS and not (column[column > lowest] < lowest / 2).any()
+    if isolated and options.missing_values is None:
+        raise RowError(
+            column.idxmin(),
+            f"column {column.name!r} holds {lowest:g}, far below its other values, which looks like a marker "
+            f"for a missing value. Set missing_values=[{lowest:g}] if it is, or missing_values=[] if not.",
+        )
+    return column

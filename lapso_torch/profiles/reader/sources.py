@@ -1,0 +1,180 @@
+"""Opening a source. A file's format is told by its content, whatever its name ends in."""
+
+import gzip
+import io
+import os
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.profiles.reader import limits
+from lapso_torch.profiles.reader.cells import NumberedRow, Sheet, Table, as_texts, cell_text, distinct_names
+from lapso_torch.profiles.reader.faults import Note
+from lapso_torch.profiles.reader.options import Options
+from lapso_torch.profiles.reader.text import text_sheet
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one locked with a password",
+    b"\xfd7zXZ": "an xz archive",
+    b"BZh91AY": "a bzip2 archive",
+    b"%PDF": "a PDF document",
+    b"\x89HDF": "an HDF5 or NetCDF file",
+    b"<!DOCTYPE": "a web page, perhaps from a failed download",
+    b"<html": "a web page, perhaps from a failed download",
+    b"<?xml": "an XML file",
+}
+
+
+def open_source(source: Source, options: Options, note: Note) -> Sheet | Table:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return _frame_table(pd.DataFrame(source))
+    data = _read_bytes(Path(source).expanduser())
+    try:
+        data = _unpacked(data)
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
+        raise InputError(f"it cannot be unpacked ({error}). Download or export it again.") from None
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook_sheet(data, options.sheet)
+    if data.startswith(b"PAR1\x15"):
+        return _parquet_table(data)
+    for mark, kind in _OTHER_FORMATS.items():
+        if data.startswith(mark):
+            raise InputError(f"it is {kind}. Save the table as CSV, xlsx or Parquet.")
+    return text_sheet(data, options, note)
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        limits.check_bytes(path.stat().st_size)
+        with path.open("rb") as file:
+            data = file.read(limits.MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"it cannot be opened ({error.strerror}). Check the path.") from None
+    limits.check_bytes(len(data))  # A pipe has no size until it is read.
+    return data
+
+
+def _unpacked(data: bytes) -> bytes:
+    """The content of a gzip file, or of a zip archive of one file. A workbook stays packed."""
+    if data.startswith(b"\x1f\x8b"):
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.MAX_BYTES + 1)
+        limits.check_bytes(len(data), unpacked=True)
+    if not data.startswith(b"PK\x03\x04"):
+        return data
+    archive = _checked_zip(data)
+    if "[Content_Types].xml" in archive.namelist():
+        return data
+    members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+    if len(members) != 1:
+        raise InputError(
+            f"it is a zip archive of {len(members)} files, and no xlsx workbook. "
+            "Unpack the file you want, or save the table as CSV or xlsx."
+        )
+    with archive.open(members[0]) as member:
+        return member.read(limits.MAX_BYTES)
+
+
+def _checked_zip(data: bytes) -> zipfile.ZipFile:
+    """zipfile yields no more of a member than its declared size, so the declared sizes are a true bound."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    limits.check_bytes(sum(member.file_size for member in archive.infolist()), unpacked=True)
+    return archive
+
+
+def _workbook_sheet(data: bytes, wanted: str | None) -> Sheet:
+    from openpyxl import load_workbook
+
+    try:
+        _checked_zip(data)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles and extensions.
+            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+            # Text cells in a workbook can have either decimal mark, as in a file with semicolons.
+            return Sheet(_worksheet_rows(_chosen_worksheet(book.worksheets, wanted)), separator=";")
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl has no error type of its own for a damaged file.
+        raise InputError(f"it is not a readable xlsx workbook ({error}). Save it again as xlsx.") from None
+
+
+def _chosen_worksheet(worksheets: list[Any], wanted: str | None) -> Any:
+    if wanted is not None:
+        for worksheet in worksheets:
+            if worksheet.title.strip().lower() == wanted.strip().lower():
+                return worksheet
+        raise InputError(unknown_name("sheet", wanted, [worksheet.title for worksheet in worksheets]))
+    filled = [
+        worksheet
+        for worksheet in worksheets
+        if worksheet.sheet_state == "visible" and any(any(cells) for _, cells in _worksheet_rows(worksheet))
+    ]
+    if len(filled) > 1:
+        titles = [worksheet.title for worksheet in filled]
+        raise InputError(f"it has the sheets {titles}. Choose one, as in sheet={titles[0]!r}.")
+    return (filled or worksheets)[0]
+
+
+def _worksheet_rows(worksheet: Any) -> Iterator[NumberedRow]:
+    worksheet.reset_dimensions()  # Many programs declare a wrong extent, which would cut the table short.
+    cells = 0
+    for number, values in enumerate(worksheet.iter_rows(values_only=True), 1):
+        cells += len(values)
+        limits.check_size(rows=number, cells=cells)
+        yield number, [cell_text(value) for value in values]
+
+
+def _parquet_table(data: bytes) -> Table:
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(io.BytesIO(data))
+        about = file.metadata
+        limits.check_size(rows=about.num_rows, columns=about.num_columns)
+        unpacked = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+        limits.check_bytes(unpacked, unpacked=True)
+        frame = file.read().to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"it is not a readable Parquet file ({error}). Export it again.") from None
+    return _frame_table(frame)
+
+
+def _frame_table(frame: pd.DataFrame) -> Table:
+    """Rows are numbered as by `iloc`. The index becomes columns, unless it only counts the rows."""
+    limits.check_size(rows=len(frame), columns=frame.shape[1])
+    if frame.empty:
+        raise InputError("it has no rows or no columns.")
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    columns = [level for level in levels if level.name is not None or level.dtype.kind not in "iu"]
+    columns += [frame.iloc[:, position] for position in range(frame.shape[1])]
+    names = distinct_names([_label_text(column.name) for column in columns])
+    plain = [_plain_column(pd.Series(column.array)) for column in columns]
+    return Table(pd.DataFrame(dict(zip(names, plain, strict=True))))
+
+
+def _label_text(label: object) -> str:
+    if isinstance(label, tuple):
+        return " ".join(map(_label_text, label))
+    # pandas calls a column without a name "Unnamed: 0".
+    return "" if label is None or re.match(r"Unnamed: \d", str(label)) else str(label)
+
+
+def _plain_column(column: pd.Series) -> pd.Series:
+    """Floats, times or text."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.start_time
+    if column.dtype.kind in "biuf":
+        return pd.Series(column.to_numpy(float, na_value=np.nan))
+    if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    return pd.Series(as_texts(column), dtype=pd.ArrowDtype(pa.large_string()))

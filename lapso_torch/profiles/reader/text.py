@@ -1,0 +1,111 @@
+"""From the bytes of a delimited text file to its rows."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, islice
+
+from lapso_torch.errors import InputError
+from lapso_torch.profiles.reader import limits
+from lapso_torch.profiles.reader.cells import NumberedRow, Sheet
+from lapso_torch.profiles.reader.dates import split_stamp
+from lapso_torch.profiles.reader.faults import Note, RowError
+from lapso_torch.profiles.reader.layout import PROBED_ROWS
+from lapso_torch.profiles.reader.numbers import is_number
+from lapso_torch.profiles.reader.options import Options
+
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# The comma comes last, as it also splits the decimals of files with another separator.
+_SEPARATORS = "\t;|,"
+_END = "end of the file"
+
+
+def text_sheet(data: bytes, options: Options, note: Note) -> Sheet:
+    limits.check_size(rows=max(data.count(b"\n"), data.count(b"\r")))
+    # Files that were joined carry a byte-order mark at each seam, and DOS tools end a file with Ctrl-Z.
+    text = _decoded(data, options.encoding, note).replace("\ufeff", "").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError("it is not text. Save the table as CSV, xlsx or Parquet, or name its `encoding`.")
+    separator = {"tab": "\t", r"\t": "\t"}.get(options.separator or "", options.separator)
+    separator = separator or _likeliest_separator(text)
+    limits.check_size(cells=text.count(separator))
+    return Sheet(_rows(text, separator), separator)
+
+
+def _decoded(data: bytes, encoding: str | None, note: Note) -> str:
+    encoding = encoding or _marked_encoding(data)
+    if encoding is None:
+        with suppress(UnicodeDecodeError):
+            return data.decode("utf-8")
+    try:
+        text = data.decode(encoding or "cp1252")
+    except LookupError:
+        raise InputError(f"encoding={encoding!r} is not known. Give one like 'utf-8' or 'cp1251'.") from None
+    except UnicodeDecodeError as error:
+        raise RowError(
+            data.count(b"\n", 0, error.start) + 1,
+            f"this is not {encoding or 'UTF-8 or Windows-1252'} text. Name the file's encoding, as in "
+            "encoding='cp1251'.",
+        ) from None
+    if encoding is None and "\0" not in text:
+        note("it is not UTF-8, and was read as Windows-1252. If its names look wrong, set `encoding`.")
+    return text
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each digit.
+    even, odd = data[:4096:2], data[1:4096:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _likeliest_separator(text: str) -> str:
+    """The first separator that sets numbers or times apart on about as many lines as any other."""
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE):
+        return declared[1]
+    lines = list(islice(filter(str.strip, re.split(r"[\r\n]+", text[: 2**20])), PROBED_ROWS))
+
+    def evidence(line: str, separator: str) -> int:
+        """A time counts for more than a number, which the details above a table have too."""
+        split = next(csv.reader([line[:2000]], delimiter=separator, skipinitialspace=True))
+        cells = [cell.strip() for cell in split[:12]] if len(split) > 1 else []
+        return 3 if any(map(split_stamp, cells)) else any(map(is_number, cells))
+
+    scores = {mark: sum(evidence(line, mark) for line in lines) for mark in _SEPARATORS}
+    best = max(scores.values())
+    return next((mark for mark, score in scores.items() if score > best / 2), ",")
+
+
+def _rows(text: str, separator: str) -> Iterator[NumberedRow]:
+    # StringIO would hold four bytes a character.
+    lines = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), encoding="utf-8", newline="")
+    reader = csv.reader(chain(lines, [_END]), delimiter=separator, skipinitialspace=True)
+    end = next(csv.reader([_END], delimiter=separator))
+    number = 1
+    try:
+        for cells in reader:
+            if cells == end:
+                return
+            if cells and cells[-1].endswith(_END):
+                break
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise RowError(number, f"{error}. Look for a quotation mark that is never closed.") from None
+    raise RowError(number, "a quotation mark opens a cell and is never closed. Close or remove it.")

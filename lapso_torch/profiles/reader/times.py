@@ -1,0 +1,241 @@
+"""From the time columns to what each row's clock showed."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lapso_torch.errors import InputError
+from lapso_torch.profiles.reader.cells import as_texts
+from lapso_torch.profiles.reader.dates import DAY, Stamp, date_readings, month_number, split_stamp
+from lapso_torch.profiles.reader.faults import RowError, quoted
+from lapso_torch.profiles.reader.hour_numbers import HOUR, numbered_clock
+from lapso_torch.profiles.reader.options import Options
+from lapso_torch.profiles.reader.time_columns import TimeColumns, says
+
+_EPOCH = dt.date(1970, 1, 1)
+_EPOCH_AS_SERIAL = 25_569  # Spreadsheets count days from 30 December 1899.
+
+
+@dataclass
+class Times:
+    """One entry a row, in seconds. `offset` (east of UTC) and `duration` are NaN where the file has none."""
+
+    rows: np.ndarray
+    wall: np.ndarray  # The clock's reading, from 1970.
+    offset: np.ndarray
+    duration: np.ndarray
+    label: str  # Whether `wall` is the "start" or the "end" of the row's interval.
+    zone: dt.tzinfo | None = None  # That of a typed column.
+
+
+def read_times(cells: pd.DataFrame, columns: TimeColumns, options: Options) -> Times:
+    rows, first = cells.index.to_numpy(), cells[columns.date[0]]
+    if options.time_format and first.dtype.kind != "M":
+        stamps = _formatted(cells[columns.names], options.time_format)
+        columns = TimeColumns(columns.names)
+    elif len(columns.date) == 3:
+        stamps = _spelt(_joined_date(cells[columns.date]), options)
+    elif first.dtype.kind == "M":
+        stamps = _typed(first)
+    else:
+        stamps = _numbered(first) if _holds_numbers(first) else _spelt(first, options)
+    if columns.clock is not None:
+        stamps = _with_clock(stamps, cells, columns, options)
+
+    offset = stamps["offset"].to_numpy(float)
+    if np.isnan(offset).all() and any(says(name, "utc") for name in columns.names):
+        offset = np.full(len(rows), _offset_in_name(" ".join(columns.names)))
+    # Only the minutes of an interval's length are used, as its ends may straddle a change of the clocks.
+    minutes = np.round((stamps["end_clock"] - stamps["clock"]).to_numpy(float) / 60)
+    duration = ((minutes + (minutes % 5 == 4) - 1) % 60 + 1) * 60  # 00:00 - 00:59 is a whole hour.
+    wall = np.round(stamps["day"] + stamps["clock"]).to_numpy(np.int64)
+    label = "start" if np.isfinite(duration).any() else _label(stamps, columns, options)
+    return Times(rows, wall, offset, duration, label, getattr(first.dtype, "tz", None))
+
+
+def _stamps(seconds: pd.Series, offset: pd.Series | float = np.nan) -> pd.DataFrame:
+    """The form that every spelling is brought to: seconds from 1970 to the day, and in it."""
+    day = seconds // DAY * DAY
+    return pd.DataFrame({"day": day, "clock": seconds - day, "offset": offset, "end_clock": np.nan})
+
+
+def _refuse(column: pd.Series, wrong: np.ndarray, what: str = "a date and time that can be read") -> None:
+    if wrong.any():
+        cell = as_texts(column[wrong].iloc[:1])[0]
+        raise RowError(
+            column.index[wrong.argmax()],
+            f"column {column.name!r} holds {quoted(cell) if cell else 'nothing'}, which is not {what}. Mend "
+            "the row; or set `time` to the right column, `time_format` to its spelling, or `header_row` or "
+            "`footer_rows` if the row is not data.",
+        )
+
+
+def _seconds(times: pd.Series) -> pd.Series:
+    return (times.dt.tz_localize(None) - pd.Timestamp(0)).dt.total_seconds()
+
+
+def _typed(column: pd.Series) -> pd.DataFrame:
+    _refuse(column, column.isna().to_numpy())
+    if column.dt.tz is None:
+        return _stamps(_seconds(column))
+    return _stamps(_seconds(column), np.round(_seconds(column) - _seconds(column.dt.tz_convert("UTC"))))
+
+
+def _formatted(parts: pd.DataFrame, time_format: str) -> pd.DataFrame:
+    texts = map(" ".join, zip(*(as_texts(parts[name]) for name in parts), strict=True))
+    column = pd.Series(list(texts), parts.index, name=" ".join(parts.columns))
+    try:
+        times = pd.to_datetime(column, format=time_format, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise InputError(f"time_format={time_format!r} is not a strptime format: {error}.") from None
+    _refuse(column, times.isna().to_numpy(), f"spelt as {time_format!r}")
+    return _stamps(_seconds(times), 0.0 if "%z" in time_format.lower() else np.nan)
+
+
+def _as_floats(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "f":
+        return column
+    texts = pd.Series([cell.replace(",", ".") for cell in as_texts(column)], column.index)
+    return pd.to_numeric(texts, errors="coerce").astype(float)
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    """Numbers other than dates run together, such as 2021010113."""
+    sample = column.iloc[:: len(column) // 50 + 1]
+    numbers = _as_floats(sample)
+    compact = numbers.map(lambda number: split_stamp(f"{number:.0f}") is not None)
+    return bool(numbers.notna().mean() > 0.5 and compact.mean() <= 0.5)
+
+
+def _numbered(column: pd.Series) -> pd.DataFrame:
+    """Spreadsheet serial days, or Unix time in seconds down to nanoseconds."""
+    numbers = _as_floats(column)
+    if numbers.median() < 1e5:
+        _refuse(column, ~numbers.between(20_000, 100_000).to_numpy(), "a date or a spreadsheet's day number")
+        # Serial days are saved with few decimals, which leaves them some seconds off.
+        return _stamps(np.round((numbers - _EPOCH_AS_SERIAL) * 1440) * 60)
+    unit = next((unit for unit in (1, 1e3, 1e6) if numbers.median() / unit < 7e9), 1e9)
+    _refuse(column, ~(numbers / unit).between(1e8, 7e9).to_numpy(), "a date or a Unix time")
+    return _stamps(numbers / unit, 0.0)
+
+
+def _joined_date(parts: pd.DataFrame) -> pd.Series:
+    year, month, day = ([cell.removesuffix(".0") for cell in as_texts(parts[name])] for name in parts)
+    months = {name: month_number(name) or name for name in set(month)}
+    dates = [f"{y}-{months[m]}-{d}" for y, m, d in zip(year, month, day, strict=True)]
+    return pd.Series(dates, parts.index, name=", ".join(parts.columns))
+
+
+def _split(column: pd.Series, options: Options, *, dated: bool) -> pd.DataFrame:
+    """The fields of `Stamp` for each row."""
+    codes, cells = pd.factorize(pd.Series(as_texts(column)))
+    split = [split_stamp(cell) for cell in cells]
+    bad = np.array(
+        [stamp is None or not (stamp.date if dated else stamp.clock is not None) for stamp in split]
+    )
+    _refuse(column, bad[codes], "a date and time that can be read" if dated else "a time of day")
+    stamps = pd.DataFrame(split, columns=Stamp._fields).iloc[codes].set_axis(column.index)
+    stamps = stamps.astype(dict.fromkeys(["clock", "offset", "end_clock"], float))
+
+    # In "2021-01-01 13:00-14:00" the end looks like an offset, but it moves with the start.
+    length = (-stamps["offset"] - stamps["clock"]) % DAY
+    if length.between(1, HOUR).all() and stamps["offset"].nunique() > 1:
+        stamps = stamps.assign(end_clock=-stamps["offset"], offset=np.nan)
+    _refuse(column, (stamps["offset"].abs() > 14 * HOUR).to_numpy(), "a time with a possible UTC offset")
+    if (stamps["zone_name"] == "gmt").all():
+        return stamps.assign(offset=0.0)
+    if options.timezone is None and (named := stamps["zone_name"] != "").any():
+        raise RowError(
+            named.idxmax(),
+            f"{quoted(column[named].iloc[0])} abbreviates its zone, and abbreviations are not unique. "
+            "Name the zone, as in timezone='Europe/Berlin' or timezone='UTC-5'.",
+        )
+    return stamps
+
+
+def _spelt(column: pd.Series, options: Options) -> pd.DataFrame:
+    stamps = _split(column, options, dated=True)
+    codes, dates = pd.factorize(stamps["date"])
+    first_rows = column.index[np.unique(codes, return_index=True)[1]]
+    days = _days(list(dates), list(first_rows), options.day_first)
+    # Spreadsheets leave the time of day out at midnight.
+    return stamps.assign(day=np.array(days, dtype=float)[codes] * DAY, clock=stamps["clock"].fillna(0))
+
+
+def _days(dates: list[str], rows: list[int], day_first: bool | None) -> list[int]:
+    """Days from 1970, under the one order of day, month and year that fits every date."""
+    orders = {None: ["dmy", "mdy", "ymd"], True: ["dmy"], False: ["mdy"]}[day_first]
+    readings = [date_readings(date) for date in dates]
+    because = f"day_first={day_first}"
+    for date, row, reading in zip(dates, rows, readings, strict=True):
+        fitting = [order for order in orders if order in reading or "plain" in reading]
+        if not fitting:
+            raise RowError(
+                row,
+                f"{date!r} has day and month in another order than {because}. Spell all dates alike, "
+                "and check `day_first` or set `time_format`.",
+            )
+        if len(fitting) < len(orders):
+            orders, because = fitting, f"{date!r} in row {row}"
+    for date, row, reading in zip(dates, rows, readings, strict=True):
+        if "plain" not in reading and len(meanings := {reading[order]: 0 for order in orders}) > 1:
+            raise RowError(
+                row,
+                f"{date!r} could be {' or '.join(f'{day.day} {day:%B %Y}' for day in meanings)}, and no "
+                "other date settles it. Set day_first=True or day_first=False"
+                + (", or `time_format` if the year is first." if "ymd" in orders else "."),
+            )
+    return [((reading.get("plain") or reading[orders[0]]) - _EPOCH).days for reading in readings]
+
+
+def _with_clock(
+    stamps: pd.DataFrame, cells: pd.DataFrame, columns: TimeColumns, options: Options
+) -> pd.DataFrame:
+    """The days of `stamps`, with the time of day from columns of its own."""
+    assert columns.clock is not None
+    clock = cells[columns.clock]
+    _refuse(cells[columns.date[0]], (stamps["clock"] != 0).to_numpy(), "a date without a time of day")
+    # A workbook gives the time 24:00 as the first of January 1900, and markets write hours as 13 - 14.
+    texts = ["24:00" if cell == "1900-01-01 00:00:00" else cell for cell in as_texts(clock)]
+    texts = [re.sub(r"^(\d\d?)\s*[-–]\s*(\d\d?)$", r"\1:00-\2:00", cell) for cell in texts]
+    if any(map(split_stamp, texts[:5])):
+        split = _split(pd.Series(texts, clock.index, name=clock.name), options, dated=False)
+        return split.assign(day=stamps["day"])
+
+    def numbers(name: str) -> pd.Series:
+        # Markets write hour 2 as HE02 or H2, and its repeat in autumn as 2*, 02X or 2B.
+        texts = [re.sub(r"(?i)^he?\s*|[*xab]$", "", cell) for cell in as_texts(cells[name])]
+        values = _as_floats(pd.Series(texts, cells.index))
+        _refuse(cells[name], ~values.between(0, 2400).to_numpy(), "a time of day or the number of an hour")
+        return values.rename(name)
+
+    minute = numbers(columns.minute) if columns.minute else None
+    return stamps.assign(offset=np.nan).assign(
+        **numbered_clock(stamps["day"], numbers(columns.clock), minute, options)
+    )
+
+
+def _offset_in_name(name: str) -> float:
+    """The offset in a name such as "Time (UTC+01:00)"."""
+    zone = re.search(r"(?i)(?:utc|gmt)\s*([+-])(\d\d?)(?::?(\d\d))?", name)
+    return int(f"{zone[1]}1") * (HOUR * int(zone[2]) + 60 * int(zone[3] or 0)) if zone else 0.0
+
+
+def _label(stamps: pd.DataFrame, columns: TimeColumns, options: Options) -> str:
+    if options.label is not None:
+        return options.label
+    name = columns.clock or columns.date[0]
+    if says(name, "start", "end"):
+        return "start" if says(name, "start") else "end"
+    if not (late := stamps["clock"] == DAY).any():
+        return "start"
+    if (stamps["clock"] == 0).any() or late.iloc[0]:
+        raise RowError(
+            late.idxmax(),
+            "24:00 suggests that times mark the end of their interval, but the day also begins at midnight. "
+            "Set label='end' or label='start'.",
+        )
+    return "end"

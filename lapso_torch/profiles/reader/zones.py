@@ -1,0 +1,71 @@
+"""From what the clocks showed to the instants at which the rows' intervals begin."""
+
+from datetime import UTC, timedelta, timezone, tzinfo
+
+import numpy as np
+import pandas as pd
+
+from lapso_torch.profiles.reader.faults import RowError
+from lapso_torch.profiles.reader.hour_numbers import HOUR
+from lapso_torch.profiles.reader.times import Times
+
+
+def usual_step(seconds: np.ndarray) -> int:
+    """The commonest distance between distinct times, an hour at the most."""
+    steps, counts = np.unique(np.diff(np.unique(seconds)), return_counts=True)
+    return min(int(steps[counts.argmax()]), HOUR) if len(steps) else HOUR
+
+
+def result_zone(times: Times, zone: tzinfo | None) -> tzinfo | None:
+    return zone or times.zone or (None if np.isnan(times.offset).all() else UTC)
+
+
+def interval_starts(times: Times, zone: tzinfo | None, blank: np.ndarray) -> pd.DatetimeIndex:
+    """Each row's start. It is NaT for a row that is `blank` and stands for the hour that spring skips."""
+    zone = zone or times.zone
+    known = ~np.isnan(times.offset)
+    if zone is None and known.any() and not known.all():
+        raise RowError(
+            times.rows[(known != known[0]).argmax()],
+            "some times have a UTC offset and some have none. Say which zone those without are in, as in "
+            "timezone='Europe/Berlin'.",
+        )
+    shift = usual_step(times.wall) if times.label == "end" else 0
+    if zone is None and not known.any():
+        return _index(times.wall - shift)
+    if zone is None:
+        # The file's own clock decides where an hour begins, which matters at offsets such as +05:30.
+        own = timezone(timedelta(seconds=times.offset[0]))
+        return _index(times.wall - times.offset - shift).tz_localize(UTC).tz_convert(own)
+
+    # Where clocks change, an interval's end is written either as the new clock shows it or as the old would.
+    readings = [_instants(times.wall - shift, times.offset, zone)]
+    if shift:
+        readings.append(_instants(times.wall, times.offset, zone) - shift)
+    seconds = min(readings, key=_irregularity)
+    if (lost := np.isnan(seconds) & ~blank).any():
+        raise RowError(
+            times.rows[lost.argmax()],
+            f"{_index(times.wall[lost])[0]:%Y-%m-%d %H:%M} does not exist in {zone}, where the clocks skip "
+            "it. If the file keeps one offset all year, give that, as in timezone='UTC+1'; if its times "
+            "end their intervals, set label='end'.",
+        )
+    return _index(seconds).tz_localize(UTC).tz_convert(zone)
+
+
+def _index(seconds: np.ndarray) -> pd.DatetimeIndex:
+    return pd.to_datetime(seconds, unit="s").as_unit("us")
+
+
+def _instants(wall: np.ndarray, offset: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """UTC seconds, NaN where the time does not exist. The file's order tells the repeated hours apart."""
+    newest_first = wall[0] > wall[-1]
+    earlier = ~pd.Index(wall).duplicated(keep="last" if newest_first else "first")
+    placed = _index(wall).tz_localize(zone, ambiguous=earlier, nonexistent="NaT")
+    seconds = (placed - pd.Timestamp(0, tz=UTC)).total_seconds().to_numpy()
+    return np.where(np.isnan(offset), seconds, wall - offset)
+
+
+def _irregularity(seconds: np.ndarray) -> int:
+    """How many times are missing, and how many different steps the rest take."""
+    return int(np.isnan(seconds).sum()) + len(np.unique(np.diff(np.sort(seconds[~np.isnan(seconds)]))))
