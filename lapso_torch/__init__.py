@@ -5,10 +5,32 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lapso_torch.errors import LapsoError as LapsoError
+    from lapso_torch.exact import form_milp as form_milp
+    from lapso_torch.grid import load_grid as load_grid
+    from lapso_torch.layers import ProblemLayer as ProblemLayer
+    from lapso_torch.layers import Solution as Solution
+    from lapso_torch.layers import Status as Status
+    from lapso_torch.operations import Actuals as Actuals
+    from lapso_torch.operations import DecisionChain as DecisionChain
+    from lapso_torch.operations import Dispatch as Dispatch
+    from lapso_torch.operations import Redispatch as Redispatch
+    from lapso_torch.profiles import read_profiles as read_profiles
+    from lapso_torch.stability import gscr as gscr
 
 # Names load on first use, so that the command line answers before torch and cvxpy are imported.
 _HOMES = {
+    "Actuals": "operations",
+    "DecisionChain": "operations",
+    "Dispatch": "operations",
     "LapsoError": "errors",
+    "ProblemLayer": "layers",
+    "Redispatch": "operations",
+    "Solution": "layers",
+    "Status": "layers",
+    "form_milp": "exact",
+    "gscr": "stability",
+    "load_grid": "grid",
+    "read_profiles": "profiles",
 }
 
 __all__ = list(_HOMES)

@@ -12,6 +12,10 @@ class InputError(LapsoError, ValueError):
     """An argument, config or file that cannot be used as given."""
 
 
+class SolveError(LapsoError, RuntimeError):
+    """A sample of a batch that has no checked optimum."""
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
     """A sentence for a name that is not among `known`, with the likeliest intended one."""
     names = list(known)

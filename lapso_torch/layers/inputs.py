@@ -1,0 +1,81 @@
+"""From named inputs, batched or not, to one flat float64 row a sample."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.program.form import Signature
+
+_CPU = torch.device("cpu")
+
+
+def result_type(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
+    """The dtype that the floating-point tensors promote to (float64 if there is none), and their device."""
+    dtype, device = None, None
+    for value in values:
+        if isinstance(value, Tensor):
+            if value.dtype is not dtype and value.is_floating_point():
+                dtype = value.dtype if dtype is None else torch.promote_types(dtype, value.dtype)
+            if device is None or (device == _CPU and value.device != _CPU):
+                device = value.device
+    return dtype or torch.float64, device or _CPU
+
+
+def as_double(name: str, value: Any, device: torch.device) -> Tensor:
+    if not isinstance(value, Tensor):
+        try:
+            return torch.tensor(np.asarray(value).astype(float, casting="same_kind"), device=device)
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(
+                f"{name} must be a tensor of real numbers; got {type(value).__name__}."
+            ) from None
+    if value.dtype is torch.float64 and value.device == device:
+        return value
+    if value.is_complex():
+        raise InputError(f"{name} must be real; got {value.dtype}.")
+    return value.to(device, torch.float64)
+
+
+def flatten(
+    signature: Signature, inputs: Mapping[str, Any], periods: tuple[int, ...], device: torch.device
+) -> tuple[Tensor, tuple[int, ...]]:
+    """θ, (samples × periods, parameters), and the batch shape: () or (samples,). θ is always a copy."""
+    if inputs.keys() != signature.parameters.keys():
+        _refuse_names(signature, inputs)
+    batch: tuple[int, ...] = ()
+    parts, sizes = [], {}
+    for name, block in signature.parameters.items():
+        value = as_double(name, inputs[name], device)
+        shape, wanted = value.shape, periods + block.shape
+        if shape != wanted:
+            if shape[1:] != wanted:
+                batched = ", ".join(["batch", *map(str, wanted)])
+                raise InputError(f"{name} has shape {tuple(shape)}. Expected {wanted} or ({batched}).")
+            sizes[name] = shape[0]
+            if not batch or batch == (1,):
+                batch = (shape[0],)
+            elif shape[0] not in (1, batch[0]):
+                raise InputError(
+                    f"The inputs' batch sizes differ: {sizes}. Each must be the same, 1 or absent."
+                )
+        parts.append(value)
+
+    rows = (batch[0] if batch else 1) * (periods[0] if periods else 1)
+    for k, block in enumerate(signature.parameters.values()):
+        if parts[k].shape != (rows, block.size) or periods:
+            parts[k] = parts[k].expand(batch + periods + block.shape).reshape(rows, block.size)
+    return torch.cat(parts, 1) if parts else torch.zeros(rows, 0, dtype=torch.float64, device=device), batch
+
+
+def _refuse_names(signature: Signature, inputs: Mapping[str, Any]) -> None:
+    for name in inputs:
+        if name not in signature.parameters:
+            raise InputError(unknown_name("parameter", name, signature.parameters))
+    missing = [
+        f"{name} of shape {block.shape}" for name, block in signature.parameters.items() if name not in inputs
+    ]
+    raise InputError(f"Missing input: {', '.join(missing)}. Pass every parameter by its name.")

@@ -1,0 +1,111 @@
+"""What a layer returns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import cvxpy as cp
+import torch
+from torch import Tensor
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.program.form import Block
+from lapso_torch.solvers.base import Status
+from lapso_torch.solvers.select import CompiledProblem
+
+
+class _UnknownVariable(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+@dataclass(slots=True)
+class Flat:
+    """A batch as the solver left it: float64, with one row for each period of each sample."""
+
+    compiled: CompiledProblem
+    theta: Tensor
+    primal: Tensor
+    dual: Tensor
+    objective: Tensor
+    status: Tensor
+    batch: tuple[int, ...]
+    periods: tuple[int, ...]
+
+
+class Solution(Mapping[str, Tensor]):
+    """The optimal variables by name, with the objective, duals and statuses. All tensors are differentiable.
+
+    Shapes are the problem's own, after a batch axis if any input had one.
+    """
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __init__(self, flat: Flat, dtype: torch.dtype) -> None:
+        self._flat, self._dtype = flat, dtype
+
+    def __getitem__(self, name: str) -> Tensor:
+        variables = self._flat.compiled.signature.variables
+        if name not in variables:
+            raise _UnknownVariable(unknown_name("variable", name, variables))
+        return self._cast(self._take(self._flat.primal, variables[name]))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._flat.compiled.signature.variables)
+
+    def __len__(self) -> int:
+        return len(self._flat.compiled.signature.variables)
+
+    @property
+    def objective(self) -> Tensor:
+        """The optimal value, (batch,)."""
+        flat = self._flat
+        value = flat.objective
+        if flat.periods:
+            value = value.view(flat.batch + flat.periods).sum(-1)
+        elif not flat.batch:
+            value = value[0]
+        return self._cast(-value if flat.compiled.signature.maximize else value)
+
+    @property
+    def status(self) -> tuple[Status, ...]:
+        """One status a sample. Inputs without a batch axis count as one sample."""
+        flat = self._flat
+        codes = flat.status.view(-1, *flat.periods).amax(-1) if flat.periods else flat.status
+        return tuple(map(Status, codes.tolist()))
+
+    def dual(self, constraint: cp.Constraint | int | str) -> Tensor:
+        """A constraint's multipliers, in cvxpy's signs: what its `dual_value` would hold.
+
+        Name it by the constraint itself, its position in `problem.constraints`, or its cvxpy label.
+        """
+        return self._cast(self._dual(constraint))
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name}: {tuple(value.shape)}" for name, value in self.items())
+        return f"{type(self).__name__}({shapes}; {self.status.count(Status.OPTIMAL)} of {len(self.status)} optimal)"
+
+    def _dual(self, constraint: cp.Constraint | int | str) -> Tensor:
+        compiled = self._flat.compiled
+        constraints = compiled.problem.constraints
+        if isinstance(constraint, str):
+            keys, wanted = [known.label for known in constraints], constraint
+            problem = unknown_name("constraint label", constraint, filter(None, keys))
+        elif isinstance(constraint, cp.Constraint):
+            keys, wanted = [known.id for known in constraints], constraint.id
+            problem = "That constraint is not among the layer's `problem.constraints`."
+        else:
+            keys, wanted = list(range(len(constraints))), constraint + len(constraints) * (constraint < 0)
+            problem = f"There is no constraint {constraint}: the problem has {len(constraints)}."
+        if wanted not in keys:
+            raise InputError(problem)
+        if keys.count(wanted) > 1:
+            raise InputError(f"Several constraints answer to {constraint!r}. Give its position instead.")
+        return self._take(self._flat.dual, compiled.signature.constraints[keys.index(wanted)])
+
+    def _take(self, rows: Tensor, block: Block) -> Tensor:
+        flat = self._flat
+        values = rows.narrow(1, block.start, block.size)
+        shape = flat.batch + flat.periods + block.shape
+        return values if values.shape == shape else values.reshape(shape)
+
+    def _cast(self, value: Tensor) -> Tensor:
+        return value if self._dtype is torch.float64 else value.to(self._dtype)

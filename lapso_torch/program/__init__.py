@@ -1,0 +1,1 @@
+"""From a cvxpy problem to the parametric standard form, and its presolve."""

@@ -1,0 +1,210 @@
+"""Reading the standard form out of a cvxpy problem."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from lapso_torch.errors import InputError
+from lapso_torch.program.form import Block, OutsideStandardForm, Signature, StandardForm
+
+_STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity", "hermitian")
+
+
+def standard_form(problem: cp.Problem) -> StandardForm:
+    """The sparse standard form of `problem`, which is left untouched.
+
+    Raises `OutsideStandardForm` for a convex problem of another kind, `InputError` for the rest.
+    """
+    check_differentiable(problem)
+    plain, stand_ins = _with_plain_variables(problem)
+    data, chain, _ = plain.get_problem_data(cp.CLARABEL, canon_backend=cp.COO_CANON_BACKEND, enforce_dpp=True)
+    program = data[cp.settings.PARAM_PROB]
+    n, m, equalities = program.x.size, program.constr_size, program.cone_dims.zero
+    if equalities + program.cone_dims.nonneg != m:
+        raise OutsideStandardForm("The problem has cone constraints, so it is no LP or QP.")
+
+    parameter_order, parameters = _parameter_layout(problem, program)
+    variable_order, variables = _variable_layout(stand_ins, program, chain.compose_var_id_map())
+    row_order, constraints = _row_layout(problem, program, chain.compose_constr_id_map())
+
+    # cvxpy's rows read  rhs - matrix·x ∈ cone,  stored as one column-major (m, n + 1) array a parameter.
+    stacked = sp.coo_array(program.A) if m else sp.coo_array((0, len(parameter_order)))
+    column, row = np.divmod(stacked.row, max(m, 1))
+    in_rhs = column == n
+    matrix = -_constant_part(stacked, ~in_rhs, (row, column), (m, n), "multiplies a variable in a constraint")
+    rhs = sp.csr_array((stacked.data[in_rhs], (row[in_rhs], stacked.col[in_rhs])), (m, stacked.shape[1]))
+    matrix, rhs = _without_infinite_limits(matrix, rhs, equalities)
+    linear = sp.csr_array(program.q)[:, parameter_order]
+
+    form = StandardForm(
+        hessian=_tidy(_hessian(program.P, n)[variable_order][:, variable_order]),
+        cost=_tidy(linear[variable_order]),
+        offset=linear[[n]].toarray()[0],
+        matrix=_tidy(matrix[row_order][:, variable_order]),
+        rhs=_tidy(rhs[row_order][:, parameter_order]),
+        equalities=equalities,
+        signature=signature_of(problem, parameters, variables, constraints),
+    )
+    numbers = (form.hessian.data, form.cost.data, form.offset, form.matrix.data, form.rhs.data)
+    if not all(np.isfinite(part).all() for part in numbers):
+        raise InputError("The problem's constants hold NaN or infinite values. Replace them by numbers.")
+    return form
+
+
+def check_differentiable(problem: cp.Problem) -> None:
+    """Refuse a problem that no back end can make a layer of."""
+    if not isinstance(problem, cp.Problem):
+        raise InputError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
+    if not problem.variables():
+        raise InputError("The problem has no variables. Decisions must be cvxpy.Variable objects.")
+    if problem.is_mixed_integer():
+        raise InputError(
+            "The problem has integer variables, so it has no KKT conditions to differentiate. "
+            "Relax them, or fix them by making them parameters."
+        )
+    if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
+        raise InputError("The problem has complex variables or parameters. Split them into real parts.")
+    if not problem.is_dcp():
+        raise InputError("The problem is not convex by cvxpy's DCP rules. `problem.is_dcp()` must hold.")
+    if not problem.is_dpp() or _squares_a_parameter(problem.objective.expr):
+        raise InputError(
+            "The problem is not affine in its parameters (cvxpy's DPP rules). Compute products, quotients "
+            "and powers of parameters in torch, and pass each result in as a parameter of its own."
+        )
+    for kind, leaves in (("parameter", problem.parameters()), ("variable", problem.variables())):
+        for name, count in Counter(leaf.name() for leaf in leaves).items():
+            if count > 1:
+                raise InputError(f"{count} {kind}s are named {name!r}. Give each its own name.")
+
+
+def consecutive_blocks(shapes: Iterable[tuple[int, ...]]) -> list[Block]:
+    blocks: list[Block] = []
+    for shape in shapes:
+        blocks.append(Block(blocks[-1].span.stop if blocks else 0, tuple(shape)))
+    return blocks
+
+
+def signature_of(
+    problem: cp.Problem, parameters: dict[str, Block], variables: dict[str, Block], constraints: list[Block]
+) -> Signature:
+    """The layout, with the range that each parameter's sign and bounds declare."""
+    size = sum(block.size for block in parameters.values())
+    largest = np.finfo(float).max
+    lowest, highest = np.full(size, -largest), np.full(size, largest)
+    for parameter in problem.parameters():
+        block = parameters[parameter.name()]
+        low, high = parameter.bounds or (-largest, largest)
+        low = np.maximum(low, 0.0 if parameter.is_nonneg() else -largest)
+        high = np.minimum(high, 0.0 if parameter.is_nonpos() else largest)
+        lowest[block.span] = np.broadcast_to(low, block.shape).ravel()
+        highest[block.span] = np.broadcast_to(high, block.shape).ravel()
+    maximize = isinstance(problem.objective, cp.Maximize)
+    return Signature(parameters, variables, tuple(constraints), lowest, highest, maximize)
+
+
+def _squares_a_parameter(expression: Any) -> bool:
+    # cvxpy calls this DPP, but then freezes the term at the parameter's present value.
+    if isinstance(expression, cp.Power) and expression.parameters() and not expression.variables():
+        return True
+    return any(map(_squares_a_parameter, expression.args))
+
+
+def _is_structured(leaf: Any) -> bool:
+    return any(leaf.attributes[name] for name in _STRUCTURES)
+
+
+def _with_plain_variables(problem: cp.Problem) -> tuple[cp.Problem, dict[str, cp.Variable]]:
+    """cvxpy packs symmetric and sparse variables, so a plain copy stands in for each."""
+    stand_ins, ties = {}, []
+    for variable in problem.variables():
+        stand_ins[variable.name()] = variable
+        if _is_structured(variable):
+            stand_ins[variable.name()] = cp.Variable(variable.shape)
+            ties.append(stand_ins[variable.name()] == variable)
+    return cp.Problem(problem.objective, [*problem.constraints, *ties]), stand_ins
+
+
+def _row_major(start: int, shape: tuple[int, ...]) -> np.ndarray:
+    """The positions of a column-major array's entries, listed in row-major order."""
+    return start + np.arange(Block(0, shape).size).reshape(shape, order="F").ravel()
+
+
+def _parameter_layout(problem: cp.Problem, program: Any) -> tuple[np.ndarray, dict[str, Block]]:
+    leaves = problem.parameters()
+    for leaf in leaves:
+        if _is_structured(leaf):
+            raise OutsideStandardForm(f"Parameter {leaf.name()!r} is declared with a matrix structure.")
+        if leaf.size and leaf.id not in program.param_id_to_col:
+            raise InputError(f"Parameter {leaf.name()!r} has no effect on the problem. Remove it.")
+    order = [_row_major(program.param_id_to_col.get(leaf.id, 0), leaf.shape) for leaf in leaves]
+    blocks = consecutive_blocks(leaf.shape for leaf in leaves)
+    named = {leaf.name(): block for leaf, block in zip(leaves, blocks, strict=True)}
+    return np.concatenate([*order, [program.total_param_size]]).astype(int), named
+
+
+def _variable_layout(
+    variables: dict[str, cp.Variable], program: Any, renamed: dict[int, list[int]]
+) -> tuple[np.ndarray, dict[str, Block]]:
+    order, blocks = np.arange(program.x.size), {}
+    for name, variable in variables.items():
+        start = program.var_id_to_col[renamed.get(variable.id, [variable.id])[0]] if variable.size else 0
+        blocks[name] = Block(start, variable.shape)
+        order[blocks[name].span] = _row_major(start, variable.shape)
+    return order, blocks
+
+
+def _row_layout(problem: cp.Problem, program: Any, renamed: dict[int, int]) -> tuple[np.ndarray, list[Block]]:
+    order, placed = np.arange(program.constr_size), {}
+    stuffed = consecutive_blocks(constraint.shape for constraint in program.constraints)
+    for constraint, block in zip(program.constraints, stuffed, strict=True):
+        placed[constraint.id] = block
+        order[block.span] = _row_major(block.start, block.shape)
+    return order, [
+        placed[renamed.get(c.id, c.id)] if c.size else Block(0, c.shape) for c in problem.constraints
+    ]
+
+
+def _constant_part(
+    stacked: sp.coo_array,
+    chosen: np.ndarray,
+    positions: tuple[np.ndarray, np.ndarray],
+    shape: tuple[int, int],
+    fault: str,
+) -> sp.csr_array:
+    chosen = chosen & (stacked.data != 0)
+    if (stacked.col[chosen] != stacked.shape[1] - 1).any():
+        raise OutsideStandardForm(f"A parameter {fault}.")
+    return sp.csr_array((stacked.data[chosen], (positions[0][chosen], positions[1][chosen])), shape)
+
+
+def _hessian(tensor: sp.sparray | None, n: int) -> sp.csr_array:
+    if tensor is None:
+        return sp.csr_array((n, n))
+    stacked = sp.coo_array(tensor)
+    everything = np.ones(stacked.nnz, dtype=bool)
+    hessian = _constant_part(
+        stacked, everything, np.divmod(stacked.row, n), (n, n), "scales a quadratic cost"
+    )
+    return (hessian + hessian.T) / 2
+
+
+def _without_infinite_limits(
+    matrix: sp.csr_array, rhs: sp.csr_array, equalities: int
+) -> tuple[sp.csr_array, sp.csr_array]:
+    """A row with an infinite limit becomes 0 ≤ 0, which keeps its place among the duals."""
+    unlimited = np.isposinf(rhs[:, [-1]].toarray()[:, 0])
+    unlimited[:equalities] = False
+    for part in (matrix, rhs):
+        part.data[np.repeat(unlimited, np.diff(part.indptr))] = 0
+    return matrix, rhs
+
+
+def _tidy(matrix: sp.sparray) -> sp.csr_array:
+    matrix = sp.csr_array(matrix, dtype=float)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,159 @@
+"""Presolve, done once: a smaller, scaled, bounded problem and the linear maps to and from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from lapso_torch.program.elimination import Elimination, eliminate, product_without_rounding
+from lapso_torch.program.form import StandardForm
+from lapso_torch.program.scaling import equilibrate, power_of_two, scaled
+from lapso_torch.program.tape import Tape
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """One-sided limits, one from each inequality and two from each equality.
+
+    A limit's target is a variable j, or `variables + i` for row i. Of several limits on one side of a
+    target the tightest counts, sample by sample, and the first among equals.
+    """
+
+    target: np.ndarray
+    side: np.ndarray  # +1 for a lower limit, -1 for an upper one
+    source: np.ndarray  # the position in `Elimination.other_rows` that it comes from
+    factor: np.ndarray  # that row is factor·target
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Where each vector starts on the tape, in the tape's order. It begins with t = (θ, 1)."""
+
+    limits: int  # computed from t ...
+    cost: int
+    point: int  # ... then the solver's answer, as inputs ...
+    multipliers: int  # one a limit, never negative
+    recovery: int  # ... then computed from all of these
+    primal: int
+    dual: int
+    slope: int  # the objective's derivative by θ
+    end: int
+
+
+@dataclass(frozen=True, eq=False)
+class Presolved:
+    """minimize ½ xᵀ·hessian·x + costᵀx, with limits on x and on matrix·x. Its scale is near 1."""
+
+    hessian: sp.csr_array
+    matrix: sp.csr_array
+    limits: Limits
+    # For each row that is an equality, the way (±1) it moves as the stated right-hand sides rise; else 0.
+    leans: np.ndarray
+    tape: sp.csr_array
+    slots: Slots
+
+
+def presolve(form: StandardForm) -> Presolved:
+    elimination = eliminate(form)
+    reduced = product_without_rounding(form.matrix[elimination.other_rows], elimination.basis)
+    equalities = form.equalities - len(elimination.rows)
+    distinct, target, factor = _merge_parallel_rows(reduced)
+
+    row_scale, column_scale = equilibrate(distinct)
+    factor *= np.concatenate([column_scale, 1 / row_scale, [0.0]])[target]
+    hessian = product_without_rounding(elimination.basis.T, form.hessian @ elimination.basis)
+    hessian = scaled((hessian + hessian.T) / 2, column_scale, column_scale)
+    cost_scale = 1 / float(power_of_two(abs(hessian).max())) if hessian.nnz else 1.0
+
+    limits = _limits(target, factor, equalities)
+    tape, slots = _record(form, elimination, limits, column_scale, cost_scale)
+    leans = np.zeros(sum(distinct.shape))
+    held = np.flatnonzero(factor[:equalities])
+    leans[target[held]] = np.where(_rise(form, elimination)[held] * factor[held] < 0, -1, 1)
+    matrix = scaled(distinct, row_scale, column_scale)
+    return Presolved(hessian * cost_scale, matrix, limits, leans[distinct.shape[1] :], tape, slots)
+
+
+def _merge_parallel_rows(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+    """Each row as factor·target, where a target is a variable or one of the distinct longer rows.
+
+    Empty rows get factor 0. Only the final check of an answer looks at them.
+    """
+    rows, n = matrix.shape
+    target, factor = np.zeros(rows, dtype=int), np.zeros(rows)
+    lengths = np.diff(matrix.indptr)
+    first = matrix.indptr[:-1][lengths == 1]
+    target[lengths == 1], factor[lengths == 1] = matrix.indices[first], matrix.data[first]
+    seen: dict[bytes, int] = {}
+    originals = []
+    for i in np.flatnonzero(lengths > 1):
+        span = slice(matrix.indptr[i], matrix.indptr[i + 1])
+        values = matrix.data[span]
+        factor[i] = np.abs(values).max() * np.sign(values[0])
+        mantissas, exponents = np.frexp(values / factor[i])
+        key = matrix.indices[span].tobytes() + mantissas.round(13).tobytes() + exponents.tobytes()
+        if key not in seen:
+            seen[key] = len(originals)
+            originals.append(i)
+        target[i] = n + seen[key]
+    return scaled(matrix[originals], 1 / factor[originals], np.ones(n)), target, factor
+
+
+def _limits(target: np.ndarray, factor: np.ndarray, equalities: int) -> Limits:
+    used = np.flatnonzero(factor)
+    twice = used[used < equalities]
+    source = np.concatenate([twice, used])
+    side = np.concatenate([np.sign(factor[twice]), -np.sign(factor[used])])
+    return Limits(target[source], side, source, factor[source])
+
+
+def _rise(form: StandardForm, elimination: Elimination) -> np.ndarray:
+    """How the other rows' right-hand sides move when those of all stated equalities rise by 1."""
+    rise = np.ones(len(elimination.other_rows))
+    if elimination.factors is not None:
+        shift = elimination.factors.solve(np.ones(len(elimination.rows)))
+        rise -= form.matrix[elimination.other_rows][:, elimination.columns] @ shift
+    return rise
+
+
+def _record(
+    form: StandardForm, elimination: Elimination, limits: Limits, column_scale: np.ndarray, cost_scale: float
+) -> tuple[sp.csr_array, Slots]:
+    """Write both maps. R and O are the defining and the other rows, F and K the defined and kept variables."""
+    R, F, K, factors = elimination.rows, elimination.columns, elimination.kept, elimination.factors
+    A_O, A_RK, P = form.matrix[elimination.other_rows], form.matrix[R][:, K], form.hessian
+    tape = Tape(2 * form.n_parameters + 1 + 12 * form.n_variables + 5 * form.n_rows)
+    starts = []
+
+    def section(expression: sp.sparray) -> sp.csr_array:
+        starts.append(tape.size)
+        return tape.store(expression)
+
+    t = tape.inputs(form.n_parameters + 1)
+    rhs, cost = form.rhs @ t, form.cost @ t
+    # With x_K = 0:  x_F = A_RF⁻¹·rhs_R,  and the gradient g there reduces to  g_K - A_RKᵀ·A_RF⁻ᵀ·g_F.
+    origin = tape.solve(factors, rhs[R])
+    gradient = sp.csr_array(cost + P[:, F] @ origin)
+    reduced_cost = gradient[K] - A_RK.T @ tape.solve(factors, gradient[F], transposed=True)
+    room = sp.csr_array(rhs[elimination.other_rows] - A_O[:, F] @ origin)
+    section(sp.diags_array(1 / limits.factor) @ room[limits.source])
+    section(sp.diags_array(cost_scale * column_scale) @ reduced_cost)
+
+    x_K = sp.diags_array(column_scale) @ section(tape.zeros(len(K)))
+    multipliers = section(tape.zeros(len(limits.side)))
+    starts.append(tape.size)
+    weights = -limits.side / (limits.factor * cost_scale)
+    to_rows = sp.csr_array((weights, (limits.source, np.arange(len(weights)))), (A_O.shape[0], len(weights)))
+    z_O = to_rows @ multipliers
+    x = section(_interleave(tape.solve(factors, rhs[R] - A_RK @ x_K), F, x_K, K))
+    # Stationarity in x_F:  z_R = -A_RF⁻ᵀ·(P·x + cost + A_Oᵀ·z_O)_F.
+    z_R = -tape.solve(factors, P[F] @ x + cost[F] + A_O[:, F].T @ z_O, transposed=True)
+    z = section(_interleave(z_R, R, z_O, elimination.other_rows))
+    # The envelope theorem: the optimal value moves as the Lagrangian does.
+    constant = sp.csr_array(form.offset[:, None]) @ t[[form.n_parameters]]
+    section(sp.csr_array(form.cost.T @ x - form.rhs.T @ z + constant)[: form.n_parameters])
+    return tape.matrix(), Slots(*starts, tape.size)
+
+
+def _interleave(a: sp.sparray, a_rows: np.ndarray, b: sp.sparray, b_rows: np.ndarray) -> sp.csr_array:
+    return sp.vstack([a, b], format="csr")[np.argsort(np.concatenate([a_rows, b_rows]))]

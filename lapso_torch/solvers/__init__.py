@@ -1,0 +1,1 @@
+"""Back ends: the standard form and a batch of parameters in, checked solutions out."""

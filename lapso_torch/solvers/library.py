@@ -1,0 +1,117 @@
+"""The `highs` back end: library solvers, a sample at a time, each tried until an answer checks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lapso_torch.program.form import StandardForm
+from lapso_torch.program.scaling import power_of_two, scaled
+from lapso_torch.solvers.base import Answer, Status, check_range
+from lapso_torch.solvers.binding import BindingSystem
+from lapso_torch.solvers.clarabel import solve_with_clarabel
+from lapso_torch.solvers.highs import solve_with_highs
+from lapso_torch.solvers.instance import Candidate, Instance
+from lapso_torch.solvers.optimality import TOLERANCE, Optimality
+
+_EXACT = 1e-11
+_POLISH_ROUNDS = 4
+
+
+class LibraryBackend:
+    """HiGHS first for an LP and Clarabel first for a QP, on the equilibrated and then the stated problem."""
+
+    def __init__(self, form: StandardForm) -> None:
+        self._form = form
+        self._optimality = Optimality(form, torch.device("cpu"))
+        row_scale, column_scale = form.scales
+        self._matrix = scaled(form.matrix, row_scale, column_scale)
+        self._hessian = scaled(form.hessian, column_scale, column_scale)
+        self._solvers: list[Callable[[Instance], Candidate]] = [solve_with_highs, solve_with_clarabel]
+        if form.hessian.nnz:
+            self._solvers.reverse()
+
+    def solve(self, theta: Tensor) -> Answer:
+        form = self._form
+        check_range(form.signature, theta)
+        batch = len(theta)
+        primal, dual = np.zeros((batch, form.n_variables)), np.zeros((batch, form.n_rows))
+        status, binding = np.zeros(batch, dtype=np.int8), np.zeros((batch, form.n_rows), dtype=np.int8)
+        for i, row in enumerate(theta.numpy(force=True)):
+            best = self._solve_sample(np.append(row, 1.0))
+            status[i], primal[i], dual[i], binding[i] = best.status, best.primal, best.dual, best.binding
+        return self._optimality.answer(theta, *map(torch.from_numpy, (primal, dual, status, binding)))
+
+    def pull_back(
+        self, theta: Tensor, answer: Answer, primal_grad: Tensor | None, dual_grad: Tensor | None
+    ) -> Tensor:
+        by_primal = (torch.zeros_like(answer.primal) if primal_grad is None else primal_grad).numpy(
+            force=True
+        )
+        by_dual = (torch.zeros_like(answer.dual) if dual_grad is None else dual_grad).numpy(force=True)
+        gradient = np.zeros(theta.shape)
+        for i in range(len(theta)):
+            system = BindingSystem(self._form, answer.memory[i].numpy() != 0)
+            gradient[i] = system.pull_back(by_primal[i], by_dual[i])
+        return torch.from_numpy(gradient)
+
+    def _solve_sample(self, t: np.ndarray) -> Candidate:
+        verdicts = set()
+        for claim in self._attempts(t):
+            if claim.status == Status.OPTIMAL:
+                error, best = self._polish(t, claim)
+                if error <= TOLERANCE:
+                    return best
+            verdicts.add(claim.status)
+        # A ray proves unboundedness only beside a feasible point, so infeasibility comes first.
+        verdict = next((s for s in (Status.INFEASIBLE, Status.UNBOUNDED) if s in verdicts), Status.FAILED)
+        return replace(claim, status=verdict)
+
+    def _attempts(self, t: np.ndarray) -> Iterator[Candidate]:
+        form = self._form
+        row_scale, column_scale = form.scales
+        cost, rhs = form.cost @ t, form.rhs @ t
+        # The solvers' tolerances are absolute, so typical values are brought near 1 as well.
+        unit = _typical(row_scale * rhs)
+        price = _typical(np.concatenate([column_scale * cost, self._hessian.diagonal() * unit]))
+        balanced = Instance(
+            self._hessian * (unit / price),
+            column_scale * cost / price,
+            self._matrix,
+            row_scale * rhs / unit,
+            form.equalities,
+        )
+        for solver in self._solvers:
+            claim = solver(balanced)
+            yield replace(
+                claim, primal=claim.primal * column_scale * unit, dual=claim.dual * row_scale * price
+            )
+            yield solver(Instance(form.hessian, cost, form.matrix, rhs, form.equalities))
+
+    def _polish(self, t: np.ndarray, claim: Candidate) -> tuple[float, Candidate]:
+        """The best of the claim and of exact solves on its binding rows, which are corrected in turn."""
+        form, trial = self._form, claim
+        best = self._error(t, claim), claim
+        inequality = np.arange(form.n_rows) >= form.equalities
+        for _ in range(_POLISH_ROUNDS):
+            if best[0] <= _EXACT or not np.isfinite(claim.primal.sum() + claim.dual.sum()):
+                break
+            x, z = BindingSystem(form, trial.binding).polish(t, claim.primal, claim.dual)
+            pulling = inequality & (z < 0)
+            trial = replace(trial, primal=x, dual=np.where(pulling, 0.0, z))
+            best = min(best, (self._error(t, trial), trial), key=lambda pair: pair[0])
+            trial = replace(trial, binding=(trial.binding | (form.matrix @ x > form.rhs @ t)) & ~pulling)
+        return best
+
+    def _error(self, t: np.ndarray, claim: Candidate) -> float:
+        return self._optimality.error(
+            *(torch.from_numpy(a[None]) for a in (t[:-1], claim.primal, claim.dual))
+        ).item()
+
+
+def _typical(values: np.ndarray) -> float:
+    sizes = np.abs(values[values != 0])
+    sizes = sizes[sizes > 1e-12 * sizes.max(initial=0.0)]
+    return float(power_of_two(np.median(sizes))) if len(sizes) else 1.0

@@ -1,0 +1,1 @@
+"""The compiled core of the `active_set` back end. `docs/solver.md` derives it."""

@@ -1,0 +1,154 @@
+"""The dual step: bring one violated index to its bound while every dual keeps its sign.
+
+For an LP this is the dual simplex with bound flipping. With curvature it is Goldfarb and Idnani's step,
+where a release that has no curvature is paired with the violated index in one 2 × 2 pivot.
+"""
+
+import numpy as np
+
+from lapso_torch.solvers.native.lanes import WIDTH, load
+from lapso_torch.solvers.native.ratios import first_to_block, offer, withdraw
+from lapso_torch.solvers.native.state import (
+    PARKED,
+    SMALLEST_CURVATURE,
+    State,
+    dual_tolerance,
+    hold,
+    primal_tolerance,
+    release,
+    room,
+)
+from lapso_torch.solvers.native.structs import Reals, compiled, inlined
+from lapso_torch.solvers.native.tableau import pivot, respond, row_of, scratch, spread_column, track, untrack
+from lapso_torch.solvers.native.tiles import add_multiple, add_row, fill
+
+DONE, NOTHING_MOVES, BROKE_DOWN = 0, 1, 2
+
+
+@compiled
+def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
+    """Move p[t] by `shortfall`, up (+1) or down (-1), and hold it there.
+
+    NOTHING_MOVES means that nothing can move it, and that the state is as it was.
+    """
+    n, tolerance = s.problem.n, primal_tolerance(s)
+    # At an exact tie an equality acts as if its right-hand side were a hair higher, so that the
+    # gradient at a kink is the one-sided derivative for one more unit of it.
+    margin = tolerance if s.problem.leans[t] == direction else -tolerance
+    if track(s, t) < 0:
+        return BROKE_DOWN
+    for attempt in range(4 * s.problem.count):
+        s.pivots += 1
+        a = s.slot[t]
+        _price(s, t, direction)
+        q = first_to_block(s)
+        if s.problem.linear:
+            q, shortfall = _pass_breakpoints(s, q, shortfall, margin)
+        response = -row_of(s, a)[a]
+        length = s.ratio[q] if q >= 0 else np.inf
+        arrives = response > SMALLEST_CURVATURE and shortfall <= response * length
+        if arrives:
+            length = max(shortfall, 0.0) / response
+        elif q < 0:
+            untrack(s, t)
+            return NOTHING_MOVES if attempt == 0 and shortfall >= 0 else BROKE_DOWN
+        s.stalls = s.stalls + 1 if length == 0 else 0
+        add_multiple(s.rate, length, s.d, s.problem.count)
+        if not s.problem.linear:
+            _move(s, row_of(s, a), -direction * length)
+            shortfall -= response * length
+        if arrives:
+            pivot(s, a, a)
+            break
+
+        b = track(s, q)
+        if b < 0:
+            return BROKE_DOWN
+        way, row = 1.0 if s.rate[q] < 0 else -1.0, row_of(s, b)
+        sign = 1.0 if q < n else -1.0
+        if row[b] > SMALLEST_CURVATURE:
+            pivot(s, b, b)
+            release(s, q)
+            untrack(s, q)
+        elif room(s, q, way) * abs(row[a]) < shortfall - tolerance:
+            distance = room(s, q, way)
+            _move(s, row, sign * way * distance)
+            shortfall -= distance * abs(row[a])
+            hold(s, q, -way)
+            untrack(s, q)
+        else:
+            change = direction * shortfall / row[a]
+            _move(s, row, change)
+            if q < n:
+                s.p[q] += change
+            pivot(s, a, b)
+            release(s, q)
+            untrack(s, q)
+            break
+    else:
+        return BROKE_DOWN
+    hold(s, t, direction)
+    untrack(s, t)
+    return DONE
+
+
+@inlined
+def _move(s: State, response: Reals, amount: float) -> None:
+    """Carry the free variables along a change of one slot's input."""
+    n = s.problem.n
+    for a in range(s.size):
+        if s.index[a] < n and s.member[a]:
+            s.p[s.index[a]] += amount * response[a]
+
+
+@inlined
+def _price(s: State, t: int, direction: float) -> None:
+    """The rate of every dual as d[t] grows in `direction`, and the ratio test on them."""
+    problem, rate, row = s.problem, s.rate, row_of(s, s.slot[t])
+    n, count = problem.n, problem.count
+    fill(rate, 0, count, 0.0)
+    for a in range(s.size):
+        e = s.index[a]
+        change = -direction * (row[a] if s.member[a] else 1.0)  # of u
+        if change != 0:
+            add_row(problem.top, e, change, rate)
+            if e >= n:
+                rate[e] = -change
+    for k in range(s.n_parked):
+        j = s.parked[k]
+        if s.side[j] == PARKED:
+            s.pull[j] = 1.0 if rate[j] < 0 else -1.0
+    s.n_blocking, tolerance = 0, dual_tolerance(s)
+    for at in range(0, count, WIDTH):
+        pull = load(s.pull, at)
+        offer(s, at, pull * load(s.d, at), 0.0 - pull * load(rate, at), tolerance)
+
+
+@inlined
+def _pass_breakpoints(s: State, q: int, shortfall: float, margin: float) -> tuple[int, float]:
+    """Flip blocking variables to their other bound while that does not yet close the shortfall.
+
+    Returns the one that enters and what is left. If none can enter after flips, the shortfall is -inf.
+    """
+    flipped, ratio = -1, 0.0
+    while 0 <= q < s.problem.n:
+        way = s.pull[q]
+        distance = room(s, q, way)
+        if not distance * abs(s.rate[q]) <= shortfall + margin:
+            break
+        shortfall -= distance * abs(s.rate[q])
+        spread_column(s, q, way * distance)
+        hold(s, q, -way)
+        s.primal_size = max(s.primal_size, distance)
+        flipped, ratio = q, s.ratio[q]
+        withdraw(s, q)
+        q = first_to_block(s)
+    if flipped >= 0:
+        respond(s, s.spread, scratch(s, 0))
+        _move(s, scratch(s, 0), 1.0)
+        fill(s.spread, 0, s.problem.count, 0.0)
+        if q < 0 and shortfall <= 1e3 * primal_tolerance(s):
+            q, s.ratio[flipped], shortfall = flipped, ratio, 0.0
+        elif q < 0:
+            shortfall = -np.inf
+    return q, shortfall

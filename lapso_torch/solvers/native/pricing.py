@@ -1,0 +1,75 @@
+"""Choosing what to mend next."""
+
+from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, load, lowest_bit, magnitude
+from lapso_torch.solvers.native.state import PARKED, State, dual_tolerance, primal_tolerance
+from lapso_torch.solvers.native.structs import compiled, inlined
+from lapso_torch.solvers.native.tiles import add_row
+
+STALLED = 25  # steps in a row that went nowhere
+
+
+@inlined
+def scatter(seed: int) -> float:
+    """A number in [1, 2) that looks random and depends on the seed alone."""
+    return 1.0 + (seed * 2654435761 % 4093) / 4093
+
+
+@inlined
+def _violation(s: State, at: int) -> Lanes:
+    p = load(s.p, at)
+    return larger(load(s.lower, at) - p, p - load(s.upper, at)) - load(s.exempt, at)
+
+
+@compiled
+def most_violated(s: State) -> int:
+    """A variable outside its bounds, or else a row; -1 if there is neither.
+
+    Variables come first because they are at hand, while the rows' activities cost a product.
+    """
+    n = s.problem.n
+    best, worst = -1, primal_tolerance(s)
+    for at in range(0, s.problem.count, WIDTH):
+        if at == n:
+            if best >= 0:
+                break
+            _update_activities(s)
+            worst = primal_tolerance(s)
+        found = lanes_above(_violation(s, at), worst)
+        while found:
+            t = at + lowest_bit(found)
+            found &= found - 1
+            violation = max(s.lower[t] - s.p[t], s.p[t] - s.upper[t])
+            if violation > worst:
+                best, worst = t, violation
+    return best
+
+
+@inlined
+def _update_activities(s: State) -> None:
+    for at in range(0, s.problem.n, WIDTH):
+        moved = lanes_above(magnitude(load(s.p, at) - load(s.counted, at)), 0.0)
+        while moved:
+            j = at + lowest_bit(moved)
+            moved &= moved - 1
+            add_row(s.problem.bottom, j, s.p[j] - s.counted[j], s.p)
+            s.counted[j] = s.p[j]
+            s.primal_size = max(s.primal_size, abs(s.p[j]))
+
+
+@compiled
+def most_wrongly_held(s: State) -> int:
+    """The held index whose dual is furthest from its sign, or -1. After a stall, chance has a say."""
+    best, worst, tolerance = -1, 0.0, 10 * dual_tolerance(s)
+    for k in range(s.n_parked):
+        j = s.parked[k]
+        if s.side[j] == PARKED:
+            s.pull[j] = 1.0 if s.d[j] < 0 else -1.0
+    for at in range(0, s.problem.count, WIDTH):
+        found = lanes_above(-tolerance, load(s.pull, at) * load(s.d, at))
+        while found:
+            t = at + lowest_bit(found)
+            found &= found - 1
+            score = scatter(t * s.pivots + t) if s.stalls > STALLED else abs(s.d[t])
+            if score > worst:
+                best, worst = t, score
+    return best

@@ -1,0 +1,175 @@
+"""One sample's working state.
+
+Variables and rows share an index t: variable j is j, and row i is n + i. Each has a primal value p (x, or
+the row's activity) and a dual value d (the reduced cost, or the row's multiplier y), with
+P·x + c = Aᵀy + d. At the optimum d ≥ 0 at a lower bound, d ≤ 0 at an upper bound, and d = 0 in between.
+
+With M = [[P, Aᵀ], [A, 0]] and u = (x, -y), this reads  w = M·u + (c, 0)  for w = (d, activity).
+The *members* are the free variables and the binding rows: their w is known and their u follows. The
+rest have a known u, and their w follows. So only the members' block K of M is ever inverted.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from lapso_torch.program.presolve import Presolved
+from lapso_torch.solvers.native.lanes import WIDTH, padded
+from lapso_torch.solvers.native.structs import Bytes, Integers, Reals, Struct, inlined
+from lapso_torch.solvers.native.tiles import Tiles, tiled
+
+# Sides. PARKED is a variable held away from its bounds, until there is a reason to move it.
+FREE, LOWER, UPPER, PARKED = 0.0, 1.0, -1.0, 2.0
+
+SMALLEST_PIVOT = 1e-9
+SMALLEST_CURVATURE = 1e-11
+MOST_MEMBERS = 4096  # beyond this a dense inverse loses to a sparse library solver
+
+
+class Problem(Struct):
+    n: int  # variables, padded to whole vectors by ones fixed at 0
+    count: int  # n plus the rows, padded likewise
+    linear: int
+    top: Tiles  # row t: the variables' part of column t of M
+    bottom: Tiles  # row j: the rows' part of column j of M, at the rows' own indices
+    diagonal: Reals  # of M
+    n_equalities: int
+    equalities: Integers
+    leans: Reals
+
+
+class State(Struct):
+    problem: Problem
+    lower: Reals
+    upper: Reals
+    cost: Reals
+    shift: Reals  # added to the cost for now, to make the duals feasible or to break their ties
+    p: Reals
+    d: Reals
+    side: Reals
+    pull: Reals  # the sign that d must keep; 0 where any sign will do or d stays 0
+    exempt: Reals  # infinite where p is not to be checked against its bounds
+    counted: Reals  # the x at which the rows' activities were last computed
+    input_size: float  # of the terms that the equalities' levels were summed from
+    primal_size: float
+    dual_size: float
+    pivots: int
+    stalls: int
+    shifted: int
+    n_parked: int
+    parked: Integers  # includes those that have moved on since
+    # The tableau.
+    size: int
+    stride: int
+    tableau: Reals
+    index: Integers  # of each slot
+    member: Bytes  # of each slot
+    slot: Integers  # of each index, or -1
+    # Scratch. `spread` is zero between uses.
+    spread: Reals
+    rate: Reals
+    ratio: Reals
+    relaxed: Reals
+    n_blocking: int
+    blocking: Integers
+    work: Reals  # four rows of the tableau's length
+
+
+def compiled_problem(presolved: Presolved) -> Problem:
+    rows, variables = presolved.matrix.shape
+    n = padded(variables)
+    count = n + padded(rows)
+    whole = sp.block_array(
+        [[_resized(presolved.hessian, n, n)], [_resized(presolved.matrix, count - n, n)]], format="csr"
+    )
+    equalities = n + np.flatnonzero(presolved.leans)
+    return Problem(
+        n=n,
+        count=count,
+        linear=int(not presolved.hessian.nnz),
+        top=tiled(whole),
+        bottom=tiled(sp.vstack([sp.csr_array((n, n)), whole[n:]]).T),
+        diagonal=np.pad(presolved.hessian.diagonal(), (0, count - variables)),
+        n_equalities=len(equalities),
+        equalities=equalities,
+        leans=np.pad(presolved.leans, (n, count - n - rows)),
+    )
+
+
+def new_state(problem: Problem) -> State:
+    n, count = problem.n, problem.count
+    binding = min(n, count - n)
+    # An odd number of cache lines a row keeps a column from falling into one cache set.
+    stride = padded(min((binding if problem.linear else n) + binding + 2, MOST_MEMBERS)) | WIDTH
+    by_index = ("lower", "upper", "cost", "shift", "p", "d", "side", "pull", "exempt", "counted", "parked")
+    scratch = ("spread", "rate", "ratio", "relaxed", "blocking")
+    return State(
+        problem=problem,
+        stride=stride,
+        tableau=stride * stride,
+        index=stride,
+        member=stride,
+        slot=np.full(count, -1),
+        work=4 * stride,
+        **dict.fromkeys(by_index + scratch, count),
+    )
+
+
+def _resized(matrix: sp.csr_array, rows: int, columns: int) -> sp.csr_array:
+    matrix = matrix.copy()
+    matrix.resize((rows, columns))
+    return matrix
+
+
+@inlined
+def primal_tolerance(s: State) -> float:
+    return 2e-13 * max(s.primal_size, s.input_size)
+
+
+@inlined
+def dual_tolerance(s: State) -> float:
+    return 1e-13 * s.dual_size
+
+
+@inlined
+def bound(s: State, t: int, side: float) -> float:
+    return s.lower[t] if side > 0 else s.upper[t]
+
+
+@inlined
+def hold(s: State, t: int, side: float) -> None:
+    """Note that t now stays at a bound. A row's p is left to follow from x."""
+    s.side[t] = side
+    s.pull[t] = side if s.lower[t] < s.upper[t] else 0.0
+    s.exempt[t] = np.inf
+    if t < s.problem.n:
+        s.p[t] = bound(s, t, side)
+
+
+@inlined
+def release(s: State, t: int) -> None:
+    s.side[t] = FREE
+    s.pull[t] = 0.0
+    s.exempt[t] = 0.0
+    s.d[t] = 0.0
+
+
+@inlined
+def park(s: State, j: int) -> None:
+    s.side[j] = PARKED
+    s.exempt[j] = np.inf
+    if s.n_parked == s.problem.n:  # the list is full of stale entries
+        s.n_parked = 0
+        for other in range(s.problem.n):
+            if s.side[other] == PARKED and other != j:
+                s.parked[s.n_parked] = other
+                s.n_parked += 1
+    s.parked[s.n_parked] = j
+    s.n_parked += 1
+
+
+@inlined
+def room(s: State, t: int, direction: float) -> float:
+    """How far a held t can move in `direction` before it meets a bound."""
+    if s.side[t] == PARKED:
+        return direction * (bound(s, t, -direction) - s.p[t])
+    return s.upper[t] - s.lower[t]

@@ -1,0 +1,195 @@
+"""The dense inverse of the members' block K, kept as a symmetric tableau and updated by pivots.
+
+Each slot has an input and an output: -w and u for a member, u and w for anything else. A step tracks
+one or two non-members N beside the members, so that outputs = S·inputs with
+
+    S = [[-K⁻¹, -K⁻¹·B], [-Bᵀ·K⁻¹, M_NN - Bᵀ·K⁻¹·B]],   B = M[members, N].
+
+For anything free that makes the input -d and the output p, and S[a, a] ≤ 0. For anything held it makes
+them p and d, both negated for a row, and S[a, a] ≥ 0 is the curvature along its release.
+"""
+
+from lapso_torch.solvers.native.lanes import WIDTH, if_above, lanes_above, load, lowest_bit, magnitude, store
+from lapso_torch.solvers.native.state import FREE, State
+from lapso_torch.solvers.native.structs import Reals, compiled, inlined, reals
+from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, fill
+
+_NEGLIGIBLE = 1e-15  # dropping these keeps independent hours independent
+_SINGULAR = 1e-13
+_DOMINANCE = 0.64  # Bunch and Kaufman's threshold
+
+
+@inlined
+def row_of(s: State, a: int) -> Reals:
+    return reals(s.tableau, a * s.stride)
+
+
+@inlined
+def scratch(s: State, which: int) -> Reals:
+    return reals(s.work, which * s.stride)
+
+
+@compiled
+def clear(s: State) -> None:
+    for a in range(s.size):
+        s.slot[s.index[a]] = -1
+    s.size = 0
+
+
+@inlined
+def spread_column(s: State, t: int, weight: float) -> None:
+    """Add a multiple of column t of M to `s.spread`."""
+    add_row(s.problem.top, t, weight, s.spread)
+    if t < s.problem.n:
+        add_row(s.problem.bottom, t, weight, s.spread)
+
+
+@inlined
+def _clear_column(s: State, t: int) -> None:
+    clear_row(s.problem.top, t, s.spread)
+    if t < s.problem.n:
+        clear_row(s.problem.bottom, t, s.spread)
+
+
+@compiled
+def respond(s: State, change: Reals, response: Reals) -> None:
+    """The slots' change in output when `change`, by index, is added to w from outside the tableau."""
+    size = s.size
+    fill(response, 0, size, 0.0)
+    for a in range(size):
+        amount = change[s.index[a]]
+        if amount != 0:
+            if s.member[a]:
+                add_multiple(row_of(s, a), amount, response, size)
+            else:
+                response[a] += amount
+
+
+@compiled
+def track(s: State, t: int) -> int:
+    """The slot of t, which is added if need be; -1 if the tableau is full."""
+    if s.slot[t] >= 0:
+        return s.slot[t]
+    new = s.size
+    if new == s.stride:
+        return -1
+    row, corner = row_of(s, new), s.problem.diagonal[t]
+    if new:
+        spread_column(s, t, 1.0)
+        respond(s, s.spread, row)
+        for a in range(new):
+            row_of(s, a)[new] = row[a]
+            corner += s.member[a] * s.spread[s.index[a]] * row[a]
+        _clear_column(s, t)
+    row[new] = corner
+    s.index[new], s.member[new], s.slot[t] = t, 0, new
+    s.size = new + 1
+    return new
+
+
+@compiled
+def untrack(s: State, t: int) -> None:
+    """Drop t from the tableau, unless it is a member."""
+    a, last = s.slot[t], s.size - 1
+    if s.member[a]:
+        return
+    if a != last:
+        row, moved = row_of(s, a), row_of(s, last)
+        moved[a] = moved[last]
+        for b in range(last):
+            row[b] = row_of(s, b)[a] = moved[b]
+        s.index[a], s.member[a] = s.index[last], s.member[last]
+        s.slot[s.index[a]] = a
+    s.slot[t] = -1
+    s.size = last
+
+
+@compiled
+def pivot(s: State, a: int, b: int) -> None:
+    """Change the membership of slots a and b together, or of a alone if b is a.
+
+    With D their block of S, R the other slots and σ = +1 for joining or -1 for leaving:
+    S_RR -= S_R·D⁻¹·S_Rᵀ,  their columns become -S_R·D⁻¹·σ,  and D becomes -σ·D⁻¹·σ.
+    """
+    size, row_a, row_b = s.size, row_of(s, a), row_of(s, b)
+    if a == b:
+        inverse_aa, inverse_ab, inverse_bb = 1 / row_a[a], 0.0, 0.0
+    else:
+        scale = 1 / (row_a[a] * row_b[b] - row_a[b] * row_a[b])
+        inverse_aa, inverse_ab, inverse_bb = row_b[b] * scale, -row_a[b] * scale, row_a[a] * scale
+    sigma_a, sigma_b = 1.0 - 2 * s.member[a], 1.0 - 2 * s.member[b]
+    old_a, old_b, solved_a, solved_b = scratch(s, 0), scratch(s, 1), scratch(s, 2), scratch(s, 3)
+    for at in range(0, size, WIDTH):
+        in_a, in_b = load(row_a, at), load(row_b, at)
+        in_a = if_above(magnitude(in_a), _NEGLIGIBLE, in_a, 0.0)
+        in_b = if_above(magnitude(in_b), _NEGLIGIBLE, in_b, 0.0)
+        store(old_a, at, in_a)
+        store(old_b, at, in_b)
+        store(solved_a, at, inverse_aa * in_a + inverse_ab * in_b)
+        store(solved_b, at, inverse_ab * in_a + inverse_bb * in_b)
+
+    for first in range(0, size, WIDTH):
+        touched = lanes_above(magnitude(load(old_a, first)) + magnitude(load(old_b, first)), 0.0)
+        while touched:
+            r = first + lowest_bit(touched)
+            touched &= touched - 1
+            if r < size and r != a and r != b:
+                row, weight_a, weight_b = row_of(s, r), old_a[r], old_b[r]
+                for at in range(0, size, WIDTH):
+                    store(
+                        row, at, load(row, at) - weight_a * load(solved_a, at) - weight_b * load(solved_b, at)
+                    )
+                row[b] = -sigma_b * solved_b[r]
+                row[a] = -sigma_a * solved_a[r]
+
+    # Where b is a, the writes for a come last and stand.
+    for at in range(0, size, WIDTH):
+        store(row_b, at, -sigma_b * load(solved_b, at))
+        store(row_a, at, -sigma_a * load(solved_a, at))
+    row_a[b] = row_b[a] = -sigma_a * sigma_b * inverse_ab
+    row_b[b] = -inverse_bb
+    row_a[a] = -inverse_aa
+    s.member[a], s.member[b] = sigma_a > 0, sigma_b > 0
+
+
+@inlined
+def _strongest_link(s: State, a: int) -> tuple[int, float]:
+    """The non-member with the largest entry in row a, off the diagonal."""
+    row, best, strength = row_of(s, a), a, 0.0
+    for b in range(s.size):
+        if abs(row[b]) > strength and b != a and not s.member[b]:
+            best, strength = b, abs(row[b])
+    return best, strength
+
+
+@compiled
+def refactor(s: State) -> bool:
+    """Build the tableau anew from `s.side`. False if the members' block is singular or too large."""
+    clear(s)
+    n = s.problem.n
+    for t in range(s.problem.count):
+        if (s.side[t] == FREE) == (t < n):
+            if s.size == s.stride:
+                return False
+            s.index[s.size], s.member[s.size], s.slot[t] = t, 0, s.size
+            s.size += 1
+    for a in range(s.size):
+        row = row_of(s, a)
+        spread_column(s, s.index[a], 1.0)
+        for b in range(s.size):
+            row[b] = s.spread[s.index[b]]
+        _clear_column(s, s.index[a])
+
+    for a in range(s.size):
+        while not s.member[a]:
+            own = abs(row_of(s, a)[a])
+            b, link = _strongest_link(s, a)
+            if not max(own, link) > _SINGULAR:
+                return False
+            first, second = a, a
+            if own < _DOMINANCE * link:
+                other = _strongest_link(s, b)[1]
+                if own * other < _DOMINANCE * link * link:
+                    first, second = b if abs(row_of(s, b)[b]) >= _DOMINANCE * other else a, b
+            pivot(s, first, second)
+    return True
