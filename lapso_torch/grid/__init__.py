@@ -3,7 +3,7 @@
 from lapso_torch.grid.assign import BusProfiles, assign_profiles
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.network import Network
-from lapso_torch.grid.sources import load_grid
+from lapso_torch.grid.sources import load_grid, save_grid
 from lapso_torch.grid.tables import Branches, Buses, Generators, Loads, Renewables, Segments
 
 __all__ = [
@@ -18,4 +18,5 @@ __all__ = [
     "Segments",
     "assign_profiles",
     "load_grid",
+    "save_grid",
 ]

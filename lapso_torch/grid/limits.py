@@ -12,6 +12,8 @@ MAX_ROWS = {
     "segments": 1_000_000,
     "renewables": 50_000,
 }
+MAX_MATRIX_ENTRIES = 20_000_000
+MAX_DRAWN_BUSES = 3_000
 MAX_PTDF_ENTRIES = 250_000_000
 
 

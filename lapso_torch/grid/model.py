@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,9 @@ from lapso_torch.grid.tables import (
     Segments,
     numbered_repeats,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = "lapso-torch grid"
 FORMAT_VERSION = 1
@@ -82,6 +85,18 @@ class Grid:
         """`solar_<bus number>` or `wind_<bus number>` for each plant; a second one there ends in `_2`."""
         sites = zip(self.renewables.kind, self.buses.number[self.renewables.bus], strict=True)
         return numbered_repeats([f"{kind}_{number}" for kind, number in sites])
+
+    def summary(self) -> str:
+        """The grid's size, its ranges of figures, and every default and assumption in it, as text."""
+        from lapso_torch.grid.summary import summarize
+
+        return summarize(self)
+
+    def draw(self) -> "Figure":
+        """A one-line diagram, as a matplotlib figure."""
+        from lapso_torch.grid.drawing import draw
+
+        return draw(self)
 
     def with_buses(self, **columns: ArrayLike) -> "Grid":
         """A copy with columns of `buses` replaced, each by one value or one a row."""

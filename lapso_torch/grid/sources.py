@@ -1,15 +1,177 @@
-"""`load_grid`: from whatever describes a grid to a `Grid`."""
+"""`load_grid` and `save_grid`: the one door for every way to describe a grid."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.files import shipped
+from lapso_torch.files import shipped, written_atomically
+from lapso_torch.grid.case import draft_from_case
+from lapso_torch.grid.draft import Draft
+from lapso_torch.grid.limits import MAX_FILE_BYTES, MAX_RECIPE_BYTES
+from lapso_torch.grid.matpower import read_m, read_mat
 from lapso_torch.grid.model import Grid
-from lapso_torch.grid.stored import grid_from_dict, read_json
+from lapso_torch.grid.stored import grid_from_dict, read_json, write_json
 
-BUILT_IN = ("ieee14",)
+if TYPE_CHECKING:
+    from lapso_torch.grid.recipe import Recipe
+
+BUILT_IN = ("ieee14", "ieee39", "ieee57", "ieee118", "ieee300", "rts_gmlc")
+PYPOWER_CASES = (
+    *("case4gs", "case6ww", "case9", "case9Q", "case9target", "case14", "case24_ieee_rts"),
+    *("case30", "case30Q", "case30pwl", "case39", "case57", "case118", "case300"),
+)
+_RECIPES = (".yaml", ".yml")
+_SUFFIXES = (".m", ".mat", ".xlsx", ".xlsm", ".json", *_RECIPES)
+_NAMES = {name.casefold(): name for name in (*BUILT_IN, *PYPOWER_CASES)}
+
+Source = str | PathLike[str] | Mapping[str, Any] | Grid
 
 
-def load_grid(source: str) -> Grid:
-    """A built-in grid by name."""
-    if source not in BUILT_IN:
-        raise InputError(unknown_name("grid", source, BUILT_IN))
-    return grid_from_dict(read_json(shipped(f"data/grids/{source}.json")))
+def load_grid(source: Source, *, costs: Literal["linear", "quadratic"] | None = None) -> Grid:
+    """Read or build a grid.
+
+    Args:
+        source: a built-in name ("ieee14", "ieee39", "ieee57", "ieee118", "ieee300", "rts_gmlc"); the name
+            of a PYPOWER case ("case30"); a MATPOWER `.m` or `.mat` file, an `.xlsx` workbook, a `.yaml`
+            recipe or a saved `.json` grid; or a dict: a PYPOWER case, a recipe or `Grid.to_dict()`.
+        costs: "linear" replaces each cost curve by its mean marginal cost. "quadratic" gives a built-in
+            grid or a recipe the cost curves of its base case, and changes nothing else.
+    """
+    if costs not in (None, "linear", "quadratic"):
+        raise InputError(unknown_name("kind of costs", costs, ("linear", "quadratic")))
+    draft = _Reader(base_costs=costs == "quadratic").read(source, Path())
+    if costs == "linear":
+        draft.make_costs_linear()
+    with _blaming(source):
+        grid = draft.finish()
+        if costs == "quadratic" and not grid.generators.c2.any():
+            raise InputError("Neither the grid nor its base has quadratic costs. Leave out `costs`.")
+    return grid
+
+
+def save_grid(grid: Grid, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write `grid` as `.json` (exact and quick) or `.xlsx` (to edit by hand). `load_grid` reads both."""
+    from lapso_torch.grid.workbook_writer import write_workbook
+
+    path = Path(path)
+    write = {".json": write_json, ".xlsx": write_workbook}.get(path.suffix.lower())
+    if write is None:
+        raise InputError(f"A grid is saved as .json or .xlsx, not as {path.name!r}.")
+    with written_atomically(path, overwrite=overwrite) as scratch:
+        write(grid, scratch)
+
+
+@contextmanager
+def _blaming(source: object) -> Iterator[None]:
+    """Put the file's name before an error's message."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(source, str | PathLike):
+            raise
+        raise InputError(f"{source}: {error}") from None
+
+
+class _Reader:
+    """Reads a source, and the bases that its recipes name."""
+
+    def __init__(self, base_costs: bool) -> None:
+        self.base_costs = base_costs
+        self.open_recipes: list[Path] = []
+
+    def read(self, source: Source, folder: Path) -> Draft:
+        if isinstance(source, Grid):
+            return Draft.of(source)
+        if isinstance(source, Mapping):
+            return self._from_mapping(source, "case", folder)
+        if not isinstance(source, str | PathLike):
+            raise InputError(
+                f"A grid is loaded from a name, a path or a dict, not a {type(source).__name__}."
+            )
+        if name := _NAMES.get(str(source).strip().casefold()):
+            return self._built_in(name) if name in BUILT_IN else _pypower_case(name)
+        path = _checked(folder / Path(source).expanduser(), source)
+        with _blaming(path):
+            return self._from_file(path)
+
+    def _built_in(self, name: str) -> Draft:
+        draft = Draft.of(grid_from_dict(read_json(shipped(f"data/grids/{name}.json"))))
+        if self.base_costs:
+            from lapso_torch.grid.recipe import read_recipe
+
+            path = shipped(f"configs/grids/{name}.yaml")
+            _copy_costs(self.read(read_recipe(path).base, path.parent), draft)
+        return draft
+
+    def _from_file(self, path: Path) -> Draft:
+        suffix = path.suffix.lower()
+        if suffix in _RECIPES:
+            from lapso_torch.grid.recipe import read_recipe
+
+            if path.resolve() in self.open_recipes:
+                raise InputError("This recipe is its own base. Start from a case.")
+            self.open_recipes.append(path.resolve())
+            draft = self._from_recipe(read_recipe(path), path.stem, path.parent)
+            self.open_recipes.pop()
+            return draft
+        if suffix in (".xlsx", ".xlsm"):
+            from lapso_torch.grid.workbook import read_workbook
+
+            return read_workbook(path)
+        read = {".m": read_m, ".mat": read_mat, ".json": read_json}[suffix]
+        return self._from_mapping(read(path), path.stem, path.parent, may_be_recipe=False)
+
+    def _from_mapping(
+        self, given: Mapping[str, Any], name: str, folder: Path, may_be_recipe: bool = True
+    ) -> Draft:
+        if "bus" not in given and "format" in given:
+            return Draft.of(grid_from_dict(given))
+        if "bus" not in given and "base" in given and may_be_recipe:
+            from lapso_torch.grid.recipe import parse_recipe
+
+            recipe = parse_recipe(given)
+            return self._from_recipe(recipe, Path(recipe.base).stem, folder)
+        return draft_from_case(given, name)
+
+    def _from_recipe(self, recipe: "Recipe", name: str, folder: Path) -> Draft:
+        from lapso_torch.grid.testbed import build_testbed
+
+        base_costs, self.base_costs = self.base_costs, False
+        base = self.read(recipe.base, folder)
+        self.base_costs = base_costs
+        base.name = recipe.name or name
+        draft = Draft.of(build_testbed(recipe, base, folder))
+        if base_costs:
+            _copy_costs(self.read(recipe.base, folder), draft)
+        return draft
+
+
+def _copy_costs(base: Draft, draft: Draft) -> None:
+    draft.tables["generators"] |= {name: base.tables["generators"][name] for name in ("c1", "c2")}
+    draft.tables["segments"] = base.tables["segments"]
+
+
+def _pypower_case(name: str) -> Draft:
+    return draft_from_case(getattr(import_module(f"pypower.{name}"), name)(), name)
+
+
+def _checked(path: Path, source: object) -> Path:
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        if suffix or len(Path(str(source)).parts) > 1:
+            raise InputError(f"There is no grid file {path}.")
+        raise InputError(f"{unknown_name('grid', source, _NAMES.values())} Or give the path of a file.")
+    if suffix not in _SUFFIXES:
+        raise InputError(f"{path}: A grid file ends in one of {', '.join(_SUFFIXES)}. Convert it to one.")
+    size, limit = path.stat().st_size, MAX_RECIPE_BYTES if suffix in _RECIPES else MAX_FILE_BYTES
+    if size > limit:
+        raise InputError(
+            f"{path} has {size / 1e6:,.0f} MB, which is past the limit of {limit / 1e6:,.0f} MB."
+        )
+    if not size:
+        raise InputError(f"{path} is empty.")
+    return path

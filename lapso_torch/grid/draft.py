@@ -1,0 +1,75 @@
+"""A grid while it is being read or built. Defaults come last, so that they follow what a recipe changes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lapso_torch.grid.costs import Columns, linear_costs
+from lapso_torch.grid.defaults import DEFAULTS, Scales, fill_profiles
+from lapso_torch.grid.model import Grid
+from lapso_torch.grid.tables import TABLES
+
+_NEUTRAL: dict[str, Any] = {"profile": "", "profile_peak": 0.0, "scale": 1.0}
+
+
+@dataclass
+class Draft:
+    """The columns of each table in `TABLES`. NaN marks a figure that nobody has stated."""
+
+    name: str
+    base_mva: float
+    tables: dict[str, Columns]
+    notes: list[str] = field(default_factory=list)
+    defaults: set[str] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Draft":
+        tables = {table: getattr(grid, table).columns() for table in TABLES}
+        return cls(grid.name, grid.base_mva, tables, list(grid.notes), set(grid.defaults))
+
+    def make_costs_linear(self) -> None:
+        tables = self.filled()
+        self.tables["generators"] |= linear_costs(tables["generators"], tables["segments"])
+        self.tables["segments"] = blank_columns("segments", 0)
+
+    def filled(self) -> dict[str, Columns]:
+        """The tables with a default in place of each NaN."""
+        tables = {table: dict(columns) for table, columns in self.tables.items()}
+        buses, generators, branches = tables["buses"], tables["generators"], tables["branches"]
+        live = buses["in_service"] > 0
+        generators["in_service"] = (generators["in_service"] > 0) & live[generators["bus"]]
+        branches["in_service"] = (branches["in_service"] > 0) & live[branches["from_bus"]]
+        branches["in_service"] &= live[branches["to_bus"]]
+        fill_profiles(buses, tables["renewables"])
+        # A figure that is missing or infinite is named by the grid's checks, not by numpy here.
+        with np.errstate(invalid="ignore"):
+            known = {name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in generators.items()}
+            scales = Scales.of(known, tables["segments"], self.base_mva)
+        for name, default in DEFAULTS.items():
+            stated = tables[default.table][name]
+            tables[default.table][name] = np.where(np.isnan(stated), default.value(scales), stated)
+        return tables
+
+    def finish(self) -> Grid:
+        """The checked grid."""
+        tables: dict[str, Any] = {name: TABLES[name](**columns) for name, columns in self.filled().items()}
+        defaults = tuple(
+            name
+            for name, default in DEFAULTS.items()
+            if name in self.defaults or np.isnan(self.tables[default.table][name]).any()
+        )
+        return Grid(self.name, self.base_mva, **tables, defaults=defaults, notes=tuple(self.notes))
+
+
+def blank_columns(table: str, rows: int) -> Columns:
+    """Every column of `table`, with nothing stated."""
+    columns = {name: np.full(rows, _NEUTRAL.get(name, np.nan)) for name in TABLES[table].dtypes()}
+    if not rows:
+        return {name: values.astype(TABLES[table].dtypes()[name]) for name, values in columns.items()}
+    return columns
+
+
+def stacked(parts: list[Columns]) -> Columns:
+    """The rows of several tables with the same columns, one below another."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

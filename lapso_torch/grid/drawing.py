@@ -1,0 +1,121 @@
+"""A one-line diagram of a grid. Cases hold no coordinates, so the buses are laid out from the topology."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid.limits import MAX_DRAWN_BUSES
+from lapso_torch.grid.model import Grid
+from lapso_torch.grid.tables import KINDS, Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_LABELS = 130
+# Marker, colour, and the direction in which the marker sits beside its bus.
+_STYLES = {
+    "load": ("v", "#999999", (0, -1)),
+    "generator": ("s", "#0072B2", (-1, 0.5)),
+    "solar": ("o", "#E69F00", (1, 0.5)),
+    "wind": ("^", "#009E73", (0.2, 1.1)),
+}
+
+
+def draw(grid: Grid) -> "Figure":
+    from matplotlib.figure import Figure
+
+    count = len(grid.buses)
+    if count > MAX_DRAWN_BUSES:
+        raise InputError(f"A drawing is limited to {MAX_DRAWN_BUSES:,} buses, and this grid has {count:,}.")
+    width = float(np.clip(1.3 * np.sqrt(count), 7, 18))
+    figure = Figure(figsize=(width, 0.75 * width), layout="constrained")
+    axes = figure.add_subplot(aspect="equal")
+    axes.set_axis_off()
+    axes.set_title(grid.name, parse_math=False)
+    places = bus_layout(grid)
+    zoom = min(1.0, 16 / np.sqrt(count))
+    _draw_branches(axes, grid, places, zoom)
+    _draw_equipment(axes, figure, grid, places, zoom)
+    if count <= _MOST_LABELS:
+        box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "#333333", "linewidth": 0.6}
+        for (x, y), number in zip(places, grid.buses.number, strict=True):
+            axes.text(x, y, str(number), ha="center", va="center", fontsize=7, bbox=box, zorder=4)
+    else:
+        axes.scatter(places[:, 0], places[:, 1], s=8 * zoom**2, color="#333333", zorder=4)
+    axes.update_datalim(np.concatenate([places - 0.3, places + 0.3]))
+    axes.autoscale_view()
+    caption = "marker area follows MW; line width follows the rating"
+    legend = figure.legend(loc="outside lower center", ncols=6, frameon=False, title=caption)
+    for handle in legend.legend_handles:
+        if handle is not None and hasattr(handle, "set_sizes"):
+            handle.set_sizes([60])
+    return figure
+
+
+def bus_layout(grid: Grid) -> Floats:
+    """(buses, 2): places as far apart as there are branches between them, by stress majorization."""
+    count = len(grid.buses)
+    if count < 3:
+        return np.column_stack([np.arange(count), np.zeros(count)])
+    links = np.zeros((count, count), dtype=bool)
+    links[grid.branches.from_bus, grid.branches.to_bus] = True
+    hops = shortest_path(links, directed=False, unweighted=True)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    squared = hops**2
+    centred = squared - squared.mean(axis=0) - squared.mean(axis=1)[:, None] + squared.mean()
+    spread, axes = linalg.eigh(-centred / 2, subset_by_index=(count - 2, count - 1))
+    places = (axes * np.sqrt(np.abs(spread)))[:, ::-1]
+    places += np.random.default_rng(0).normal(scale=0.05, size=places.shape)  # parts buses that look alike
+
+    weight = np.divide(1, squared, out=np.zeros_like(squared), where=squared > 0)
+    solver = linalg.inv(np.diag(weight.sum(axis=1)) - weight + 1 / count)
+    for _ in range(150 if count <= 500 else 40):
+        pull = weight * hops / np.maximum(cdist(places, places), 1e-9)
+        places = solver @ (pull.sum(axis=1)[:, None] * places - pull @ places)
+    return places
+
+
+def _draw_branches(axes: "Axes", grid: Grid, places: Floats, zoom: float) -> None:
+    from matplotlib.collections import LineCollection
+
+    branches = grid.branches
+    ends = np.stack([places[branches.from_bus], places[branches.to_bus]], axis=1)
+    rated = np.isfinite(branches.rating) & branches.in_service
+    share = np.where(rated, branches.rating, 0) / branches.rating[rated].max(initial=1e-9)
+    widths = zoom * np.where(rated, 0.5 + 2.5 * np.sqrt(share), 1)
+    groups = [
+        (rated, "rated branch", "solid", "#555555"),
+        (branches.in_service & ~rated, "unrated branch", "solid", "#AAAAAA"),
+        (~branches.in_service, "out of service", "dotted", "#D55E00"),
+    ]
+    for rows, label, style, colour in groups:
+        if rows.any():
+            lines = LineCollection(list(ends[rows]), linewidths=widths[rows], linestyles=style, colors=colour)
+            lines.set(label=label, zorder=1)
+            axes.add_collection(lines)
+
+
+def _draw_equipment(axes: "Axes", figure: "Figure", grid: Grid, places: Floats, zoom: float) -> None:
+    from matplotlib.transforms import offset_copy
+
+    units, plants = grid.generators, grid.renewables
+    sites = {
+        "load": (grid.loads.bus, grid.loads.demand),
+        "generator": (units.bus, units.pmax * units.in_service),
+        **{kind: (plants.bus, plants.capacity * (plants.kind == kind)) for kind in KINDS},
+    }
+    totals = {label: np.bincount(bus, size, len(places)) for label, (bus, size) in sites.items()}
+    largest = max(total.max() for total in totals.values())
+    distance = 12 if len(places) <= _MOST_LABELS else 6 * zoom
+    for label, total in totals.items():
+        marker, colour, (right, up) = _STYLES[label]
+        if (there := total > 0).any():
+            beside = offset_copy(axes.transData, figure, distance * right, distance * up, units="points")
+            area = zoom**2 * (12 + 220 * total[there] / largest)
+            x, y = places[there].T
+            axes.scatter(x, y, area, colour, marker=marker, label=label, transform=beside, zorder=3)

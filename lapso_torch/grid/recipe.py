@@ -1,0 +1,130 @@
+"""What a grid recipe may say. `testbed.py` carries it out."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import yaml
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.grid.limits import MAX_ROWS
+from lapso_torch.grid.stored import check_version
+from lapso_torch.grid.text import UniqueKeyLoader, decoded
+
+RECIPE_VERSION = 1
+Value = float | str
+Share = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            for key in given.keys() - cls.model_fields.keys():
+                raise ValueError(unknown_name("key", key, cls.model_fields))
+        return given
+
+
+class Rule(_Section):
+    """New values of a column. The keys apply in the order in which they are listed here."""
+
+    value: Value | None = None
+    values: list[Value] | None = None
+    of: str | None = None
+    reduce: Literal["min", "median", "mean", "max", "sum"] | None = None
+    times: float = 1
+    plus: float = 0
+    spread: Share = 0
+    total: Positive | None = None
+    at_bus: dict[int, Value] = {}
+    at_row: dict[int, Value] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, given: Any) -> Any:
+        if given is None:
+            raise ValueError("Give it a value.")
+        return (
+            given if isinstance(given, Mapping) else {"values" if isinstance(given, list) else "value": given}
+        )
+
+    @model_validator(mode="after")
+    def _one_start(self) -> "Rule":
+        if sum(start is not None for start in (self.value, self.values, self.of)) > 1:
+            raise ValueError("Give only one of value, values and of.")
+        return self
+
+
+class Plants(_Section):
+    """New plants of one kind, at given buses or at `count` buses drawn from the seed."""
+
+    buses: list[int] | None = None
+    count: int | None = Field(None, ge=0, le=MAX_ROWS["renewables"])
+    capacity: Rule | None = None
+    c_curtail: Rule | None = None
+    profile: Rule | None = None
+    profile_peak: Rule | None = None
+
+    @model_validator(mode="after")
+    def _one_placement(self) -> "Plants":
+        if (self.buses is None) == (self.count is None):
+            raise ValueError("Give either buses or count.")
+        return self
+
+
+class Profiles(_Section):
+    """The user's own time series, in place of the embedded year."""
+
+    file: str
+    options: dict[str, Any] = {}
+    rescale: bool = False
+
+
+class Ratings(_Section):
+    """Line ratings from simulated flows."""
+
+    congested: Share = 0.05
+    hours: Share = 0.3
+    margin: float = Field(1.3, ge=1, allow_inf_nan=False)
+
+
+class Recipe(_Section):
+    version: int = RECIPE_VERSION
+    name: str | None = None
+    base: str
+    seed: int = Field(0, ge=0)
+    costs: Literal["linear"] | None = None
+    buses: dict[str, Rule] = {}
+    branches: dict[str, Rule] = {}
+    generators: dict[str, Rule] = {}
+    solar: Plants | None = None
+    wind: Plants | None = None
+    renewables: dict[str, Rule] = {}
+    renewable_share: Positive | None = None
+    profiles: Profiles | None = None
+    ratings: Ratings | None = None
+
+
+def parse_recipe(given: object) -> Recipe:
+    """A checked recipe from nested dicts."""
+    if not isinstance(given, Mapping):
+        raise InputError("A recipe is a mapping with at least a base case, such as `base: case39`.")
+    check_version(given.get("version", RECIPE_VERSION), RECIPE_VERSION, "recipe")
+    try:
+        return Recipe.model_validate(given)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        where = ".".join(map(str, first["loc"])) or "the recipe"
+        raise InputError(f"In {where}: {first['msg'].removeprefix('Value error, ').rstrip('.')}.") from None
+
+
+def read_recipe(path: Path) -> Recipe:
+    try:
+        return parse_recipe(yaml.load(decoded(path.read_bytes()), UniqueKeyLoader))
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"This is not valid YAML: {' '.join(str(error).split())}") from None

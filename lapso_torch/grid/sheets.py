@@ -1,0 +1,148 @@
+"""The cells of one worksheet as named columns, however its header is spelt and wherever it starts."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid.costs import Columns
+from lapso_torch.grid.tables import Floats
+
+Row = tuple[Any, ...]
+_WORDS = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0, "∞": np.inf}
+
+
+def header_key(label: object) -> str:
+    """A header without regard to case, spaces, punctuation or a unit of MW: "Rate A (MW)" is `ratea`."""
+    text = re.sub(r"[(\[]\s*(mw|mva|p\.?u\.?|deg|h|\S+/mwh)\s*[)\]]\s*$", "", str(label).casefold())
+    return re.sub(r"[\W_]", "", text)
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def to_number(cell: object) -> float:
+    """NaN for a blank cell. Raises ValueError for anything that is not plainly one number."""
+    if is_blank(cell):
+        return np.nan
+    if isinstance(cell, int | float):
+        return float(cell)
+    text = str(cell).strip().casefold().replace("−", "-")
+    if text in _WORDS:
+        return _WORDS[text]
+    # A decimal comma is taken only where it cannot be a thousands separator.
+    if re.fullmatch(r"[-+]?\d+,\d+", text) and not re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+        text = text.replace(",", ".")
+    return float(text)
+
+
+def _is_number(cell: object) -> bool:
+    try:
+        return not np.isnan(to_number(cell))
+    except ValueError:
+        return False
+
+
+@dataclass
+class Sheet:
+    """A table: its header (None when the numbers come with none), and its rows by worksheet row number."""
+
+    title: str
+    header: Row | None
+    rows: dict[int, Row]
+
+    @classmethod
+    def of(cls, title: str, cells: list[Row], names: set[str]) -> "Sheet":
+        """The header is the row with the most of `names`. Titles above it and blank rows are passed over."""
+        filled = {number: row for number, row in enumerate(cells, 1) if not all(map(is_blank, row))}
+        width = max(map(len, filled.values()), default=0)
+        margin = min(
+            (next(i for i, c in enumerate(row) if not is_blank(c)) for row in filled.values()), default=0
+        )
+        rows = {number: (*row, *[None] * (width - len(row)))[margin:] for number, row in filled.items()}
+        scores = {n: sum(header_key(cell) in names for cell in rows[n]) for n in list(rows)[:20]}
+        best = max(scores, key=scores.__getitem__, default=None)
+        if best is not None and scores[best]:
+            return cls(title, rows[best], {n: row for n, row in rows.items() if n > best})
+        return cls(title, None, rows)._without_counting_header()
+
+    def _without_counting_header(self) -> "Sheet":
+        """pandas labels the columns of a bare array 0, 1, 2, ..., and may add its index at the left."""
+        rows = list(self.rows.items())
+        for skipped in (0, 1):
+            labels = list(rows[0][1][skipped:]) if rows else []
+            if len(labels) > 3 and labels == list(range(len(labels))):
+                return Sheet(self.title, None, {number: row[skipped:] for number, row in rows[1:]})
+        if rows and not any(map(_is_number, rows[0][1])):
+            return Sheet(self.title, rows[0][1], dict(rows[1:]))
+        return self
+
+    def where(self, row: int, position: int) -> str:
+        label = self.header[position] if self.header else None
+        return f"Sheet {self.title!r}, row {row}, column {position + 1 if is_blank(label) else repr(label)}"
+
+    def numbers(self, position: int, required: bool = False) -> Floats:
+        values = np.empty(len(self.rows))
+        for at, (number, row) in enumerate(self.rows.items()):
+            try:
+                values[at] = to_number(row[position])
+            except ValueError:
+                raise InputError(
+                    f"{self.where(number, position)} holds {row[position]!r}, which is not plainly a number. "
+                    "Enter a number with no unit or thousands separator."
+                ) from None
+            if required and np.isnan(values[at]):
+                raise InputError(f"{self.where(number, position)} is blank. Give it a number.")
+        return values
+
+    def matrix(self, first: int = 0) -> Floats:
+        """(rows, columns from `first` on), with NaN for a blank."""
+        width = max(map(len, self.rows.values()), default=0)
+        columns = [self.numbers(position) for position in range(first, width)]
+        return np.array(columns).reshape(len(columns), len(self.rows)).T
+
+    def positions(self, spellings: dict[str, list[str]]) -> dict[str, int]:
+        """Where each named column is. Of several spellings that are present, the first listed wins."""
+        keys = ["" if is_blank(label) else header_key(label) for label in self.header or ()]
+        found = {}
+        for name, options in spellings.items():
+            if key := next((key for key in options if key in keys), None):
+                if keys.count(key) > 1:
+                    raise InputError(f"Sheet {self.title!r} has two columns for {name}. Keep one.")
+                found[name] = keys.index(key)
+        return found
+
+    def columns(self, spellings: dict[str, list[str]], required: tuple[str, ...]) -> Columns:
+        found = self.positions(spellings)
+        for name in (name for name in required if name not in found):
+            labels = ", ".join(str(label) for label in self.header or () if not is_blank(label))
+            raise InputError(
+                f"Sheet {self.title!r} has no column for {name}. "
+                f"Head one {' or '.join(spellings[name][:3])}. Its headers are: {labels or 'none'}."
+            )
+        return {
+            name: self._texts(at) if name == "profile" else self.numbers(at, name in required)
+            for name, at in found.items()
+        }
+
+    def _texts(self, position: int) -> np.ndarray:
+        cells = (row[position] for row in self.rows.values())
+        return np.array(["" if is_blank(cell) else str(cell).strip() for cell in cells], dtype=str)
+
+    def unread(self, spellings: dict[str, list[str]], expected: set[str]) -> list[str]:
+        """The headers that mean nothing here. One that looks like a slip of the pen is warned of."""
+        known = {key: name for name, options in spellings.items() for key in options}
+        labels = [str(label) for label in self.header or () if not is_blank(label)]
+        unread = [label for label in labels if header_key(label) not in known.keys() | expected]
+        for label in unread:
+            if close := get_close_matches(header_key(label), known, n=1, cutoff=0.75):
+                message = (
+                    f"Column {label!r} of sheet {self.title!r} is not read. Did you mean {known[close[0]]!r}?"
+                )
+                warnings.warn(message, stacklevel=2)
+        return unread

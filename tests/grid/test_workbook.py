@@ -1,0 +1,130 @@
+import numpy as np
+import pandas as pd
+import pytest
+from openpyxl import Workbook
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid import load_grid, workbook
+from tests.grid.cases import assert_same_grid, triangle
+
+SHEETS = {
+    "bus": [["bus_i", "type", "Pd"], [10, 3, 0], [30, 1, 20], [20, 1, 100]],
+    "gen": [["bus", "Pmax"], [10, 200], [30, 200]],
+    "branch": [["fbus", "tbus", "x", "rateA"], [10, 30, 0.1, 0], [30, 20, 0.1, None], [10, 20, 0.1, 60]],
+    "gencost": [["c1"], [10], [30]],
+}
+TABLES = {sheet: triangle()[sheet].tolist() for sheet in SHEETS}
+BRANCH_HEADER = "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX"
+
+
+@pytest.fixture
+def load_sheets(tmp_path):
+    def load(sheets):
+        book = Workbook()
+        book.remove(book.active)
+        for title, rows in sheets.items():
+            sheet = book.create_sheet(title)
+            for row in rows:
+                sheet.append(row)
+        book.save(tmp_path / "grid.xlsx")
+        return load_grid(tmp_path / "grid.xlsx")
+
+    return load
+
+
+LAYOUTS = {
+    "few columns": SHEETS,
+    "no headers": TABLES,
+    "MATPOWER's constants": SHEETS | {"branch": [BRANCH_HEADER.split(), *TABLES["branch"]]},
+    "NCOST": SHEETS | {"gencost": [["MODEL", "NCOST", "COST"], [2, 2, 10, 0], [2, 3, 0, 30, 0]]},
+    "costs beside the units": SHEETS
+    | {"gen": [["bus", "pmax", "c1"], [10, 200, 10], [30, 200, 30]], "gencost": []},
+    "title, margin and gaps": {
+        f" {title.upper()}": [
+            ["Our grid"],
+            [],
+            *([None, *row] for row in rows[:2]),
+            [],
+            *([None, *row] for row in rows[2:]),
+        ]
+        for title, rows in SHEETS.items()
+    },
+    "numbers as text": {
+        t: [[str(c or 0).replace(".", ",") + " " for c in r] for r in rows] for t, rows in SHEETS.items()
+    },
+    "units in headers": SHEETS | {"gen": [["Gen Bus", "P max (MW)"], [10, 200], [30, 200]]},
+    "empty plant sheets": SHEETS | {"solar": [["bus", "capacity"]], "wind": []},
+}
+
+
+@pytest.mark.parametrize("sheets", LAYOUTS.values(), ids=LAYOUTS)
+def test_every_layout_gives_the_same_grid(load_sheets, sheets):
+    assert_same_grid(load_sheets(sheets), load_grid(triangle()))
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_arrays_saved_by_pandas(tmp_path, index):
+    with pd.ExcelWriter(tmp_path / "grid.xlsx") as writer:
+        for sheet, rows in TABLES.items():
+            pd.DataFrame(rows).to_excel(writer, sheet_name=sheet, index=index)
+    assert_same_grid(load_grid(tmp_path / "grid.xlsx"), load_grid(triangle()))
+
+
+def test_plants_and_operating_figures(load_sheets):
+    grid = load_sheets(
+        SHEETS
+        | {
+            "gen": [["bus", "pmax", "c_up", "status"], [10, 200, 7, "yes"], [30, 200, None, 0]],
+            "wind": [["bus", "capacity", "profile"], [30, 15, "Offshore"]],
+            "solar": [["bus", "capacity", "c_curtail"], [20, 30, 5], [20, 10, None]],
+            "info": [["baseMVA", 10]],
+        }
+    )
+    assert grid.plant_names == ["solar_20", "solar_20_2", "wind_30"]
+    assert grid.renewables.profile.tolist() == ["113_PV_1", "215_PV_1", "Offshore"]
+    assert (grid.generators.c_up.tolist(), grid.renewables.c_curtail.tolist()) == ([7, 10], [5, 10, 10])
+    assert (grid.base_mva, grid.generators.in_service.tolist()) == (10, [True, False])
+
+
+def test_what_is_not_read_is_said(load_sheets):
+    sheets = SHEETS | {
+        "gen": [["bus", "pmax", "c_upp", "owner"], [10, 9, 1, "a"], [30, 9, 1, "b"]],
+        "sollar": [],
+    }
+    with pytest.warns(UserWarning, match="'c_upp'.*Did you mean 'c_up'"):
+        summary = load_sheets(sheets).summary()
+    assert "c_upp, owner" in summary and "sollar" in summary and "100 MVA is assumed" in summary
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"gen": [["bus", "size"], [10, 1]]}, "no column for pmax"),
+        ({"gen": [["bus", "pmax"], [10, 1], [], [30, None]]}, "row 4, column 'pmax' is blank"),
+        ({"gen": [["bus", "pmax"], [10, "1,200"], [30, 1]]}, "row 2, column 'pmax' holds '1,200'"),
+        ({"gen": [["bus", "pmax", "Pmax"], [10, 1, 2]]}, "two columns for pmax"),
+        ({"gen": [["bus", "pmax", "c_up"], [10, 1, "=B2*2"], [30, 1, 1]]}, "row 2, column 3 holds a formula"),
+        ({"gencost": [["c1"], [10]]}, "1 rows for 2 generators"),
+        (
+            {"gencost": [["n", "c2", "c1", "c0"], [2, 0, 10, 5], [3, 0, 30, 0]]},
+            "row 2 reads one way by NCOST",
+        ),
+        ({"solar": [["bus", "capacity"], [21, 5]]}, "Solar row 1 names bus 21"),
+        ({"bus": [[10, 3, 0]]}, "needs a header"),
+        ({"Buses": SHEETS["bus"]}, "two sheets for bus"),
+    ],
+)
+def test_a_bad_cell_is_named(load_sheets, changes, message):
+    with pytest.raises(InputError, match=rf"grid\.xlsx: .*{message}"):
+        load_sheets(SHEETS | changes)
+
+
+def test_a_bad_workbook_is_explained(load_sheets, tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="no sheet gen or branch"):
+        load_sheets({"bus": SHEETS["bus"]})
+    (tmp_path / "bad.xlsx").write_bytes(np.random.default_rng(0).bytes(500))
+    with pytest.raises(InputError, match="not a readable workbook"):
+        load_grid(tmp_path / "bad.xlsx")
+    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(InputError, match="unpacks to more"):
+        load_sheets(SHEETS)
