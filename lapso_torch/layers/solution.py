@@ -81,14 +81,17 @@ class Solution(Mapping[str, Tensor]):
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}: {tuple(value.shape)}" for name, value in self.items())
-        return f"{type(self).__name__}({shapes}; {self.status.count(Status.OPTIMAL)} of {len(self.status)} optimal)"
+        status = self.status
+        return f"{type(self).__name__}({shapes}; {status.count(Status.OPTIMAL)} of {len(status)} optimal)"
 
     def _dual(self, constraint: cp.Constraint | int | str) -> Tensor:
         compiled = self._flat.compiled
         constraints = compiled.problem.constraints
+        keys: list[object]
+        wanted: object
         if isinstance(constraint, str):
             keys, wanted = [known.label for known in constraints], constraint
-            problem = unknown_name("constraint label", constraint, filter(None, keys))
+            problem = unknown_name("constraint label", constraint, (str(key) for key in keys if key))
         elif isinstance(constraint, cp.Constraint):
             keys, wanted = [known.id for known in constraints], constraint.id
             problem = "That constraint is not among the layer's `problem.constraints`."

@@ -13,7 +13,7 @@ from lapso_torch.operations.stages import Dispatch, Redispatch
 
 
 class GridSettlement:
-    """The plan's generation is paid, and all of redispatch. Its shedding, curtailment and dump are only plans."""
+    """The plan's generation is paid, and all of redispatch. The plan's shed, curtail and dump are not."""
 
     def __init__(self, dp: Dispatch, rd: Redispatch) -> None:
         self._dp, self._rd = dp, rd

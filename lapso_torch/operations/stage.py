@@ -81,7 +81,7 @@ class Stage(ProblemLayer):
         self.commitment = _checked_commitment(grid, commitment, self._hours)
         self._requested_backend = backend
         super().__init__(self._formulate(()), backend, on_failure=on_failure)
-        self._variants = {(): self._compiled}
+        self._variants: dict[tuple[str, ...], CompiledProblem] = {(): self._compiled}
         self._on_device: dict[torch.device, tuple[Figures, Tensor]] = {}
 
     def _formulate(self, given: tuple[str, ...]) -> cp.Problem:

@@ -33,7 +33,7 @@ class Dispatch(Stage):
     """
 
     _optional = ("commitment", "initial")
-    _hint = "Negative renewable output or load is infeasible, as are fixed injections that the lines cannot carry."
+    _hint = "Negative output or load is infeasible, as are fixed injections that lines cannot carry."
 
     def _formulate(self, given: tuple[str, ...]) -> cp.Problem:
         on, renewable, load = self._parameters_for(given, self._hours)

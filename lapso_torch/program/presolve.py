@@ -85,7 +85,7 @@ def _merge_parallel_rows(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray
     first = matrix.indptr[:-1][lengths == 1]
     target[lengths == 1], factor[lengths == 1] = matrix.indices[first], matrix.data[first]
     seen: dict[bytes, int] = {}
-    originals = []
+    originals: list[int] = []
     for i in np.flatnonzero(lengths > 1):
         span = slice(matrix.indptr[i], matrix.indptr[i + 1])
         values = matrix.data[span]
@@ -119,7 +119,7 @@ def _rise(form: StandardForm, elimination: Elimination) -> np.ndarray:
 def _record(
     form: StandardForm, elimination: Elimination, limits: Limits, column_scale: np.ndarray, cost_scale: float
 ) -> tuple[sp.csr_array, Slots]:
-    """Write both maps. R and O are the defining and the other rows, F and K the defined and kept variables."""
+    """Write both maps. R and O are the defining and other rows, F and K the defined and kept variables."""
     R, F, K, factors = elimination.rows, elimination.columns, elimination.kept, elimination.factors
     A_O, A_RK, P = form.matrix[elimination.other_rows], form.matrix[R][:, K], form.hessian
     tape = Tape(2 * form.n_parameters + 1 + 12 * form.n_variables + 5 * form.n_rows)
@@ -152,7 +152,7 @@ def _record(
     # The envelope theorem: the optimal value moves as the Lagrangian does.
     constant = sp.csr_array(form.offset[:, None]) @ t[[form.n_parameters]]
     section(sp.csr_array(form.cost.T @ x - form.rhs.T @ z + constant)[: form.n_parameters])
-    return tape.matrix(), Slots(*starts, tape.size)
+    return tape.matrix(), Slots(*[*starts, tape.size])
 
 
 def _interleave(a: sp.sparray, a_rows: np.ndarray, b: sp.sparray, b_rows: np.ndarray) -> sp.csr_array:

@@ -98,7 +98,7 @@ class ActiveSetBackend:
         if len(crew.blocks) < needed:
             crew = _Crew(self._model, needed)
         sizes = crew.blocks_address, batch, chunk, self._memory_width, primal != 0, dual != 0
-        _JOB.pack_into(crew.job, 0, 0, 0, 0, backward, *sizes, theta, primal, dual, *outputs)
+        _JOB.pack_into(crew.job.data, 0, 0, 0, 0, backward, *sizes, theta, primal, dual, *outputs)
         launch(crew.job_address, threads)
         failures = crew.job[FAILURES]
         self._idle.append(crew)

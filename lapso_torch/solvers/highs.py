@@ -1,5 +1,7 @@
 """One sample by HiGHS."""
 
+from typing import Any
+
 import highspy
 import numpy as np
 import scipy.sparse as sp
@@ -24,7 +26,7 @@ _STATUSES = {
 
 def solve_with_highs(instance: Instance) -> Candidate:
     m, n = instance.matrix.shape
-    highs = highspy.Highs()
+    highs: Any = highspy.Highs()  # its stubs lack changeRowsBounds
     for name, value in (_OPTIONS | {"qp_iteration_limit": 1000 + 10 * (m + n)}).items():
         highs.setOptionValue(name, value)
     highs.passModel(_model(instance))

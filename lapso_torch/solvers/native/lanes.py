@@ -207,7 +207,7 @@ def transpose(_: Any, source: Any, source_stride: Any, target: Any, target_strid
         def row(pointer: Any, stride: Any, i: int) -> Any:
             return _vector_at(builder, pointer, builder.mul(stride, stride.type(i)))
 
-        rows = [builder.load(row(*values[:2], i), align=8) for i in range(WIDTH)]
+        rows = [builder.load(row(values[0], values[1], i), align=8) for i in range(WIDTH)]
         for bit in (1, 2, 4):
             low = [WIDTH + (j ^ bit) if j & bit else j for j in range(WIDTH)]
             high = [WIDTH + j if j & bit else j ^ bit for j in range(WIDTH)]
@@ -216,6 +216,6 @@ def transpose(_: Any, source: Any, source_stride: Any, target: Any, target_strid
                 for i in range(WIDTH)
             ]
         for i in range(WIDTH):
-            builder.store(rows[i], row(*values[2:], i), align=8)
+            builder.store(rows[i], row(values[2], values[3], i), align=8)
 
     return types.void(source, types.int64, target, types.int64), lower
