@@ -12,11 +12,12 @@ from lapso_torch.grid.tables import TABLES, Table
 
 def check_version(version: object, newest: int, what: str) -> None:
     """Refuse a format version that this release does not know."""
-    if not isinstance(version, int | float) or version < 1 or version % 1:
+    number = str(version).strip().removesuffix(".0")
+    if not number.isdecimal() or int(number) < 1:
         raise InputError(f"The {what}'s format version must be a whole number from 1; got {version!r}.")
-    if version > newest:
+    if int(number) > newest:
         raise InputError(
-            f"The {what} has format version {version:g}, and this release reads up to {newest}. "
+            f"The {what} has format version {number}, and this release reads up to {newest}. "
             "Upgrade lapso-torch."
         )
 
