@@ -113,31 +113,26 @@ def feature_spec(
 def build_features(table: pd.DataFrame, spec: FeatureSpec) -> pd.DataFrame:
     """The unscaled features, (hours, len(spec.names)), on `table`'s index less any dropped edges."""
     time = _time_index(table)
-    values = {name: _finite_values(column) for name, column in _input_columns(table, spec).items()}
-    offsets = {offset for offsets in spec.columns.values() for offset in offsets}
-    neighbours = {offset: _nearest_rows(time, offset) for offset in offsets}
-
-    complete = np.ones(len(time), dtype=bool)
-    features = []
-    for column, own_offsets in spec.columns.items():
-        for offset in own_offsets:
-            rows, exact = neighbours[offset]
-            features.append(values[column][rows])
-            complete &= exact
-    features += [np.sum([values[column] for column in parts], axis=0) for parts in spec.totals.values()]
-    for term in spec.calendar:
-        angle = 2 * np.pi * np.asarray(CALENDAR[term](_on_clock(time, spec.timezone)), dtype=float)
-        features += [np.sin(angle), np.cos(angle)]
-
-    built = pd.DataFrame(np.column_stack(features), index=time, columns=spec.names)
-    if spec.edges == "hold":
-        return built
-    if not complete.any():
+    inputs = _input_columns(table, spec)
+    offsets = {offset for own_offsets in spec.columns.values() for offset in own_offsets}
+    neighbours = {offset: _nearest_rows(time, offset) for offset in offsets | {0}}
+    kept = np.all([exact | (spec.edges == "hold") for _, exact in neighbours.values()], axis=0)
+    if len(time) and not kept.any():
         raise InputError(
             f"None of the table's {len(time)} hours has all its neighbours, from t{min(offsets):+d} to "
             f"t{max(offsets):+d}. Give a longer stretch of consecutive hours."
         )
-    return built[complete]
+
+    def at(column: str, offset: int) -> NDArray[np.float64]:
+        # Only values that are used must be there: a lagged column is still unknown in the hours to forecast.
+        return _finite_values(inputs[column].iloc[neighbours[offset][0][kept]])
+
+    features = [at(column, offset) for column, own_offsets in spec.columns.items() for offset in own_offsets]
+    features += [np.sum([at(column, 0) for column in parts], axis=0) for parts in spec.totals.values()]
+    for term in spec.calendar:
+        angle = 2 * np.pi * np.asarray(CALENDAR[term](_on_clock(time[kept], spec.timezone)), dtype=float)
+        features += [np.sin(angle), np.cos(angle)]
+    return pd.DataFrame(np.column_stack(features), index=time[kept], columns=spec.names)
 
 
 def _nearest_rows(time: pd.DatetimeIndex, offset: int) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:

@@ -40,6 +40,13 @@ def test_neighbours_agree_with_a_walk_through_the_hours(seed):
     assert dropped["a"].tolist() == [hour for hour in hours if all(hour + step in hours for step in offsets)]
 
 
+def test_a_lagged_column_may_be_blank_in_the_hours_to_forecast():
+    history = at_hours([0, 1, 2, 3])
+    spec = feature_spec(history, {"a": [-2]}, calendar=[], edges="drop")
+    features = build_features(history.assign(a=[5, 6, np.nan, np.nan]).rename(columns=str.upper), spec)
+    assert features["a[t-2]"].to_dict() == {history.index[2]: 5, history.index[3]: 6}
+
+
 def test_calendar_terms_follow_the_clock_they_were_defined_on():
     table = at_hours([0, 6, 12], zone="America/Chicago")
     spec = feature_spec(table, [])

@@ -24,6 +24,8 @@ LAYOUTS = {
     "unnamed time": lines(",load,pv", *ROWS),
     "pandas header": lines(",load,pv", ",MW,MW", "time,,", *ROWS),
     "row numbers": lines(f",{HEADER}", *(f"{n},{row}" for n, row in enumerate(ROWS))),
+    "row numbers, saved twice": lines(f"Unnamed: 0,{HEADER}", *(f"{n},{row}" for n, row in enumerate(ROWS))),
+    "a date among the details": lines("Site,North", "2022-05-01,final", CSV),
     "blank rows": lines(HEADER, "", ROWS[0], " , ,", *ROWS[1:], ",,"),
     "joined files": lines(HEADER, ROWS[0], f"\ufeff{HEADER}", *ROWS[1:]),
     "declared separator": lines("sep=!", CSV.replace(",", "!")),
@@ -38,7 +40,9 @@ def test_the_table_is_found(read, name):
     assert_same(read(LAYOUTS[name]), clean())
 
 
-@pytest.mark.parametrize("footer", ["Total,3190.5,0.75", "Source: our meters", "Exported,2022-05-01"])
+@pytest.mark.parametrize(
+    "footer", ["Total,3190.5,0.75", "End of report", "Source: meters, 2021", "Exported,2022-05-01"]
+)
 def test_a_footer_is_left_out_aloud(read, footer):
     with pytest.warns(ProfileWarning, match="from row 5.*footer_rows=1"):
         assert_same(read(CSV + footer), clean())
@@ -76,8 +80,10 @@ def test_columns_are_chosen_renamed_and_scaled(read):
 
 def test_a_units_row_in_kilowatts_does_not_pass_unseen(read):
     text = lines(HEADER, ",MW,kW", *ROWS)
-    with pytest.warns(ProfileWarning, match="'pv' is in kW"):
+    with pytest.warns(ProfileWarning, match="'pv kW' is not in MW"):
         read(text)
+    with pytest.warns(ProfileWarning, match="'pv_kw' is not in MW"):
+        read(CSV.replace("pv", "pv_kw"), columns={"solar": "pv_kw"})
     assert read(text, scale={"pv": 1e-3})["pv"].iloc[1] == pytest.approx(0.00225)
 
 
@@ -131,7 +137,9 @@ def test_a_mark_before_three_digits_is_settled_by_the_file_or_the_user(read):
         (column("3", "-999.0"), {"missing_values": [-999]}, "row 3: .*no value"),
         (column("x", "y"), {}, "no column of numbers"),
         (column("x", "y"), {"columns": ["a"]}, "row 2: column 'a' holds 'x'"),
-        (CSV.replace("2.25", "2,25"), {}, "row 3: '25' stands to the right"),
+        (CSV.replace(",", ";").replace("2.25", "2;25"), {}, "row 3: '25' stands to the right"),
+        (CSV.replace("980,2.25", "1,980.5,"), {}, "row 3: .*more cells"),
+        (CSV, {"header_row": 2}, "row 2: this is data"),
         (CSV.replace("pv", "load"), {}, "same name"),
         (CSV.replace("pv", "Load"), {}, "keep_names=True"),
         (CSV, {"columns": ["laod"]}, "in.csv: Unknown column 'laod'. Did you mean 'load'"),

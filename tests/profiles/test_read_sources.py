@@ -38,6 +38,7 @@ FORMATS = {
     "zip": lambda: zipped(a=CSV),
     "parquet": lambda: clean().to_parquet(),
     "parquet without an index": lambda: clean().reset_index().to_parquet(),
+    "parquet of text": lambda: clean().reset_index().astype(str).set_index("time").to_parquet(),
     "xlsx": lambda: workbook(data=[["Title"], [], *([None, *row] for row in CELLS)]),
     "xlsx of text": lambda: workbook(data=[row.split(",") for row in CSV.splitlines()]),
     **{code: lambda code=code: CSV.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
@@ -90,9 +91,10 @@ def test_a_workbook_with_times_up_to_24_00(read):
     assert_counts(read(workbook(data=[["Date", "Time", "n"], *rows])), hours("2021-02-01", 24))
 
 
-def test_one_of_several_sheets_must_be_chosen(read):
-    book = workbook(notes=[["Read me"]], **{"2021": CELLS})
-    with pytest.raises(InputError, match=r"\['notes', '2021'\].*sheet="):
+def test_one_of_several_tables_must_be_chosen(read):
+    assert_same(read(workbook(notes=[["Read me"], ["Unit", "MW"]], data=CELLS)), clean())
+    book = workbook(old=CELLS[:2], **{"2021": CELLS})
+    with pytest.raises(InputError, match=r"\['old', '2021'\].*sheet="):
         read(book)
     assert_same(read(book, sheet=2021), clean())
 
@@ -138,7 +140,7 @@ def test_too_large_a_table_is_refused(read, monkeypatch, name, limit):
 def test_a_small_file_that_unpacks_too_far_is_refused(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 20_000)
     text = CSV + " " * 30_000
-    parquet = pd.DataFrame({"a": [text]}).to_parquet()
+    parquet = pd.DataFrame({"a": ["x" * 100] * 300}).to_parquet()
     for packed in (gzip.compress(text.encode()), zipped(a=text), workbook(data=[[text]]), parquet):
         with pytest.raises(InputError, match="unpacks to more than the limit"):
             read(packed)

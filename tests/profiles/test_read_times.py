@@ -74,6 +74,10 @@ def test_spellings_of_an_instant(read, cell):
         ("time", lambda t: f"{t:%F %H:%M}-{(t.hour + 1) % 24:02}:00"),
         ("time", lambda t: f"{t:%F} {t.hour + 1:02}:00"),
         ("time", lambda t: f"{t:%F %H:%M}".removesuffix(" 00:00")),
+        ("Interval End", lambda t: t + pd.Timedelta(seconds=3599)),
+        ("Date,Hour Ending", lambda t: f"{t:%F},{(t.hour + 1) % 24}:00"),
+        ("Date,Hour (1-24)", lambda t: f"{t:%F},{t.hour + 1}"),
+        ("t", lambda t: f"{44208 + t.day - 12 + t.hour / 24:.2f}"),
         ("Interval End", lambda t: t + pd.Timedelta(hours=1)),
         ("end,start", lambda t: f"{t + pd.Timedelta(hours=1)},{t}"),
     ],
@@ -87,6 +91,12 @@ def test_features_named_like_times_stay_features(read):
     text = lines("date,hour,hour ahead,day ahead,min", "2021-01-12,0,5,6,7", "2021-01-12,1,5,6,7")
     assert list(read(text)) == ["hour_ahead", "day_ahead", "min"]
     assert list(read("time,hour,date\n2021-01-12 05:00,5,44208")) == ["hour", "date"]
+
+
+def test_a_time_of_day_with_a_point(read):
+    for cells in (("13.00", "13.30"), ("13", "13.5")):
+        table = read(counting((f"2021-01-12,{cell}" for cell in cells), "date,time,n"))
+        assert table["n"].to_dict() == {pd.Timestamp("2021-01-12 13:00"): 0.5}
 
 
 def test_options_settle_what_the_file_does_not(read):
@@ -155,6 +165,8 @@ def test_settlement_periods_on_a_day_of_fifty(read):
         ("time", ["2021-01-13 00:00", "2021-01-13 24:00"], {}, "row 3: .*label='end'"),
         ("time", ["2021-03-28 02:00"], {"timezone": "Europe/Berlin"}, "row 2: .*does not exist"),
         ("time", ["2021-01-13 00:00"], {"time_format": "%d.%m.%Y"}, "row 2: .*not spelt as"),
+        ("time", ["2021-01-13 22:00", "2021-01-13 23:00", "2021-01-13 00:00"], {}, "row 4: .*label='end'"),
+        ("time", ["01/13 01:00"], {"time_format": "%m/%d %H:%M"}, "has no year"),
         ("time", ["1", "2"], {}, "row 2: .*day number"),
         ("x", ["44208", "44209"], {}, "no column of dates.*`time`"),
         ("a,b", ["2021-01-12 09:00,2021-01-13 05:00"], {}, r"\['a', 'b'\].*time="),

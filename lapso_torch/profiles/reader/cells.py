@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -96,12 +97,15 @@ def cell_text(value: object) -> str:
 
 
 def as_texts(column: pd.Series) -> list[str]:
+    if column.dtype.kind == "U":
+        return pa.array(column).to_pylist()
     return [cell_text(value) for value in column.tolist()]
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:
     """Names with their spaces tidied; a blank or repeated one is told apart by its position."""
-    tidy = pd.Index([" ".join(name.split()) for name in names])
+    # pandas calls a column without a name "Unnamed: 0".
+    tidy = pd.Index([" ".join(re.sub(r"Unnamed: \d\w*", "", name).split()) for name in names])
     return [
         f"column {position}" if not name else f"{name} (column {position})" if repeated else name
         for position, (name, repeated) in enumerate(zip(tidy, tidy.duplicated(keep=False), strict=True), 1)

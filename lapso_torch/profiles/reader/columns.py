@@ -5,13 +5,12 @@ import unicodedata
 from collections.abc import Mapping
 from typing import TypeVar
 
-import numpy as np
 import pandas as pd
 
 from lapso_torch.errors import InputError
 from lapso_torch.profiles.names import find_columns
 from lapso_torch.profiles.reader.cells import Table, as_texts
-from lapso_torch.profiles.reader.faults import Note, RowError
+from lapso_torch.profiles.reader.faults import RowError
 from lapso_torch.profiles.reader.options import Options, as_list
 
 Setting = TypeVar("Setting")
@@ -33,6 +32,7 @@ def without_bare_columns(table: Table, keep: list[str]) -> Table:
 
 def series_tables(table: Table, series: str, time_names: list[str]) -> list[Table]:
     """A long table as one table for each entry of the column `series`, whose values are named after it."""
+    [series] = find_columns([series], table.cells.columns.drop(time_names), "series column")
     entries = pd.Series(as_texts(table.cells[series]), table.cells.index)
     if (blank := entries == "").any():
         raise RowError(blank.idxmax(), f"column {series!r} does not say which series this row belongs to.")
@@ -40,7 +40,7 @@ def series_tables(table: Table, series: str, time_names: list[str]) -> list[Tabl
     tables = []
     for entry, cells in table.cells[time_names + others].groupby(entries, sort=False):
         names = {name: f"{entry} {name}" if len(others) > 1 else str(entry) for name in others}
-        units = {names[name]: f"{name} {table.units.get(name, '')}" for name in others}
+        units = {names[name]: f"{name} {table.units.get(name, '')}".strip() for name in others}
         tables.append(Table(cells.rename(columns=names), units, table.separator))
     return tables
 
@@ -82,9 +82,7 @@ def adds_up(description: str, aggregate: str | None) -> bool | None:
     return None if energy else False
 
 
-def scaled(values: pd.DataFrame, units: dict[str, str], scale: dict[str, float], note: Note) -> pd.DataFrame:
-    """A units row does not reach the result, so a unit of power other than MW must not pass unseen."""
-    for name in values.columns:
-        if name not in scale and re.search(r"(?i)(?<![a-z/])[kg]?wh?(?![a-z/])", units.get(name, "")):
-            note(f"column {name!r} is in {units[name].strip()}, and was not converted to MW. See `scale`.")
-    return values * np.array([scale.get(name, 1.0) for name in values.columns])
+def hides_a_unit(name: str, description: str) -> bool:
+    """Whether the source gives W, kW or GW (or their hours) and the result's `name` no longer shows it."""
+    unit = r"(?i)(?<![a-z/])(?:[kg]wh?|(?<=[ (\[])wh?)(?![a-z/])"
+    return bool(re.search(unit, description)) and not re.search(unit, name.replace("_", " "))

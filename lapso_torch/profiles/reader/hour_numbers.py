@@ -20,8 +20,12 @@ def numbered_clock(
 ) -> dict[str, Any]:
     """`clock` in seconds and, where a number stands for a whole interval, its `end_clock` and `offset`."""
     if (number % 1 != 0).any():
-        unit = DAY if number.max() <= 1 else HOUR
-        return {"clock": np.round(number * unit / 60) * 60}
+        minutes = np.round(number * (1440 if number.max() <= 1 else 60))
+        hundredths = np.round(number * 100)
+        dotted = (minutes % 5 != 0).any() and _is_hours_and_minutes(hundredths)  # 13.30 for 13:30
+        if not dotted:
+            return {"clock": minutes * 60}
+        number = hundredths
     if _is_hours_and_minutes(number):
         return {"clock": number // 100 * HOUR + number % 100 * 60}
 

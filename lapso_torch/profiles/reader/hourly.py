@@ -216,8 +216,11 @@ def _settle_gaps(hours: Readings, options: Options, note: Note) -> pd.DataFrame:
         remedy = "Raise `max_fill_hours`, or set gaps='keep'."
         if options.gaps == "error":
             remedy = "Set gaps='keep' to go on without them, or 'interpolate' or 'zero' to fill them."
-        if absent.min() > 0 and len(absent) > 1:
-            remedy = f"No two rows are an hour apart: check that `time` includes the time of day. {remedy}"
+        if absent.min() > 0:
+            remedy = (
+                "No two rows are an hour apart. The table needs a row, not a column, for each hour, and "
+                f"`time` must include the time of day. {remedy}"
+            )
         raise RowError(
             hours.rows[at + 1],
             f"{_at(time[at + 1])} follows {_at(time[at])}, which leaves {counted(absent[at], 'hour')} "

@@ -53,6 +53,8 @@ def find_table(sheet: Sheet, options: Options, note: Note) -> Table:
         names, units, start = [""] * int(sheet.lengths.max()), [], 0
     elif options.header_row:
         names = top[0]
+        if anchor.dated and anchor.marks_data(names):
+            raise RowError(options.header_row, "this is data, not names. `header_row` counts rows from 1.")
         units = top[1] if len(top) > 1 and _is_units_row(top[1], anchor) else []
         start = skipped + 1 + bool(units)
     else:
@@ -130,7 +132,10 @@ def _header_block(top: list[Row], anchor: _Anchor, width: int) -> list[int]:
     for position, row in enumerate(top):
         cells, continues = _filled(row), position - 1 in block
         if anchor.marks_data(row):
-            if block and len(cells) > 1:
+            is_detail = not any(map(is_number, anchor.others(row))) and any(
+                names_a_time(anchor.cell(later)) for later in top[position + 1 : position + 10]
+            )  # Such as "From,2021-01-13", above the header.
+            if block and len(cells) > 1 and not is_detail:
                 return block
         elif any(map(is_number, cells)):
             # Columns can be numbered, beside a named time or the unnamed index that pandas writes.
@@ -186,7 +191,9 @@ def _is_footer(row: Row, anchor: _Anchor) -> bool:
     cells = _filled(row)
     if any(_SUMMARY.match(cell) for cell in row[: anchor.position + 1]) and not anchor.marks_data(row):
         return True
-    return not cells[0][0].isdigit() and not any(map(is_number, cells)) and not anchor.marks_data(row)
+    if cells[0][0].isdigit() or anchor.marks_data(row):
+        return False
+    return not any(map(is_number, cells)) or re.match(r"[#*©] |[^\W\d][^:]*:(\s|$)", cells[0]) is not None
 
 
 def _without_repeated_headers(
@@ -199,7 +206,14 @@ def _without_repeated_headers(
 
 def _refuse_extra_cells(sheet: Sheet, rows: np.ndarray, names: Row) -> None:
     width = max((position for position, name in enumerate(names, 1) if name), default=len(names))
-    for position in range(width, int(sheet.lengths[rows].max())):
+    lengths = sheet.lengths[rows]
+    if sheet.separator == "," and (longer := lengths > max(len(names), np.bincount(lengths).argmax())).any():
+        raise RowError(
+            sheet.numbers[rows][longer.argmax()],
+            "this row has more cells than the header and the other rows. Put quotes around cells that hold "
+            "a comma, or remove the extra one.",
+        )
+    for position in range(width, int(lengths.max())):
         extra = sheet.column(position, rows)
         if len(extra := extra[extra != ""]):
             raise RowError(

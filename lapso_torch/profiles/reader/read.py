@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.profiles.names import find_columns
 from lapso_torch.profiles.reader import columns
 from lapso_torch.profiles.reader.cells import Sheet, Table
 from lapso_torch.profiles.reader.faults import Note, RowError
@@ -16,8 +15,8 @@ from lapso_torch.profiles.reader.layout import find_table
 from lapso_torch.profiles.reader.numbers import read_numbers
 from lapso_torch.profiles.reader.options import Options, checked_options
 from lapso_torch.profiles.reader.sources import Source, open_source
-from lapso_torch.profiles.reader.time_columns import TimeColumns, find_time_columns
-from lapso_torch.profiles.reader.times import read_times
+from lapso_torch.profiles.reader.time_columns import find_time_columns
+from lapso_torch.profiles.reader.times import Times, read_times
 from lapso_torch.profiles.reader.zones import interval_starts, result_zone
 
 
@@ -74,42 +73,46 @@ def _read(source: Source, options: Options, note: Note) -> pd.DataFrame:
     opened = open_source(source, options, note)
     table = find_table(opened, options, note) if isinstance(opened, Sheet) else opened
     time = find_time_columns(table.cells, options)
-    parts = [columns.without_bare_columns(table, keep=time.names)]
-    if options.series is not None:
-        [series] = find_columns([options.series], table.cells.columns, "series column")
-        parts = columns.series_tables(parts[0], series, time.names)
-
+    table = columns.without_bare_columns(table, keep=time.names)
+    parts = [table] if options.series is None else columns.series_tables(table, options.series, time.names)
     offered = [name for part in parts for name in part.cells.columns if name not in time.names]
+    if options.columns is not None and options.series is None:
+        offered += time.names  # The number of the hour can be a feature too.
     chosen = columns.chosen_columns(offered, options)
-    scale = columns.by_column(options.scale, list(chosen))
-    aggregate = columns.by_column(options.aggregate, list(chosen))
+
     hourly = []
     for part in parts:
-        own = {new: old for new, old in chosen.items() if old in part.cells.columns}
-        values = read_numbers(part, list(dict.fromkeys(own.values())), options, note)
-        own = {new: old for new, old in own.items() if old in values.columns}
-        if own or options.columns == []:
-            units = {new: part.units.get(old, "") for new, old in own.items()}
-            values = columns.scaled(
-                values[list(own.values())].set_axis(list(own), axis=1), units, scale, note
-            )
-            summed = {new: columns.adds_up(f"{own[new]} {units[new]}", aggregate.get(new)) for new in own}
-            hourly.append(_hourly(part, time, values, summed, options, note))
+        values, summed = _values(part, chosen, options, note)
+        if len(values.columns) or options.columns == []:
+            hourly.append(_hourly(read_times(part.cells, time, options), values, summed, options, note))
     if not hourly:
         raise InputError(f"it has no column of numbers beside the time in {time.names}. Check `separator`.")
     joined = _joined(hourly, options, note)
     return joined[[name for name in chosen if name in joined.columns]]
 
 
+def _values(
+    table: Table, chosen: dict[str, str], options: Options, note: Note
+) -> tuple[pd.DataFrame, dict[str, bool | None]]:
+    """The chosen columns that `table` has, under their new names, and whether each adds up over an hour."""
+    wanted = set(chosen.values())
+    values = read_numbers(table, [name for name in table.cells.columns if name in wanted], options, note)
+    own = {new: old for new, old in chosen.items() if old in values.columns}
+    scale = columns.by_column(options.scale, list(chosen))
+    aggregate = columns.by_column(options.aggregate, list(chosen))
+    summed = {}
+    for new, old in own.items():
+        description = f"{old} {table.units.get(old, '')}".strip()
+        summed[new] = columns.adds_up(description, aggregate.get(new))
+        if new not in scale and columns.hides_a_unit(new, description):
+            note(f"column {description!r} is not in MW, and was not converted. See `scale`.")
+    renamed = values[list(own.values())].set_axis(list(own), axis=1)
+    return renamed * [scale.get(name, 1.0) for name in own], summed
+
+
 def _hourly(
-    table: Table,
-    time: TimeColumns,
-    values: pd.DataFrame,
-    summed: dict[str, bool | None],
-    options: Options,
-    note: Note,
+    times: Times, values: pd.DataFrame, summed: dict[str, bool | None], options: Options, note: Note
 ) -> pd.DataFrame:
-    times = read_times(table.cells, time, options)
     starts = interval_starts(times, options.zone, blank=values.isna().all(axis=1).to_numpy())
     if starts.isna().all():
         raise RowError(times.rows[0], f"no time exists in {options.timezone}. Check `timezone`.")

@@ -3,22 +3,25 @@
 import gzip
 import io
 import os
-import re
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.profiles.reader import limits
 from lapso_torch.profiles.reader.cells import NumberedRow, Sheet, Table, as_texts, cell_text, distinct_names
 from lapso_torch.profiles.reader.faults import Note
+from lapso_torch.profiles.reader.layout import PROBED_ROWS
+from lapso_torch.profiles.reader.numbers import is_number
 from lapso_torch.profiles.reader.options import Options
 from lapso_torch.profiles.reader.text import text_sheet
 
@@ -114,39 +117,53 @@ def _chosen_worksheet(worksheets: list[Any], wanted: str | None) -> Any:
             if worksheet.title.strip().lower() == wanted.strip().lower():
                 return worksheet
         raise InputError(unknown_name("sheet", wanted, [worksheet.title for worksheet in worksheets]))
-    filled = [
-        worksheet
-        for worksheet in worksheets
-        if worksheet.sheet_state == "visible" and any(any(cells) for _, cells in _worksheet_rows(worksheet))
-    ]
+    filled = [sheet for sheet in worksheets if sheet.sheet_state == "visible" and _has_a_table(sheet)]
     if len(filled) > 1:
         titles = [worksheet.title for worksheet in filled]
-        raise InputError(f"it has the sheets {titles}. Choose one, as in sheet={titles[0]!r}.")
+        raise InputError(f"it has tables on the sheets {titles}. Choose one, as in sheet={titles[0]!r}.")
     return (filled or worksheets)[0]
+
+
+def _has_a_table(worksheet: Any) -> bool:
+    """A sheet of notes has no row with a number beside another cell."""
+    top = islice(_worksheet_rows(worksheet), PROBED_ROWS)
+    return any(sum(map(bool, cells)) > 1 and any(map(is_number, filter(None, cells))) for _, cells in top)
 
 
 def _worksheet_rows(worksheet: Any) -> Iterator[NumberedRow]:
     worksheet.reset_dimensions()  # Many programs declare a wrong extent, which would cut the table short.
-    cells = 0
+    cells = characters = 0
     for number, values in enumerate(worksheet.iter_rows(values_only=True), 1):
-        cells += len(values)
+        texts = [cell_text(value) for value in values]
+        # Blank cells take no room in the file, and a text that many cells share is stored once.
+        cells, characters = cells + len(texts), characters + sum(map(len, texts))
         limits.check_size(rows=number, cells=cells)
-        yield number, [cell_text(value) for value in values]
+        limits.check_bytes(characters, unpacked=True)
+        yield number, texts
 
 
 def _parquet_table(data: bytes) -> Table:
     import pyarrow.parquet as pq
 
     try:
-        file = pq.ParquetFile(io.BytesIO(data))
-        about = file.metadata
+        about = pq.read_metadata(io.BytesIO(data))
         limits.check_size(rows=about.num_rows, columns=about.num_columns)
         unpacked = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
         limits.check_bytes(unpacked, unpacked=True)
-        frame = file.read().to_pandas()
+        # A repeated text is stored once, so it is kept so until its full size is known.
+        table = pq.ParquetFile(io.BytesIO(data), read_dictionary=range(about.num_columns)).read()
+        limits.check_bytes(sum(map(_spelt_out_size, table.columns)), unpacked=True)
+        frame = table.to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is not a readable Parquet file ({error}). Export it again.") from None
     return _frame_table(frame)
+
+
+def _spelt_out_size(column: pa.ChunkedArray) -> int:
+    if not pa.types.is_dictionary(column.type) or pa.types.is_primitive(column.type.value_type):
+        return 0
+    lengths = (pc.binary_length(chunk.dictionary).take(chunk.indices) for chunk in column.chunks)
+    return sum(pc.sum(length).as_py() or 0 for length in lengths)
 
 
 def _frame_table(frame: pd.DataFrame) -> Table:
@@ -165,8 +182,7 @@ def _frame_table(frame: pd.DataFrame) -> Table:
 def _label_text(label: object) -> str:
     if isinstance(label, tuple):
         return " ".join(map(_label_text, label))
-    # pandas calls a column without a name "Unnamed: 0".
-    return "" if label is None or re.match(r"Unnamed: \d", str(label)) else str(label)
+    return "" if label is None else str(label)
 
 
 def _plain_column(column: pd.Series) -> pd.Series:

@@ -46,7 +46,8 @@ def says(name: str, *meanings: str) -> bool:
 
 
 def _words(name: str) -> list[str]:
-    return column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).removesuffix("_of_day").split("_")
+    key = column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return re.sub("_(of_day|0_23|1_24)$", "", key).split("_")
 
 
 def names_a_time(name: str) -> bool:
@@ -56,7 +57,7 @@ def names_a_time(name: str) -> bool:
 def find_time_columns(cells: pd.DataFrame, options: Options) -> TimeColumns:
     if options.time is not None:
         names = find_columns(as_list(options.time), cells.columns, "time column")
-        if not 1 <= len(names) <= 5:
+        if not 1 <= len(set(names)) == len(names) <= 5:
             raise InputError("`time` takes one column, or [date, hour], or [year, month, day, hour, minute].")
         by_parts = len(names) > 3 or (len(names) == 3 and says(names[0], "year"))
         return TimeColumns(names[:3], *names[3:]) if by_parts else TimeColumns(names[:1], *names[1:])
@@ -69,7 +70,7 @@ def find_time_columns(cells: pd.DataFrame, options: Options) -> TimeColumns:
         return TimeColumns([_only([*stamps, *dates] or _saying(kinds, "date") or list(kinds)[:1])])
     if stamps:
         return TimeColumns([_only(stamps)])
-    date = [_only(dates)] if dates else _date_by_name(list(kinds))
+    date = [_only(dates)] if dates else _date_by_numbers(cells)
     others = [name for name in kinds if name not in date]
     hours, periods = _named(others, "hour"), _named(others, "period")
     clock = clocks or hours or periods or _named([name for name in others if name in numbers], "date")
@@ -97,13 +98,18 @@ def _kind(column: pd.Series) -> str:
     return "stamp" if any(stamp.clock for stamp in stamps) else "date"
 
 
-def _date_by_name(names: list[str]) -> list[str]:
-    """Where no column looks like dates: year, month and day, or serial numbers under a telling name."""
+def _date_by_numbers(cells: pd.DataFrame) -> list[str]:
+    """Where no column looks like dates: year, month and day, or serial days or Unix time."""
+    names = list(cells.columns)
     parts = [_named(names, part) for part in ("year", "month", "day")]
     if all(parts):
         return [_only(part) for part in parts]
     if named := _saying(names, "date"):
         return named[:1]
+    first = pd.to_numeric(pd.Series(as_texts(cells.iloc[:50, 0])).str.replace(",", "."), errors="coerce")
+    for lowest, highest, hour in ((2e4, 1e5, 1 / 24), (5e8, 4e9, 3600), (5e11, 4e12, 3.6e6)):
+        if first.between(lowest, highest).all() and 0 < first.diff().median() < 1.1 * hour:
+            return names[:1]
     raise InputError(
         f"no column of dates was found among {names[:12]}. Name it with `time`, give its spelling with "
         "`time_format`, or point to the names with `header_row`."

@@ -51,8 +51,12 @@ def read_times(cells: pd.DataFrame, columns: TimeColumns, options: Options) -> T
     # Only the minutes of an interval's length are used, as its ends may straddle a change of the clocks.
     minutes = np.round((stamps["end_clock"] - stamps["clock"]).to_numpy(float) / 60)
     duration = ((minutes + (minutes % 5 == 4) - 1) % 60 + 1) * 60  # 00:00 - 00:59 is a whole hour.
-    wall = np.round(stamps["day"] + stamps["clock"]).to_numpy(np.int64)
     label = "start" if np.isfinite(duration).any() else _label(stamps, columns, options)
+    wall = np.round(stamps["day"] + stamps["clock"]).to_numpy(np.int64)
+    if label == "end":
+        wall = wall + DAY * _closes_its_day(stamps)
+        for shortfall in (1, 60):  # 00:59:59 and 00:59 both end the first hour.
+            wall = wall + shortfall * ((wall + shortfall) % 300 == 0).all()
     return Times(rows, wall, offset, duration, label, getattr(first.dtype, "tz", None))
 
 
@@ -85,6 +89,8 @@ def _typed(column: pd.Series) -> pd.DataFrame:
 
 
 def _formatted(parts: pd.DataFrame, time_format: str) -> pd.DataFrame:
+    if not re.search("%[YyG]", time_format):
+        raise InputError(f"time_format={time_format!r} has no year. Give a format like '%d/%m/%Y %H:%M'.")
     texts = map(" ".join, zip(*(as_texts(parts[name]) for name in parts), strict=True))
     column = pd.Series(list(texts), parts.index, name=" ".join(parts.columns))
     try:
@@ -115,8 +121,11 @@ def _numbered(column: pd.Series) -> pd.DataFrame:
     numbers = _as_floats(column)
     if numbers.median() < 1e5:
         _refuse(column, ~numbers.between(20_000, 100_000).to_numpy(), "a date or a spreadsheet's day number")
-        # Serial days are saved with few decimals, which leaves them some seconds off.
-        return _stamps(np.round((numbers - _EPOCH_AS_SERIAL) * 1440) * 60)
+        # Serial days are saved with few decimals, so they are rounded to the finest step that those can show.
+        step = next(
+            (step for digits, step in ((2, HOUR), (3, 300)) if numbers.round(digits).equals(numbers)), 60
+        )
+        return _stamps(np.round((numbers - _EPOCH_AS_SERIAL) * DAY / step) * step)
     unit = next((unit for unit in (1, 1e3, 1e6) if numbers.median() / unit < 7e9), 1e9)
     _refuse(column, ~(numbers / unit).between(1e8, 7e9).to_numpy(), "a date or a Unix time")
     return _stamps(numbers / unit, 0.0)
@@ -224,12 +233,25 @@ def _offset_in_name(name: str) -> float:
     return int(f"{zone[1]}1") * (HOUR * int(zone[2]) + 60 * int(zone[3] or 0)) if zone else 0.0
 
 
+def _closes_its_day(stamps: pd.DataFrame) -> np.ndarray:
+    """The rows where 00:00 stands for 24:00: 22:00, 23:00 and 00:00 follow each other under one date."""
+    day, clock = stamps["day"], stamps["clock"]
+    rising_to_it = (clock.shift(1) >= DAY - HOUR) & (clock.shift(1) - clock.shift(2)).between(1, HOUR)
+    return ((clock == 0) & (day == day.shift(2)) & rising_to_it).to_numpy()
+
+
 def _label(stamps: pd.DataFrame, columns: TimeColumns, options: Options) -> str:
     if options.label is not None:
         return options.label
     name = columns.clock or columns.date[0]
     if says(name, "start", "end"):
         return "start" if says(name, "start") else "end"
+    if (closing := _closes_its_day(stamps)).any():
+        raise RowError(
+            stamps.index[closing.argmax()],
+            "00:00 comes last among the times of its date, as if it meant 24:00. Set label='end' if it does "
+            "and times mark the end of their interval, or else label='start'.",
+        )
     if not (late := stamps["clock"] == DAY).any():
         return "start"
     if (stamps["clock"] == 0).any() or late.iloc[0]:
