@@ -4,6 +4,7 @@ import argparse
 import os
 import pkgutil
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module, metadata
 from types import ModuleType
@@ -29,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Intermixed, so that `key=value` overrides may stand before or after the options.
     args = parsers[name].parse_intermixed_args(rest)
     try:
-        found[name].run(args)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            found[name].run(args)
     except KeyboardInterrupt:
         print("\nInterrupted.", file=sys.stderr)
         return _INTERRUPTED
@@ -39,6 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"lapso-torch {name}: error: {error}", file=sys.stderr)
         return 1
     return 0
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _find_commands() -> dict[str, ModuleType]:

@@ -1,9 +1,10 @@
 """The arguments that every study shares: a config, overrides of it, and a result folder."""
 
 import argparse
+import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from lapso_torch.errors import InputError
 
@@ -46,7 +47,7 @@ def study_config(model: type[Config], args: argparse.Namespace) -> Config:
     from lapso_torch.studies.results import CONFIG_FILE
 
     words = [word for word in (args.config, *args.overrides) if word is not None]
-    overrides = [word for word in words if _OVERRIDE.match(word) and not Path(word).is_file()]
+    overrides = [word for word in words if is_override(word)]
     sources = [word for word in words if word not in overrides]
     if len(sources) > 1:
         raise InputError(
@@ -56,3 +57,25 @@ def study_config(model: type[Config], args: argparse.Namespace) -> Config:
     if not sources and args.earlier == "resume" and (args.out / CONFIG_FILE).is_file():
         sources = [args.out / CONFIG_FILE]
     return load_config(model, sources[0] if sources else None, overrides)
+
+
+def is_override(word: str) -> bool:
+    """Whether an argument is `key=value`, and not a path with an equals sign in it."""
+    return bool(_OVERRIDE.match(word)) and not os.path.exists(word)  # noqa: PTH110 (Path raises on long text)
+
+
+def add_reading_argument(parser: argparse.ArgumentParser, what: str) -> None:
+    """Add `--read OPTION=VALUE`, for the options of `read_profiles`."""
+    parser.add_argument(
+        "--read",
+        action="append",
+        default=[],
+        metavar="OPTION=VALUE",
+        help=f"how to read {what}, such as timezone=UTC; may be repeated",
+    )
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    from lapso_torch.studies.config import overridden
+
+    return overridden({}, args.read)

@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.files import shipped
+from lapso_torch.grid.text import UniqueKeyLoader, decoded
 
 CONFIG_VERSION = 1
 _MAX_BYTES = 1 << 20
@@ -29,6 +30,11 @@ class StudyConfig(Section):
     default_name: ClassVar[str | None] = None  # the shipped config used when none is named
 
     version: int = CONFIG_VERSION
+
+    @classmethod
+    def default_source(cls, overrides: Sequence[str]) -> str | None:
+        """The shipped config that `overrides` apply to when none is named; None for the bare defaults."""
+        return cls.default_name
 
 
 Config = TypeVar("Config", bound=StudyConfig)
@@ -64,23 +70,25 @@ def shipped_configs(study: str) -> dict[str, Path]:
 
 
 def load_config(
-    model: type[Config], source: str | Path | None = None, overrides: Sequence[str] = ()
+    model: type[Config], source: str | Path | dict[str, Any] | None = None, overrides: Sequence[str] = ()
 ) -> Config:
-    """Read a YAML file or a shipped config, apply overrides such as `"obf.epochs=5"`, and check it all."""
-    source = model.default_name if source is None else source
-    path = None if source is None else _find(source, model.study)
-    tree = {} if path is None else read_settings(path)
-    for override in overrides:
-        _apply(tree, override)
-    where = "the settings" if path is None else str(source) + (" with its overrides" if overrides else "")
+    """Read a YAML file, a shipped config or a dict, apply overrides like "obf.epochs=5", and check it."""
+    source = model.default_source(overrides) if source is None else source
+    if source is None or isinstance(source, dict):
+        tree, folder, where = source or {}, Path(), "the settings"
+    else:
+        path = _find(source, model.study)
+        tree, folder = _read(path), path.parent
+        where = f"the config {source}" + (" with its overrides" if overrides else "")
+    tree = overridden(tree, overrides)
     version = tree.get("version", CONFIG_VERSION)
     if isinstance(version, int) and version > CONFIG_VERSION:
         raise InputError(
-            f"{where} has config version {version}, and this release reads up to {CONFIG_VERSION}. "
+            f"Cannot use {where}: it has version {version}, and this release reads up to {CONFIG_VERSION}. "
             "Upgrade lapso-torch."
         )
     try:
-        return model.model_validate(tree, context={"folder": Path() if path is None else path.parent})
+        return model.model_validate(tree, context={"folder": folder})
     except ValidationError as error:
         faults = dict.fromkeys(_describe(model, fault) for fault in error.errors())
         raise InputError(f"Cannot use {where}:\n  " + "\n  ".join(faults)) from None
@@ -92,11 +100,18 @@ def dump_config(config: StudyConfig) -> str:
     return yaml.safe_dump(tree, sort_keys=False, default_flow_style=False, allow_unicode=True)
 
 
-def read_settings(path: Path) -> dict[str, Any]:
-    """The mapping in a YAML file, unchecked."""
+def overridden(tree: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """A copy of `tree` with each `dotted.key=value` set."""
+    tree = dict(tree)
+    for override in overrides:
+        _apply(tree, override)
+    return tree
+
+
+def _read(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is over 1 MB, so it is not a config. Name a YAML file of settings.")
-    tree = _parse(path.read_bytes(), str(path))
+    tree = _parse(decoded(path.read_bytes()), str(path))
     if tree is not None and not isinstance(tree, dict):
         raise InputError(f"{path} is not a config: it should hold lines of the form `key: value`.")
     return tree or {}
@@ -111,30 +126,15 @@ def _find(source: str | Path, study: str) -> Path:
     raise InputError(f"There is no file {source}. {unknown_name('shipped config', str(source), known)}")
 
 
-class _Loader(yaml.SafeLoader):
-    """Safe YAML in which a repeated key is an error, where PyYAML would keep the last silently."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(None, None, f"{key.value!r} is given twice", key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-def _parse(text: str | bytes, where: str) -> Any:
+def _parse(text: str, where: str) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        return yaml.load(text, UniqueKeyLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(
             f"{where}{line} is not valid YAML: {error.problem}. Write `key: value`, indented with spaces."
         ) from None
-    except yaml.reader.ReaderError as error:
-        raise InputError(f"{where} is not UTF-8 text, at byte {error.position}. Save it as UTF-8.") from None
-    except (ValueError, RecursionError) as error:
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"{where} is not valid YAML: {error}.") from None
 
 

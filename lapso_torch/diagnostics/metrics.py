@@ -1,0 +1,83 @@
+"""How good a forecast is: what it costs, and how accurate it is."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.operations import Actuals
+from lapso_torch.training.batches import Loss, sample_losses
+from lapso_torch.training.targets import Targets
+
+# A plant counts as producing above this share of its capacity. At dawn, a percentage error means nothing.
+PRODUCING = 0.05
+
+LABELS = {
+    "oracle": "Perfect forecast",
+    "day_ahead": "Day-ahead as is",
+    "abf": "ABF (accuracy)",
+    "scaled": "ABF x best constant",
+    "obf": "OBF (cost)",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """One forecast's record on a set of samples.
+
+    Attributes:
+        cost: (samples,), the realized cost per hour.
+        regret: (samples,), the cost above that of the perfect forecast.
+        error: (samples, [hours,] targets), the clamped forecast less the actual value, in MW.
+        mape: the mean absolute error in percent, over loads and producing plants; NaN if there are none.
+    """
+
+    cost: Tensor
+    regret: Tensor
+    error: Tensor
+    mape: float
+
+    def summary(self) -> dict[str, float]:
+        """The means: `cost` and `regret` per hour, `rmse` and `bias` in MW a site, and `mape`."""
+        return {
+            "cost": float(self.cost.mean()),
+            "regret": float(self.regret.mean()),
+            "rmse": float(self.error.square().mean().sqrt()),
+            "bias": float(self.error.mean()),
+            "mape": self.mape,
+        }
+
+
+def score_forecasts(
+    forecasts: Mapping[str, Tensor], y: Actuals, cost: Loss, targets: Targets
+) -> dict[str, Score]:
+    """Score each forecast, (samples, [hours,] targets), after the perfect one, which is named "oracle"."""
+    actual = targets.select(y)
+    hours = math.prod(actual.shape[1:-1])
+    producing = actual > PRODUCING * actual.new_tensor(targets.capacity).nan_to_num(posinf=0)
+    scores: dict[str, Score] = {}
+    for name, forecast in {"oracle": actual, **forecasts}.items():
+        targets.check(forecast, y)
+        used = targets.clamp(forecast.to(actual.dtype))
+        paid = sample_losses(cost, used, y) / hours
+        error = used - actual
+        mape = 100 * float((error[producing].abs() / actual[producing]).mean())
+        scores[name] = Score(paid, paid - (scores["oracle"].cost if scores else paid), error, mape)
+    return scores
+
+
+def metrics_table(summaries: Mapping[str, Mapping[str, float]]) -> str:
+    """A row for each forecast's `Score.summary()`."""
+    columns = {"cost": "Cost/h", "regret": "Regret/h", "rmse": "RMSE MW", "bias": "Bias MW", "mape": "MAPE %"}
+    decimals = {"cost": 1, "regret": 1, "rmse": 2, "bias": 2, "mape": 1}
+    rows = [
+        [LABELS.get(name, name), *(_figure(summary[key], decimals[key]) for key in columns)]
+        for name, summary in summaries.items()
+    ]
+    return format_table(["Forecast", *columns.values()], rows)
+
+
+def _figure(value: float, decimals: int) -> str:
+    return f"{value:z,.{decimals}f}" if math.isfinite(value) else "n/a"

@@ -1,0 +1,90 @@
+"""Matching the columns of a forecast made elsewhere to a grid's sites."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid import Grid
+from lapso_torch.grid.series import DAY_AHEAD
+from lapso_torch.profiles.names import column_key
+from lapso_torch.training import Targets
+
+# A forecast that peaks this many times above or below the actual series is in another unit.
+_IMPLAUSIBLE_RATIO = 10
+
+
+def forecast_kinds(forecasts: pd.DataFrame, grid: Grid, sources: Mapping[str, str]) -> list[str]:
+    """The kinds of site for which `forecasts` has any column."""
+    kinds = [*map(str, grid.renewables.kind), *["load"] * len(grid.loads)]
+    sites = zip(grid.plant_names + grid.load_names, kinds, strict=True)
+    found = (kind for name, kind in sites if _find(forecasts, name) or _find(forecasts, sources[name]))
+    return list(dict.fromkeys(found))
+
+
+def site_forecasts(
+    forecasts: pd.DataFrame, path: Path, targets: Targets, actual: pd.DataFrame, sources: pd.DataFrame
+) -> pd.DataFrame:
+    """The forecast in MW, with a column for each of `targets.names`.
+
+    For each kind, `forecasts` has a column a site, or the same columns as the table of actuals.
+
+    Args:
+        actual: the MW of each target site, by site name.
+        sources: for each target site in order, the column of the table of actuals that it follows.
+    """
+    columns: dict[str, pd.Series] = {}
+    for kind in dict.fromkeys(targets.kinds):
+        positions = [position for position, own in enumerate(targets.kinds) if own == kind]
+        columns |= _of_one_kind(forecasts, path, actual.iloc[:, positions], sources.iloc[:, positions])
+    megawatts = pd.DataFrame(columns)[list(targets.names)]
+    _warn_of_units(megawatts, actual, path)
+    return megawatts
+
+
+def _of_one_kind(
+    forecasts: pd.DataFrame, path: Path, actual: pd.DataFrame, sources: pd.DataFrame
+) -> dict[str, pd.Series]:
+    own = {site: _find(forecasts, site) for site in actual}
+    if all(own.values()):
+        return {site: forecasts[label] for site, label in own.items()}
+    shared = [_find(forecasts, source) for source in sources]
+    if all(shared):
+        # A site's MW is a fixed multiple of its column, so the peaks give that multiple.
+        peaks = sources.max().to_numpy()
+        factors = np.divide(actual.max().to_numpy(), peaks, out=np.zeros(len(peaks)), where=peaks > 0)
+        return {
+            site: forecasts[label] * factor for site, label, factor in zip(own, shared, factors, strict=True)
+        }
+    missing = [site for site, label in own.items() if label is None]
+    like_actuals = list(dict.fromkeys(sources))
+    raise InputError(
+        f"{path} has no forecast for {_some(missing)}. Give each a column of that name in MW"
+        + (f", or give {_some(like_actuals)} as in the actual series" if like_actuals != list(own) else "")
+        + f". The file has {_some(list(forecasts))}."
+    )
+
+
+def _find(forecasts: pd.DataFrame, name: str) -> str | None:
+    """The column that forecasts `name`. One that says it is a forecast wins over one that might be actual."""
+    labels = {column_key(label): label for label in forecasts}
+    keys = (column_key(name) + suffix for suffix in ("_forecast", DAY_AHEAD, ""))
+    return next((labels[key] for key in keys if key in labels), None)
+
+
+def _warn_of_units(forecast: pd.DataFrame, actual: pd.DataFrame, path: Path) -> None:
+    hours = forecast.index.intersection(actual.index)
+    forecast_peak, peak = forecast.loc[hours].sum(axis=1).max(), actual.loc[hours].sum(axis=1).max()
+    if peak > 0 and not peak / _IMPLAUSIBLE_RATIO < forecast_peak < peak * _IMPLAUSIBLE_RATIO:
+        warnings.warn(
+            f"The forecast in {path} peaks at {forecast_peak:,.4g} MW in all, and the actual series at "
+            f"{peak:,.4g} MW. Check its unit.",
+            stacklevel=2,
+        )
+
+
+def _some(names: list[str], most: int = 8) -> str:
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,160 @@
+"""The main study: train a forecaster on accuracy (ABF), then on realized cost (OBF), and compare them."""
+
+import copy
+import hashlib
+import json
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from lapso_torch.diagnostics.metrics import Score, score_forecasts
+from lapso_torch.errors import InputError
+from lapso_torch.profiles import Split
+from lapso_torch.studies import train_report
+from lapso_torch.studies.results import Earlier, ResultFolder, result_folder
+from lapso_torch.studies.setting import Setting
+from lapso_torch.studies.train_config import FineTuning, Stage, TrainConfig
+from lapso_torch.training import (
+    ForecastModule,
+    ForecastTask,
+    MLPForecaster,
+    SquaredError,
+    TrainedForecaster,
+    fit,
+)
+from lapso_torch.training.batches import Loss, predict
+from lapso_torch.training.callbacks import History
+from lapso_torch.training.checkpoints import checkpoint_metadata, read_tensors
+from lapso_torch.training.saved import FORECASTER_FILE
+from lapso_torch.training.scaling import best_factors, scaled
+
+_CHECKPOINTS = "checkpoints"
+_ABF_FILE = "forecaster_abf.pt"
+_OUTPUTS = ("metrics.json", *train_report.FILES, FORECASTER_FILE, _ABF_FILE, _CHECKPOINTS)
+
+Report = Callable[[str], None]
+
+
+def train(
+    config: TrainConfig, out: str | Path, earlier: Earlier = "refuse", report: Report = print
+) -> dict[str, Any]:
+    """Run the study into the folder `out`, and return what its `metrics.json` holds."""
+    setting = Setting.read(config)
+    task = setting.task()
+    cost = setting.cost(task.targets)
+    with result_folder(out, config, _OUTPUTS, earlier, may_change=["accelerator"]) as folder:
+        report("\n".join([*setting.describe(task.targets), *train_report.describe_task(task), ""]))
+        run = _Run(config, task, folder, _fingerprint(setting, task), report)
+
+        abf = task.forecaster(config.network.hidden, config.seed)
+        histories = {"abf": run.fit("abf", abf, SquaredError(task.targets), config.abf)}
+        run.trained(abf).save(folder.path / _ABF_FILE, overwrite=True)
+
+        report("Scaling ABF by the cheapest constant (the first run also compiles the solver)")
+        factors = best_factors(cost, predict(abf, task.train.x), task.train.y, task.targets)
+        report("  " + ", ".join(f"{kind} x {factor:.3f}" for kind, factor in factors.items()))
+        rescaled = copy.deepcopy(abf)
+        rescaled.output_scale = scaled(abf.output_scale, factors, task.targets)
+
+        obf = copy.deepcopy(rescaled)
+        histories["obf"] = run.fit("obf", obf, cost, config.obf)
+        run.trained(obf).save(folder.path / FORECASTER_FILE, overwrite=True)
+
+        models = {"abf": abf, "scaled": rescaled, "obf": obf}
+        scores = {part: _score(models, task, part, cost) for part in Split._fields}
+        metrics = _metrics(scores, task, factors, histories)
+        report("\n" + train_report.write(folder, setting, task, scores["test"]))
+        folder.write_json("metrics.json", metrics)
+        report(f"\nSaved in {folder.path}: {', '.join(name for name in _OUTPUTS[:-2])}, config.yaml")
+    return metrics
+
+
+@dataclass(frozen=True)
+class _Run:
+    """What the two stages share."""
+
+    config: TrainConfig
+    task: ForecastTask
+    folder: ResultFolder
+    fingerprint: str
+    report: Report
+
+    def trained(self, model: MLPForecaster) -> TrainedForecaster:
+        return TrainedForecaster.of(model, self.task, self.config.model_dump(mode="json"))
+
+    def fit(self, name: str, model: MLPForecaster, loss: Loss, stage: Stage) -> History:
+        checkpoint = self.folder.path / _CHECKPOINTS / f"{name}.ckpt"
+        self._check_same_inputs(checkpoint)
+        goal = "squared error" if isinstance(loss, SquaredError) else "realized cost"
+        verb = "Resuming" if checkpoint.exists() else "Training"
+        self.report(f"{verb} {name.upper()} on {goal}, {stage.epochs} epochs")
+        module = ForecastModule(
+            model,
+            loss,
+            learning_rate=stage.learning_rate,
+            weight_decay=stage.weight_decay,
+            layers=stage.layers if isinstance(stage, FineTuning) else "all",
+        )
+        started = time.perf_counter()
+        history = fit(
+            module,
+            self.task.data(stage.batch_hours, self.config.seed),
+            stage.epochs,
+            checkpoint=checkpoint,
+            resume=True,
+            metadata=self.trained(model).description() | {"inputs": self.fingerprint},
+            progress=f"  {name.upper()}",
+            accelerator=self.config.accelerator,
+        )
+        self.report(
+            f"  kept epoch {history.best_epoch}: validation loss {history.val_loss[0]:,.2f} -> "
+            f"{history.best_loss:,.2f} ({time.perf_counter() - started:.0f} s)"
+        )
+        return history
+
+    def _check_same_inputs(self, checkpoint: Path) -> None:
+        if not checkpoint.exists():
+            return
+        if checkpoint_metadata(read_tensors(checkpoint), checkpoint).get("inputs") != self.fingerprint:
+            raise InputError(
+                f"The grid or the time series have changed since the run in {self.folder.path} began, so it "
+                "cannot be resumed. Start again with --overwrite, or choose another folder."
+            )
+
+
+def _fingerprint(setting: Setting, task: ForecastTask) -> str:
+    digest = hashlib.sha256(json.dumps(setting.grid.to_dict()).encode())
+    for tensor in (task.x, *task.y):
+        digest.update(tensor.float().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _score(models: dict[str, MLPForecaster], task: ForecastTask, part: str, cost: Loss) -> dict[str, Score]:
+    samples = task.samples(part)
+    given = {} if task.day_ahead is None else {"day_ahead": task.day_ahead[task.positions(part)]}
+    forecasts = given | {name: predict(model, samples.x) for name, model in models.items()}
+    return score_forecasts(forecasts, samples.y, cost, task.targets)
+
+
+def _metrics(
+    scores: dict[str, dict[str, Score]],
+    task: ForecastTask,
+    factors: dict[str, float],
+    histories: dict[str, History],
+) -> dict[str, Any]:
+    summaries = {
+        part: {name: score.summary() for name, score in scores[part].items()} for part in reversed(scores)
+    }
+    return {
+        **summaries,
+        "gap_closed": train_report.gap_closed(scores["test"], "obf"),
+        "factors": factors,
+        "hours": {part: len(task.hours(part)) for part in scores},
+        "targets": list(task.targets.names),
+        "features": task.features.names,
+        "history": {
+            name: asdict(history) | {"best_epoch": history.best_epoch} for name, history in histories.items()
+        },
+    }

@@ -1,0 +1,83 @@
+"""The keys of a `train` config. docs/training.md describes each."""
+
+from collections.abc import Sequence
+from datetime import date
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from lapso_torch.studies.config import ConfigPath, NameOrPath, Section, StudyConfig, shipped_configs
+
+
+def _listed(value: Any) -> Any:
+    """Let `solar` and `solar,wind` stand for lists, which a shell would want quoted."""
+    return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
+
+
+Names = Annotated[list[str], BeforeValidator(_listed)]
+
+
+class Operation(Section):
+    commitment: list[Literal[0, 1]] | None = None
+    line_limits: bool = True
+    horizon: PositiveInt = 1
+    renewable_scale: PositiveFloat = 1.0
+    costs: Literal["linear", "quadratic"] | None = None
+    backend: str = "auto"
+
+
+class Features(Section):
+    columns: Names | dict[str, list[int]] | None = None
+    offsets: list[int] = Field(default=[-1, 0, 1], min_length=1)
+    calendar: Names | None = None
+    total_load: bool | None = None
+
+
+class Parts(Section):
+    block: PositiveInt | None = None
+    pattern: Names = Field(default=["train", "train", "train", "validation", "test"])
+    validation_from: date | None = None
+    test_from: date | None = None
+
+
+class Network(Section):
+    hidden: list[Annotated[int, Field(ge=1, le=16384)]] | None = None
+
+
+class Stage(Section):
+    epochs: PositiveInt = 40
+    learning_rate: PositiveFloat = 3e-3
+    weight_decay: NonNegativeFloat = 1.0
+    batch_hours: PositiveInt | None = None
+
+
+class FineTuning(Stage):
+    epochs: PositiveInt = 30
+    learning_rate: PositiveFloat = 1e-2
+    layers: Literal["all", "last"] = "all"
+
+
+class TrainConfig(StudyConfig):
+    study: ClassVar[str] = "train"
+    default_name: ClassVar[str | None] = "ieee14"
+
+    grid: NameOrPath = "ieee14"
+    profiles: ConfigPath | None = None
+    reading: dict[str, Any] = Field(default={})
+    targets: Names | None = None
+    operation: Operation = Operation()
+    features: Features = Features()
+    split: Parts = Parts()
+    network: Network = Network()
+    abf: Stage = Stage()
+    obf: FineTuning = FineTuning()
+    seed: int = Field(default=0, ge=0, lt=2**32)
+    accelerator: Literal["cpu", "cuda"] = "cpu"
+
+    @classmethod
+    def default_source(cls, overrides: Sequence[str]) -> str | None:
+        """A grid given by `grid=` alone must not inherit the 14-bus study's commitment and limits."""
+        grids = [override.removeprefix("grid=") for override in overrides if override.startswith("grid=")]
+        if not grids:
+            return cls.default_name
+        return grids[-1] if grids[-1] in shipped_configs(cls.study) else None

@@ -1,0 +1,42 @@
+"""Per-sample losses: each maps `(prediction, y)` to a tensor shaped (batch,)."""
+
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.operations import Actuals
+from lapso_torch.training.targets import Targets
+
+
+class SquaredError(nn.Module):
+    """The accuracy loss (ABF): the mean over sites and hours of the squared error, in MW².
+
+    A negative prediction of an actual zero costs nothing, since it is clamped before use. That lets a
+    network reach exactly zero at night.
+    """
+
+    def __init__(self, targets: Targets) -> None:
+        super().__init__()
+        self.targets = targets
+
+    def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        self.targets.check(prediction, y)
+        actual = self.targets.select(y)
+        error = torch.where(actual > 0, prediction, prediction.clamp(min=0)) - actual
+        return error.square().flatten(1).mean(1)
+
+
+class RealizedCost(nn.Module):
+    """The objective-based loss (OBF): what dispatch on the prediction, then redispatch on `y`, costs.
+
+    Args:
+        chain: a `DecisionChain`.
+        targets: what the prediction's columns are. Without it, the prediction goes to the chain as it is.
+    """
+
+    def __init__(self, chain: nn.Module, targets: Targets | None = None) -> None:
+        super().__init__()
+        self.chain, self.targets = chain, targets
+
+    def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        forecast = prediction if self.targets is None else self.targets.place(prediction, y)
+        return self.chain(forecast, y, reduction="none")

@@ -1,0 +1,125 @@
+"""A trained forecaster as one file, with all that it needs to turn a table into a forecast."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from lapso_torch.errors import InputError
+from lapso_torch.files import written_atomically
+from lapso_torch.profiles import FeatureSpec, build_features
+from lapso_torch.profiles.names import find_columns
+from lapso_torch.training.batches import predict
+from lapso_torch.training.checkpoints import best_weights, check_version, checkpoint_metadata, read_tensors
+from lapso_torch.training.forecasters import MLPForecaster
+from lapso_torch.training.targets import Targets
+from lapso_torch.training.task import ForecastTask
+
+FORMAT = "lapso-torch forecaster"
+FORMAT_VERSION = 1
+FORECASTER_FILE = "forecaster.pt"
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedForecaster:
+    """A network with the recipe for its inputs and the names of its outputs.
+
+    Attributes:
+        seen: the hours that it was trained or selected on, in seconds since 1970.
+        config: the `train` config that made it, as plain data; empty if there was none.
+    """
+
+    model: MLPForecaster
+    features: FeatureSpec
+    targets: Targets
+    seen: Tensor
+    config: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, model: MLPForecaster, task: ForecastTask, config: dict[str, Any] | None = None
+    ) -> "TrainedForecaster":
+        """`model`, as trained on `task`."""
+        if not isinstance(model, MLPForecaster):
+            raise InputError(
+                f"Only an MLPForecaster can be rebuilt from a file without running code, not a "
+                f"{type(model).__name__}. Save that model's state_dict instead."
+            )
+        seen = _seconds(task.hours("train").union(task.hours("validation")))
+        return cls(model, task.features, task.targets, torch.tensor(seen), config or {})
+
+    @property
+    def lags(self) -> dict[str, int]:
+        """The columns of which only the past is used, and by how many hours at least."""
+        summed = {column for parts in self.features.totals.values() for column in parts}
+        columns = self.features.columns.items()
+        return {name: -max(hours) for name, hours in columns if max(hours) < 0 and name not in summed}
+
+    def forecast(self, table: pd.DataFrame) -> pd.DataFrame:
+        """MW for each hour of `table` and each target, between zero and capacity.
+
+        With lagged features, the first hours only supply the lags, and the last may leave them blank.
+        """
+        table = table.copy()
+        for column, lag in zip(find_columns(self.lags, table.columns), self.lags.values(), strict=True):
+            table.loc[table.index > table.index.max() - pd.Timedelta(hours=lag), column] = 0  # never read
+        inputs = build_features(table, self.features)
+        x = torch.tensor(inputs.to_numpy(np.float32), device=self.model.output_scale.device)
+        megawatts = self.targets.clamp(predict(self.model, x).double())
+        return pd.DataFrame(megawatts.cpu().numpy(), index=inputs.index, columns=list(self.targets.names))
+
+    def has_seen(self, time: pd.DatetimeIndex) -> np.ndarray:
+        """For each hour, whether a score on it would be in-sample."""
+        return np.isin(_seconds(time), self.seen.numpy())
+
+    def description(self) -> dict[str, Any]:
+        """Everything but the weights. As `fit`'s `metadata`, it makes a checkpoint load as a forecaster."""
+        return {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "hidden": list(self.model.hidden),
+            "features": self.features.to_dict(),
+            "targets": asdict(self.targets),
+            "seen": self.seen,
+            "config": self.config,
+        }
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        weights = {name: value.cpu() for name, value in self.model.state_dict().items()}
+        with written_atomically(path, overwrite=overwrite) as scratch:
+            torch.save(self.description() | {"weights": weights}, scratch)
+
+
+def load_forecaster(path: str | Path) -> TrainedForecaster:
+    """Read a saved forecaster, the best epoch in a checkpoint, or the forecaster in a run's folder."""
+    path = Path(path)
+    if path.is_dir():
+        if not (path / FORECASTER_FILE).is_file():
+            raise InputError(
+                f"{path} holds no {FORECASTER_FILE}. Name the folder of a finished `lapso-torch train` run, "
+                "or finish this one with --resume."
+            )
+        path /= FORECASTER_FILE
+    stored = read_tensors(path)
+    if "format" not in stored:
+        stored = checkpoint_metadata(stored, path) | {"weights": best_weights(stored)}
+    if stored.get("format") != FORMAT:
+        raise InputError(f"{path} does not describe a forecaster. Name a file made by `lapso-torch train`.")
+    check_version(path, "forecaster", stored.get("version"), FORMAT_VERSION)
+    try:
+        features, targets = FeatureSpec.from_dict(stored["features"]), Targets(**stored["targets"])
+        # On the meta device, building the network takes no memory and draws no random numbers.
+        with torch.device("meta"):
+            model = MLPForecaster(len(features.names), len(targets), stored["hidden"])
+        model.load_state_dict(stored["weights"], assign=True)
+        return TrainedForecaster(model.eval(), features, targets, stored["seen"], stored["config"])
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it, or train the forecaster again.") from None
+
+
+def _seconds(time: pd.DatetimeIndex) -> np.ndarray:
+    return time.as_unit("s").asi8

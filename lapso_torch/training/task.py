@@ -1,0 +1,160 @@
+"""A forecasting task: a grid's time series as samples, ready to train on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.grid import BusProfiles, Grid, assign_profiles
+from lapso_torch.operations import Actuals
+from lapso_torch.profiles import FeatureSpec, Split, build_features, rts_gmlc_profiles
+from lapso_torch.training.batches import ForecastData, Samples
+from lapso_torch.training.forecasters import MLPForecaster
+from lapso_torch.training.inputs import choose_features
+from lapso_torch.training.targets import Targets
+from lapso_torch.training.windows import sample_rows, split_samples
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForecastTask:
+    """Features and outcomes for every sample, and which samples train, validate and test.
+
+    A sample is an hour, or a window of hours where there is a horizon; tensors then have an hour axis second.
+
+    Attributes:
+        x: (samples, features), unscaled, float32.
+        y: the actual output of every plant and every load, in MW, float64.
+        day_ahead: (samples, targets), or None if the table has no day-ahead forecast of some target.
+        time: the table's hours; `rows` holds the positions in it of each sample's hours.
+        series: how many distinct columns of the table lie behind the targets.
+    """
+
+    targets: Targets
+    features: FeatureSpec
+    x: Tensor
+    y: Actuals
+    day_ahead: Tensor | None
+    split: Split
+    time: pd.DatetimeIndex
+    rows: NDArray[np.intp]
+    series: int
+
+    @property
+    def hours_per_sample(self) -> int:
+        return self.rows[0].size
+
+    @cached_property
+    def train(self) -> Samples:
+        return self.samples("train")
+
+    @cached_property
+    def validation(self) -> Samples:
+        return self.samples("validation")
+
+    @cached_property
+    def test(self) -> Samples:
+        return self.samples("test")
+
+    def positions(self, part: str) -> NDArray[np.intp]:
+        """The samples of "train", "validation" or "test"."""
+        if part not in Split._fields:
+            raise InputError(unknown_name("part", part, Split._fields))
+        return getattr(self.split, part)
+
+    def samples(self, part: str) -> Samples:
+        return Samples(*Samples(self.x, self.y)[self.positions(part)])
+
+    def hours(self, part: str) -> pd.DatetimeIndex:
+        """Every hour of a part, in order."""
+        return self.time[self.rows[self.positions(part)].ravel()]
+
+    def data(self, batch_hours: int | None = None, seed: int = 0) -> ForecastData:
+        """A Lightning data module whose batches hold `batch_hours` hours, in whole samples.
+
+        The default is a week, or less on a short series, so that an epoch still takes about 30 steps.
+        """
+        if batch_hours is None:
+            batch_hours = min(168, max(8, len(self.train) * self.hours_per_sample // 30))
+        batch_size = max(1, batch_hours // self.hours_per_sample)
+        return ForecastData(self.train, self.validation, self.test, batch_size=batch_size, seed=seed)
+
+    def forecaster(self, hidden: Sequence[int] | None = None, seed: int = 0) -> MLPForecaster:
+        """An untrained network, scaled by the training samples alone.
+
+        The default is 100 and 10 units, or wider where more than five series must pass the last layer.
+        """
+        if hidden is None:
+            hidden = (max(100, min(8 * self.series, 512)), max(10, min(2 * self.series, 128)))
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            model = MLPForecaster(self.x.shape[-1], len(self.targets), hidden)
+        return model.fit_scaling(self.train.x, self.targets.select(self.train.y))
+
+
+def forecast_task(
+    grid: Grid,
+    table: pd.DataFrame | None = None,
+    *,
+    targets: str | Sequence[str] | None = None,
+    horizon: int = 1,
+    features: Mapping[str, Any] | None = None,
+    split: Mapping[str, Any] | None = None,
+) -> ForecastTask:
+    """The samples for forecasting `targets` on `grid`, from `table` or else from the embedded year.
+
+    Args:
+        targets: any of "solar", "wind" and "load". By default every plant, or the load if there is none.
+        horizon: hours in a sample, as given to `Dispatch`.
+        features: any of `columns`, `offsets`, `calendar` and `total_load`, as in a `train` config.
+        split: `block` and `pattern`, or `validation_from` and `test_from`, likewise.
+    """
+    if horizon < 1:
+        raise InputError(f"horizon must be at least 1 hour, not {horizon}.")
+    chosen = Targets.of(grid, targets)
+    profiles = assign_profiles(grid, table)
+    embedded = table is None
+    table = rts_gmlc_profiles() if table is None else table
+    spec = choose_features(
+        table, grid, chosen, profiles.columns, embedded=embedded, horizon=horizon, **features or {}
+    )
+    inputs = build_features(table, spec)
+    usable = sample_rows(inputs.index, horizon)
+    rows = table.index.get_indexer(inputs.index)[usable]
+    day_ahead = day_ahead_forecast(profiles, chosen)
+    return ForecastTask(
+        targets=chosen,
+        features=spec,
+        x=torch.from_numpy(inputs.to_numpy(np.float32)[usable]),
+        y=actuals_at(profiles, rows),
+        day_ahead=None if day_ahead is None else torch.from_numpy(day_ahead[rows]),
+        split=split_samples(table.index[rows.reshape(len(rows), -1)[:, 0]], horizon, **split or {}),
+        time=table.index,
+        rows=rows,
+        series=len({profiles.columns[name] for name in chosen.names}),
+    )
+
+
+def actuals_at(profiles: BusProfiles, rows: NDArray[np.intp]) -> Actuals:
+    """What happened in `rows` of the table: (*rows.shape, plants) and (*rows.shape, loads)."""
+    return Actuals(torch.from_numpy(profiles.renewable[rows]), torch.from_numpy(profiles.load[rows]))
+
+
+def day_ahead_forecast(profiles: BusProfiles, targets: Targets) -> NDArray[np.float64] | None:
+    """The table's own forecast of the targets, (hours, targets), if it has one for them all."""
+    parts = []
+    if targets.plants:
+        if profiles.day_ahead is None:
+            return None
+        parts.append(profiles.day_ahead[:, list(targets.plants)])
+    if targets.has_load:
+        if profiles.load_day_ahead is None:
+            return None
+        parts.append(profiles.load_day_ahead)
+    return np.hstack(parts)
