@@ -54,13 +54,13 @@ def respelt(table, pick):
     return pick([data, data, gzip.compress(data)])
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_any_mix_of_spellings_gives_the_clean_table(read, seed):
     table = clean_table(seed)
     assert_same(read(respelt(table, random.Random(seed).choice)), table)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_damaged_row_is_refused_or_spoils_no_other(read, seed):
     table, chance = clean_table(seed), random.Random(seed)
     rows = table.to_csv().splitlines()

@@ -3,6 +3,7 @@ import gzip
 import io
 import zipfile
 
+import numpy as np
 import pandas as pd
 import pytest
 from openpyxl import Workbook
@@ -121,6 +122,13 @@ def test_one_of_several_tables_must_be_chosen(read):
 def test_what_cannot_be_opened_is_named(read, content, options, message):
     with pytest.raises(InputError, match=message):
         read(content, **options)
+
+
+def test_a_typed_time_that_is_absent_or_a_placeholder_is_named():
+    for time in ("NaT", "9999-12-31"):
+        index = np.array(["2021-01-13", time], dtype="datetime64[s]")
+        with pytest.raises(InputError, match="The DataFrame, row 1: "):
+            read_profiles(pd.DataFrame({"a": [1, 2]}, index))
 
 
 def test_a_wrong_source_is_named(tmp_path):

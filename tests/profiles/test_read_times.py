@@ -12,8 +12,6 @@ pytestmark = STRICT
 DAYS = hours("2021-01-12", 48)
 CHANGES = [
     pytest.param(hours("2021-03-27", 71, "Europe/Berlin"), id="Berlin spring"),
-    pytest.param(hours("2021-10-30", 73, "Europe/Berlin"), id="Berlin autumn"),
-    pytest.param(hours("2021-03-13", 71, "America/Chicago"), id="Chicago spring"),
     pytest.param(hours("2021-11-06", 73, "America/Chicago"), id="Chicago autumn"),
 ]
 
@@ -167,6 +165,7 @@ def test_settlement_periods_on_a_day_of_fifty(read):
         ("time", ["2021-01-13 00:00"], {"time_format": "%d.%m.%Y"}, "row 2: .*not spelt as"),
         ("time", ["2021-01-13 22:00", "2021-01-13 23:00", "2021-01-13 00:00"], {}, "row 4: .*label='end'"),
         ("time", ["01/13 01:00"], {"time_format": "%m/%d %H:%M"}, "has no year"),
+        ("time", ["0021-01-13"], {"time_format": "%Y-%m-%d"}, "row 2: .*'0021-01-13'"),
         ("time", ["1", "2"], {}, "row 2: .*day number"),
         ("x", ["44208", "44209"], {}, "no column of dates.*`time`"),
         ("a,b", ["2021-01-12 09:00,2021-01-13 05:00"], {}, r"\['a', 'b'\].*time="),

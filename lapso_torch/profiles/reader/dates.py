@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 DAY = 86_400
+YEARS = (1800, 2200)  # A year outside these is a slip, or a placeholder such as 9999.
 _MONTHS = (
     "january januar jän janvier enero gennaio januari janeiro",
     "february februar février fevrier febrero febbraio februari fevereiro",
@@ -134,7 +135,7 @@ def _valid(orders: dict[str, tuple[str, ...]]) -> dict[str, dt.date]:
     dates = {}
     for order, (year, month, day) in orders.items():
         century = 0 if len(year) != 2 else 2000 if int(year) < 69 else 1900
-        if len(year) in (2, 4) and len(day) <= 2 and 1800 <= century + int(year) <= 2200:
+        if len(year) in (2, 4) and len(day) <= 2 and YEARS[0] <= century + int(year) <= YEARS[1]:
             try:
                 dates[order] = dt.date(century + int(year), int(month), int(day))
             except ValueError:

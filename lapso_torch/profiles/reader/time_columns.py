@@ -86,6 +86,8 @@ def _kind(column: pd.Series) -> str:
     """One of "stamp", "date", "clock", "number" or "text", by a sample. Midnight alone is a date."""
     if column.dtype.kind == "f":
         return "number"
+    if column.dtype.kind == "M":
+        return "stamp" if (column.dt.hour + column.dt.minute > 0).any() else "date"
     sample = pd.concat([column.iloc[:5], column.iloc[:: len(column) // 20 + 1]])
     cells = [cell for cell in as_texts(sample) if cell]
     stamps = [stamp for cell in cells if (stamp := split_stamp(cell))]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lapso_torch.errors import InputError
 from lapso_torch.profiles.reader.cells import as_texts
-from lapso_torch.profiles.reader.dates import DAY, Stamp, date_readings, month_number, split_stamp
+from lapso_torch.profiles.reader.dates import DAY, YEARS, Stamp, date_readings, month_number, split_stamp
 from lapso_torch.profiles.reader.faults import RowError, quoted
 from lapso_torch.profiles.reader.hour_numbers import HOUR, numbered_clock
 from lapso_torch.profiles.reader.options import Options
@@ -82,7 +82,7 @@ def _seconds(times: pd.Series) -> pd.Series:
 
 
 def _typed(column: pd.Series) -> pd.DataFrame:
-    _refuse(column, column.isna().to_numpy())
+    _refuse(column, ~column.dt.year.between(*YEARS).to_numpy())
     if column.dt.tz is None:
         return _stamps(_seconds(column))
     return _stamps(_seconds(column), np.round(_seconds(column) - _seconds(column.dt.tz_convert("UTC"))))
@@ -97,7 +97,7 @@ def _formatted(parts: pd.DataFrame, time_format: str) -> pd.DataFrame:
         times = pd.to_datetime(column, format=time_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise InputError(f"time_format={time_format!r} is not a strptime format: {error}.") from None
-    _refuse(column, times.isna().to_numpy(), f"spelt as {time_format!r}")
+    _refuse(column, ~times.dt.year.between(*YEARS).to_numpy(), f"spelt as {time_format!r}")
     return _stamps(_seconds(times), 0.0 if "%z" in time_format.lower() else np.nan)
 
 
