@@ -94,7 +94,7 @@ def _merge_parallel_rows(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray
         key = matrix.indices[span].tobytes() + mantissas.round(13).tobytes() + exponents.tobytes()
         if key not in seen:
             seen[key] = len(originals)
-            originals.append(i)
+            originals.append(int(i))
         target[i] = n + seen[key]
     return scaled(matrix[originals], 1 / factor[originals], np.ones(n)), target, factor
 

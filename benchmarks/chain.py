@@ -1,0 +1,171 @@
+"""The chain's forward plus backward pass, beside other differentiable layers, with every answer's error.
+
+    python -m benchmarks.chain                 # 14 buses
+    python -m benchmarks.chain 118 300-qp      # named cases, or "all"
+"""
+
+import argparse
+import statistics
+import time
+import warnings
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import torch
+
+import lapso_torch as lt
+from benchmarks.own_model import ptdf_chain
+from benchmarks.peers import PeerChain, cvxpylayers_layer, moreau_layer, qpth_layer
+from lapso_torch.grid import assign_profiles
+from tests.reference import ReferenceChain
+
+CHECKED_GRADIENTS = 12
+STEP = 1e-3  # MW
+
+
+@dataclass
+class Case:
+    grid: str
+    costs: str = "linear"
+    hours: int = 1
+    batch: int = 168
+    commitment: list[int] | None = None
+    # Rows beyond ours and Moreau's. The slow ones get only this many of the samples.
+    also: dict[str, int] = field(default_factory=dict)
+
+
+CASES = {
+    "14": Case("ieee14", commitment=[1, 1, 0, 0, 1], also={"torch": 168, "cvxpylayers": 168, "qpth": 168}),
+    "118": Case("ieee118", also={"own PTDF model": 168, "torch": 168, "cvxpylayers": 16, "qpth": 4}),
+    "300": Case("ieee300", also={"own PTDF model": 168, "cvxpylayers": 8}),
+    "118-qp": Case("ieee118", "quadratic", also={"own PTDF model": 168, "torch": 168, "cvxpylayers": 16, "qpth": 4}),
+    "300-qp": Case("ieee300", "quadratic", also={"own PTDF model": 168, "cvxpylayers": 8}),
+    "14-day": Case("ieee14", hours=24, batch=16, also={"cvxpylayers": 4}),
+    "118-day": Case("ieee118", hours=24, batch=16, also={"cvxpylayers": 2}),
+}
+
+
+def load_case(case):
+    return lt.load_grid(case.grid, costs="quadratic") if case.costs == "quadratic" else lt.load_grid(case.grid)
+
+
+def draw_samples(grid, case, device="cpu"):
+    """Day-ahead forecasts and actuals of hours or days drawn from the embedded year."""
+    year, rng = assign_profiles(grid), np.random.default_rng(0)
+    shape = (-1, case.hours) if case.hours > 1 else (-1,)
+    series = [a.reshape(*shape, a.shape[1]) for a in (year.day_ahead, year.renewable, year.load)]
+    chosen = rng.choice(len(series[0]), case.batch, replace=case.batch > len(series[0]))
+    forecast, *actuals = (torch.tensor(a[chosen], device=device) for a in series)
+    return forecast.minimum(torch.tensor(grid.renewables.capacity, device=device)), lt.Actuals(*actuals)
+
+
+def our_chain(grid, case, backend="auto"):
+    stages = [stage(grid, case.commitment, horizon=case.hours, backend=backend) for stage in (lt.Dispatch, lt.Redispatch)]
+    return lt.DecisionChain(*stages, reduction="none")
+
+
+def builders(grid, case, reference, device):
+    def peer(layer, **options):
+        return lambda: PeerChain(partial(layer, **options), reference, device)
+
+    return {
+        "lapso_torch": lambda: our_chain(grid, case),
+        "own PTDF model": lambda: ptdf_chain(grid, "auto"),
+        "torch": lambda: our_chain(grid, case, "torch"),
+        "Moreau": peer(moreau_layer),
+        "Moreau, direct cones": peer(moreau_layer, direct_cones=True),
+        "cvxpylayers": peer(cvxpylayers_layer),
+        "qpth": peer(qpth_layer),
+    }
+
+
+def training_step(chain, forecast, y):
+    """Each sample's cost, and the gradient of their sum."""
+    forecast = forecast.detach().requires_grad_()
+    cost = chain(forecast, y)
+    cost.sum().backward()
+    if forecast.is_cuda:
+        torch.cuda.synchronize()
+    return cost.detach(), forecast.grad
+
+
+def timed(action):
+    start = time.perf_counter()
+    result = action()
+    return time.perf_counter() - start, result
+
+
+def median_seconds(action, budget):
+    """The median of as many calls as fit the budget, and of one at least."""
+    seconds = [timed(action)[0]]
+    while sum(seconds) + seconds[-1] < budget and len(seconds) < 2000:
+        seconds.append(timed(action)[0])
+    return statistics.median(seconds)
+
+
+class Truth:
+    """The independent model's costs, and its central differences along a direction on a few samples."""
+
+    def __init__(self, reference, forecast, y):
+        forecast, actual, load = (part.cpu().numpy() for part in (forecast, *y))
+        self.cost = np.array([reference.cost(*sample) for sample in zip(forecast, actual, load, strict=True)])
+        inside = (forecast > STEP) & (forecast < reference.grid.renewables.capacity - STEP)
+        self.direction = inside * np.random.default_rng(1).uniform(0.5, 1, forecast.shape)
+        self.slopes = {}
+        for i in np.flatnonzero(inside.reshape(len(inside), -1).any(1))[: CHECKED_GRADIENTS // (1 + 2 * (reference.hours > 1))]:
+            ahead, behind = (reference.cost(forecast[i] + s * self.direction[i], actual[i], load[i]) for s in (STEP, -STEP))
+            self.slopes[i] = (ahead - behind) / (2 * STEP)
+
+    def errors(self, cost, gradient):
+        """The largest relative error of a cost, and the median one of a directional derivative."""
+        cost, gradient = cost.cpu().numpy(), gradient.cpu().numpy()
+        slopes = [abs((gradient[i] * self.direction[i]).sum() / s - 1) for i, s in self.slopes.items() if i < len(cost)]
+        return np.abs(cost / self.cost[: len(cost)] - 1).max(), np.median(slopes) if slopes else np.nan
+
+
+def run(name, device, budget, only):
+    case = CASES[name]
+    grid = load_case(case)
+    forecast, y = draw_samples(grid, case, device)
+    reference = ReferenceChain(grid, case.commitment, hours=case.hours)
+    truth, rows = Truth(reference, forecast, y), {}
+    wanted = dict.fromkeys(["lapso_torch", "Moreau", "Moreau, direct cones"], case.batch) | case.also
+    for label, build in builders(grid, case, reference, device).items():
+        if label not in wanted or (only and label not in only):
+            continue
+        size = wanted[label]
+        try:
+            construction, chain = timed(build)
+        except ImportError as missing:
+            print(f"{label} is left out: {missing}")
+            continue
+        step = partial(training_step, chain, forecast[:size], lt.Actuals(*(part[:size] for part in y)))
+        first, answer = timed(step)
+        rows[label] = size, median_seconds(step, budget) / size, *truth.errors(*answer), construction, first
+
+    baseline = min((row[1] for label, row in rows.items() if label.startswith("Moreau")), default=np.nan)
+    print(f"\n{name}: {grid.name}, {case.costs} costs, {case.hours} h, {device}, {torch.get_num_threads()} threads\n")
+    print("| layer | batch | µs a sample | × Moreau | cost error | gradient error | build, s | first call, s |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
+    for label, (size, seconds, cost_error, slope_error, construction, first) in rows.items():
+        speed = f"{seconds * 1e6:,.{2 if seconds < 1e-4 else 0}f} | {baseline / seconds:.3g}"
+        print(f"| {label} | {size} | {speed} | {cost_error:.0e} | {slope_error:.0e} | {construction:.2f} | {first:.2f} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", default=["14"], help=f"of {', '.join(CASES)}, or all")
+    parser.add_argument("--device", default="cpu", type=torch.device)
+    parser.add_argument("--seconds", default=2.0, type=float, help="to spend on timing each row")
+    parser.add_argument("--only", nargs="+", metavar="LAYER", help="run only these rows")
+    args = parser.parse_args()
+    if unknown := set(args.cases) - {*CASES, "all"}:
+        parser.error(f"no case {', '.join(unknown)}")
+    warnings.simplefilter("ignore")  # the peers' notes on accuracy; the table measures it
+    for name in CASES if "all" in args.cases else args.cases:
+        run(name, args.device, args.seconds, args.only)
+
+
+if __name__ == "__main__":
+    main()
