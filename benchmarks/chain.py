@@ -1,7 +1,7 @@
 """The chain's forward plus backward pass, beside other differentiable layers, with every answer's error.
 
-    python -m benchmarks.chain                 # 14 buses
-    python -m benchmarks.chain 118 300-qp      # named cases, or "all"
+python -m benchmarks.chain                 # 14 buses
+python -m benchmarks.chain 118 300-qp      # named cases, or "all"
 """
 
 import argparse
@@ -39,7 +39,9 @@ CASES = {
     "14": Case("ieee14", commitment=[1, 1, 0, 0, 1], also={"torch": 168, "cvxpylayers": 168, "qpth": 168}),
     "118": Case("ieee118", also={"own PTDF model": 168, "torch": 168, "cvxpylayers": 16, "qpth": 4}),
     "300": Case("ieee300", also={"own PTDF model": 168, "cvxpylayers": 8}),
-    "118-qp": Case("ieee118", "quadratic", also={"own PTDF model": 168, "torch": 168, "cvxpylayers": 16, "qpth": 4}),
+    "118-qp": Case(
+        "ieee118", "quadratic", also={"own PTDF model": 168, "torch": 168, "cvxpylayers": 16, "qpth": 4}
+    ),
     "300-qp": Case("ieee300", "quadratic", also={"own PTDF model": 168, "cvxpylayers": 8}),
     "14-day": Case("ieee14", hours=24, batch=16, also={"cvxpylayers": 4}),
     "118-day": Case("ieee118", hours=24, batch=16, also={"cvxpylayers": 2}),
@@ -47,7 +49,9 @@ CASES = {
 
 
 def load_case(case):
-    return lt.load_grid(case.grid, costs="quadratic") if case.costs == "quadratic" else lt.load_grid(case.grid)
+    return (
+        lt.load_grid(case.grid, costs="quadratic") if case.costs == "quadratic" else lt.load_grid(case.grid)
+    )
 
 
 def draw_samples(grid, case, device="cpu"):
@@ -61,7 +65,10 @@ def draw_samples(grid, case, device="cpu"):
 
 
 def our_chain(grid, case, backend="auto"):
-    stages = [stage(grid, case.commitment, horizon=case.hours, backend=backend) for stage in (lt.Dispatch, lt.Redispatch)]
+    stages = [
+        stage(grid, case.commitment, horizon=case.hours, backend=backend)
+        for stage in (lt.Dispatch, lt.Redispatch)
+    ]
     return lt.DecisionChain(*stages, reduction="none")
 
 
@@ -113,14 +120,22 @@ class Truth:
         inside = (forecast > STEP) & (forecast < reference.grid.renewables.capacity - STEP)
         self.direction = inside * np.random.default_rng(1).uniform(0.5, 1, forecast.shape)
         self.slopes = {}
-        for i in np.flatnonzero(inside.reshape(len(inside), -1).any(1))[: CHECKED_GRADIENTS // (1 + 2 * (reference.hours > 1))]:
-            ahead, behind = (reference.cost(forecast[i] + s * self.direction[i], actual[i], load[i]) for s in (STEP, -STEP))
+        for i in np.flatnonzero(inside.reshape(len(inside), -1).any(1))[
+            : CHECKED_GRADIENTS // (1 + 2 * (reference.hours > 1))
+        ]:
+            ahead, behind = (
+                reference.cost(forecast[i] + s * self.direction[i], actual[i], load[i]) for s in (STEP, -STEP)
+            )
             self.slopes[i] = (ahead - behind) / (2 * STEP)
 
     def errors(self, cost, gradient):
         """The largest relative error of a cost, and the median one of a directional derivative."""
         cost, gradient = cost.cpu().numpy(), gradient.cpu().numpy()
-        slopes = [abs((gradient[i] * self.direction[i]).sum() / s - 1) for i, s in self.slopes.items() if i < len(cost)]
+        slopes = [
+            abs((gradient[i] * self.direction[i]).sum() / s - 1)
+            for i, s in self.slopes.items()
+            if i < len(cost)
+        ]
         return np.abs(cost / self.cost[: len(cost)] - 1).max(), np.median(slopes) if slopes else np.nan
 
 
@@ -145,16 +160,24 @@ def run(name, device, budget, only):
         rows[label] = size, median_seconds(step, budget) / size, *truth.errors(*answer), construction, first
 
     baseline = min((row[1] for label, row in rows.items() if label.startswith("Moreau")), default=np.nan)
-    print(f"\n{name}: {grid.name}, {case.costs} costs, {case.hours} h, {device}, {torch.get_num_threads()} threads\n")
-    print("| layer | batch | µs a sample | × Moreau | cost error | gradient error | build, s | first call, s |")
+    print(
+        f"\n{name}: {grid.name}, {case.costs} costs, {case.hours} h, {device}, {torch.get_num_threads()} threads\n"
+    )
+    print(
+        "| layer | batch | µs a sample | × Moreau | cost error | gradient error | build, s | first call, s |"
+    )
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for label, (size, seconds, cost_error, slope_error, construction, first) in rows.items():
         speed = f"{seconds * 1e6:,.{2 if seconds < 1e-4 else 0}f} | {baseline / seconds:.3g}"
-        print(f"| {label} | {size} | {speed} | {cost_error:.0e} | {slope_error:.0e} | {construction:.2f} | {first:.2f} |")
+        print(
+            f"| {label} | {size} | {speed} | {cost_error:.0e} | {slope_error:.0e} | {construction:.2f} | {first:.2f} |"
+        )
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("cases", nargs="*", default=["14"], help=f"of {', '.join(CASES)}, or all")
     parser.add_argument("--device", default="cpu", type=torch.device)
     parser.add_argument("--seconds", default=2.0, type=float, help="to spend on timing each row")

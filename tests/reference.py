@@ -30,7 +30,9 @@ class Matrices:
     def with_signs_as_rows(self):
         rows = -sp.eye_array(self.A.shape[1], format="csr")[self.signed]
         B = sp.vstack([self.B, sp.csr_array((len(self.signed), self.B.shape[1]))], format="csr")
-        return Matrices(self.P, self.Q, sp.vstack([self.A, rows], format="csr"), B, self.equalities, self.signed[:0])
+        return Matrices(
+            self.P, self.Q, sp.vstack([self.A, rows], format="csr"), B, self.equalities, self.signed[:0]
+        )
 
     def solve(self, *inputs):
         """The solution and the optimal value."""
@@ -45,7 +47,9 @@ class Matrices:
         settings.verbose = False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-12
         cones = [clarabel.ZeroConeT(k), clarabel.NonnegativeConeT(len(b) - k)]
-        result = clarabel.DefaultSolver(sp.triu(self.P, format="csc"), q, full.A.tocsc(), b, cones, settings).solve()
+        result = clarabel.DefaultSolver(
+            sp.triu(self.P, format="csc"), q, full.A.tocsc(), b, cones, settings
+        ).solve()
         assert "Solved" in str(result.status), result.status
         return np.array(result.x), result.obj_val
 
@@ -115,19 +119,25 @@ class ReferenceChain:
         below = [*below, s["shed"] - s["load"], s["curtail"] - s["renewable"]]
         if self.line_limits:
             ends = buses[:, lines.from_bus] - buses[:, lines.to_bus]
-            flows = sp.csr_array(sp.diags_array(lines.in_service / (lines.reactance * lines.tap)) @ ends.T)[:, 1:]
+            flows = sp.csr_array(sp.diags_array(lines.in_service / (lines.reactance * lines.tap)) @ ends.T)[
+                :, 1:
+            ]
             balance = injection - s.hourly(ends @ flows) @ s["angle"]
             rated = np.isfinite(lines.rating)
             flow, rating = s.hourly(flows[rated]) @ s["angle"], s.constant(lines.rating[rated])
             below += [flow - rating, -flow - rating]
         else:
             balance = s.hourly(np.ones((1, len(grid.buses)))) @ injection
-        gradient += s["shed"].T @ s.constant(grid.loads.c_shed) + s["curtail"].T @ s.constant(grid.renewables.c_curtail)
+        gradient += s["shed"].T @ s.constant(grid.loads.c_shed) + s["curtail"].T @ s.constant(
+            grid.renewables.c_curtail
+        )
         rows, gradient, n = sp.vstack([balance, *below], format="csr"), sp.csr_array(gradient), s.n_variables
         rows.eliminate_zeros()
         gradient.eliminate_zeros()
         signed = np.sort(np.concatenate([s[name].indices for name in [*signed, "shed", "curtail"]]))
-        return Matrices(gradient[:n, :n], gradient[:n, n:], rows[:, :n], -rows[:, n:], balance.shape[0], signed)
+        return Matrices(
+            gradient[:n, :n], gradient[:n, n:], rows[:, :n], -rows[:, n:], balance.shape[0], signed
+        )
 
 
 class _Symbols(dict):
@@ -136,7 +146,9 @@ class _Symbols(dict):
     def __init__(self, variables, inputs, hours):
         sizes = {name: size * hours for name, size in (variables | inputs).items()} | {"one": 1}
         identity, ends = sp.eye_array(sum(sizes.values()), format="csr"), np.cumsum(list(sizes.values()))
-        super().__init__({name: identity[end - sizes[name] : end] for name, end in zip(sizes, ends, strict=True)})
+        super().__init__(
+            {name: identity[end - sizes[name] : end] for name, end in zip(sizes, ends, strict=True)}
+        )
         self.hours, self.n_variables = hours, hours * sum(variables.values())
 
     def constant(self, values, hours=None):

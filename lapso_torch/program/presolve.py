@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from lapso_torch.program.elimination import Elimination, eliminate, product_without_rounding
 from lapso_torch.program.form import StandardForm
+from lapso_torch.program.parallel import merge_parallel_rows
 from lapso_torch.program.scaling import equilibrate, power_of_two, scaled
 from lapso_torch.program.tape import Tape
 
@@ -36,7 +37,6 @@ class Slots:
     recovery: int  # ... then computed from all of these
     primal: int
     dual: int
-    slope: int  # the objective's derivative by θ
     end: int
 
 
@@ -49,6 +49,7 @@ class Presolved:
     limits: Limits
     # For each row that is an equality, the way (±1) it moves as the stated right-hand sides rise; else 0.
     leans: np.ndarray
+    cost_scale: float  # this objective over the stated one
     tape: sp.csr_array
     slots: Slots
 
@@ -57,7 +58,7 @@ def presolve(form: StandardForm) -> Presolved:
     elimination = eliminate(form)
     reduced = product_without_rounding(form.matrix[elimination.other_rows], elimination.basis)
     equalities = form.equalities - len(elimination.rows)
-    distinct, target, factor = _merge_parallel_rows(reduced)
+    distinct, target, factor = merge_parallel_rows(reduced)
 
     row_scale, column_scale = equilibrate(distinct)
     factor *= np.concatenate([column_scale, 1 / row_scale, [0.0]])[target]
@@ -71,32 +72,9 @@ def presolve(form: StandardForm) -> Presolved:
     held = np.flatnonzero(factor[:equalities])
     leans[target[held]] = np.where(_rise(form, elimination)[held] * factor[held] < 0, -1, 1)
     matrix = scaled(distinct, row_scale, column_scale)
-    return Presolved(hessian * cost_scale, matrix, limits, leans[distinct.shape[1] :], tape, slots)
-
-
-def _merge_parallel_rows(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
-    """Each row as factor·target, where a target is a variable or one of the distinct longer rows.
-
-    Empty rows get factor 0. Only the final check of an answer looks at them.
-    """
-    rows, n = matrix.shape
-    target, factor = np.zeros(rows, dtype=int), np.zeros(rows)
-    lengths = np.diff(matrix.indptr)
-    first = matrix.indptr[:-1][lengths == 1]
-    target[lengths == 1], factor[lengths == 1] = matrix.indices[first], matrix.data[first]
-    seen: dict[bytes, int] = {}
-    originals: list[int] = []
-    for i in np.flatnonzero(lengths > 1):
-        span = slice(matrix.indptr[i], matrix.indptr[i + 1])
-        values = matrix.data[span]
-        factor[i] = np.abs(values).max() * np.sign(values[0])
-        mantissas, exponents = np.frexp(values / factor[i])
-        key = matrix.indices[span].tobytes() + mantissas.round(13).tobytes() + exponents.tobytes()
-        if key not in seen:
-            seen[key] = len(originals)
-            originals.append(int(i))
-        target[i] = n + seen[key]
-    return scaled(matrix[originals], 1 / factor[originals], np.ones(n)), target, factor
+    return Presolved(
+        hessian * cost_scale, matrix, limits, leans[distinct.shape[1] :], cost_scale, tape, slots
+    )
 
 
 def _limits(target: np.ndarray, factor: np.ndarray, equalities: int) -> Limits:
@@ -122,7 +100,7 @@ def _record(
     """Write both maps. R and O are the defining and other rows, F and K the defined and kept variables."""
     R, F, K, factors = elimination.rows, elimination.columns, elimination.kept, elimination.factors
     A_O, A_RK, P = form.matrix[elimination.other_rows], form.matrix[R][:, K], form.hessian
-    tape = Tape(2 * form.n_parameters + 1 + 12 * form.n_variables + 5 * form.n_rows)
+    tape = Tape(form.n_parameters + 1 + 12 * form.n_variables + 6 * form.n_rows)
     starts = []
 
     def section(expression: sp.sparray) -> sp.csr_array:
@@ -135,7 +113,7 @@ def _record(
     origin = tape.solve(factors, rhs[R])
     gradient = sp.csr_array(cost + P[:, F] @ origin)
     reduced_cost = gradient[K] - A_RK.T @ tape.solve(factors, gradient[F], transposed=True)
-    room = sp.csr_array(rhs[elimination.other_rows] - A_O[:, F] @ origin)
+    room = tape.share(rhs[elimination.other_rows] - A_O[:, F] @ origin, form.n_parameters)
     section(sp.diags_array(1 / limits.factor) @ room[limits.source])
     section(sp.diags_array(cost_scale * column_scale) @ reduced_cost)
 
@@ -148,10 +126,7 @@ def _record(
     x = section(_interleave(tape.solve(factors, rhs[R] - A_RK @ x_K), F, x_K, K))
     # Stationarity in x_F:  z_R = -A_RF⁻ᵀ·(P·x + cost + A_Oᵀ·z_O)_F.
     z_R = -tape.solve(factors, P[F] @ x + cost[F] + A_O[:, F].T @ z_O, transposed=True)
-    z = section(_interleave(z_R, R, z_O, elimination.other_rows))
-    # The envelope theorem: the optimal value moves as the Lagrangian does.
-    constant = sp.csr_array(form.offset[:, None]) @ t[[form.n_parameters]]
-    section(sp.csr_array(form.cost.T @ x - form.rhs.T @ z + constant)[: form.n_parameters])
+    section(_interleave(z_R, R, z_O, elimination.other_rows))
     return tape.matrix(), Slots(*[*starts, tape.size])
 
 

@@ -4,6 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU
 
+from lapso_torch.program.parallel import merge_parallel_rows
+
+_SHORT_ROW = 8
+
 
 class Tape:
     """A list of slots, each an input or a linear combination of earlier slots.
@@ -43,6 +47,17 @@ class Tape:
         halfway = self._substitute(sp.csr_array(lower), rhs[np.argsort(before)])
         result = self._substitute(sp.csr_array(upper)[backwards][:, backwards], halfway[backwards])
         return result[backwards[after]]
+
+    def share(self, expression: sp.sparray, constant: int) -> sp.csr_array:
+        """The expression, with long rows that differ only by a factor and slot `constant` stored once."""
+        expression = sp.csr_array(expression)
+        long = np.diff(expression.indptr) > _SHORT_ROW
+        varying = expression.copy()
+        varying.data[~np.repeat(long, np.diff(varying.indptr)) | (varying.indices == constant)] = 0
+        varying.eliminate_zeros()
+        distinct, target, factor = merge_parallel_rows(varying)
+        slots = sp.vstack([sp.eye_array(self._capacity), self.store(distinct)], format="csr")
+        return sp.csr_array(expression - varying + sp.diags_array(factor) @ slots[target])
 
     def matrix(self) -> sp.csr_array:
         """Row i defines slot i. The rows of inputs are empty."""

@@ -60,9 +60,15 @@ def random_program(seed, kind, quadratic, samples=6, largest=12):
     k, m = len(equal), len(A)
     x, binds = numbers(samples, n), rng.random((samples, m)) < 0.5
     if not tied:
-        binds = np.array([_independent_rows(rng, A, k, n - rng.integers(0, len(root) + 1)) for _ in range(samples)])
+        binds = np.array(
+            [_independent_rows(rng, A, k, n - rng.integers(0, len(root) + 1)) for _ in range(samples)]
+        )
     binds[:, :k] = True
-    z = binds * (np.abs(numbers(samples, m)) + 0.1 * (not tied)) * (rng.random((samples, m)) < (0.7 if tied else 1))
+    z = (
+        binds
+        * (np.abs(numbers(samples, m)) + 0.1 * (not tied))
+        * (rng.random((samples, m)) < (0.7 if tied else 1))
+    )
     z[:, :k] *= rng.choice([-1, 1], (samples, k))
     b = x @ A.T + ~binds * (1 + np.abs(numbers(samples, m)))
     q = -(x @ root.T @ root + z @ A)

@@ -127,9 +127,7 @@ def _forward(job: Job, block: Block, first: int, samples: int) -> None:
         vectors(slots, model.primal), model.n_variables, samples, reals(job.primal, first * model.n_variables)
     )
     from_lanes(vectors(slots, model.dual), model.n_rows, samples, reals(job.dual, first * model.n_rows))
-    from_lanes(
-        vectors(slots, model.slope), model.n_parameters, samples, reals(job.slope, first * model.n_parameters)
-    )
+    from_lanes(block.adjoint, model.n_parameters, samples, reals(job.slope, first * model.n_parameters))
     for lane in range(samples):
         job.objective[first + lane] = reals(block.objective, 0)[lane]
         job.status[first + lane] = _FAILED if failed >> lane & 1 else _OPTIMAL
@@ -149,7 +147,7 @@ def _backward(job: Job, block: Block, first: int, samples: int) -> None:
     to_lanes(_by_sample(block, 2, 0), count, WIDTH, block.side)
     mark_binding_limits(block)
 
-    fill(reals(adjoint, 0), 0, model.slope * WIDTH, 0.0)
+    fill(reals(adjoint, 0), 0, model.end * WIDTH, 0.0)
     if job.has_primal:
         to_lanes(
             reals(job.primal, first * model.n_variables),
@@ -159,7 +157,7 @@ def _backward(job: Job, block: Block, first: int, samples: int) -> None:
         )
     if job.has_dual:
         to_lanes(reals(job.dual, first * model.n_rows), model.n_rows, samples, vectors(adjoint, model.dual))
-    reverse_tape(block, model.recovery, model.slope)
+    reverse_tape(block, model.recovery, model.end)
     for t in range(count):
         block.p[t], block.d[t] = adjoint[model.point + t] if t < kept else splat(0.0), splat(0.0)
     for k in range(model.cost - model.limits):

@@ -5,7 +5,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
 from lapso_torch.program.form import StandardForm
-from lapso_torch.program.presolve import Presolved
+from lapso_torch.program.parallel import merge_parallel_rows
+from lapso_torch.program.presolve import Presolved, Slots
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     Lanes,
@@ -13,7 +14,6 @@ from lapso_torch.solvers.native.lanes import (
     lanes_above,
     larger,
     magnitude,
-    padded,
     smaller,
     splat,
     transpose,
@@ -30,7 +30,6 @@ from lapso_torch.solvers.native.structs import (
     reals,
     vectors,
 )
-from lapso_torch.solvers.optimality import residual_matrices
 
 
 class Rows(Struct):
@@ -39,6 +38,24 @@ class Rows(Struct):
     start: Integers
     slot: Indices
     value: Reals
+
+
+class Stated(Struct):
+    """The problem before presolve. Row i reads  factor·slots[target] + constant ≤ 0, or = 0.
+
+    A target is a parameter, a variable, or one of the distinct `sums` of them, which follow the tape.
+    """
+
+    n_sums: int
+    sums: Rows
+    target: Indices
+    factor: Reals
+    constant: Reals
+    hessian: Rows
+    cost: Rows
+    offset: Reals
+    row_unit: Reals
+    column_scale: Reals
 
 
 class Model(Struct):
@@ -61,16 +78,10 @@ class Model(Struct):
     recovery: int
     primal: int
     dual: int
-    slope: int
     end: int
     limit_target: Indices
     limit_side: Reals
-    excess: Rows
-    gradient: Rows
-    mean_gradient: Rows
-    offset: Reals
-    row_unit: Reals
-    column_scale: Reals
+    stated: Stated
 
 
 class Block(Struct):
@@ -80,6 +91,8 @@ class Block(Struct):
     state: State
     slots: Vectors
     adjoint: Vectors
+    terms: Vectors  # the summed sizes of the terms of `slots`, in the check
+    adjoint_terms: Vectors
     # By index of the presolved problem.
     lower: Vectors
     upper: Vectors
@@ -95,14 +108,6 @@ class Block(Struct):
 def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
     problem, slots, limits = compiled_problem(presolved), presolved.slots, presolved.limits
     kept = presolved.matrix.shape[1]
-    places = np.concatenate(
-        [
-            np.arange(form.n_parameters + 1),
-            slots.primal + np.arange(form.n_variables),
-            slots.dual + np.arange(form.n_rows),
-        ]
-    )
-    excess, gradient, mean_gradient = (_rows(matrix, places) for matrix in residual_matrices(form))
     return Model(
         problem=problem,
         n_parameters=form.n_parameters,
@@ -116,12 +121,7 @@ def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
         tape=_rows(presolved.tape, np.arange(slots.end)),
         limit_target=np.where(limits.target < kept, limits.target, limits.target - kept + problem.n),
         limit_side=limits.side,
-        excess=excess,
-        gradient=gradient,
-        mean_gradient=mean_gradient,
-        offset=form.offset,
-        row_unit=1 / form.scales[0],
-        column_scale=form.scales[1],
+        stated=_stated(form, slots),
         **vars(slots),
     )
 
@@ -131,13 +131,30 @@ def new_block(model: Model) -> Block:
     return Block(
         model=model,
         state=new_state(model.problem),
-        slots=padded(model.end) + WIDTH,
-        adjoint=padded(model.end) + WIDTH,
+        **dict.fromkeys(("slots", "adjoint", "terms", "adjoint_terms"), model.end + model.stated.n_sums),
         binds=model.cost - model.limits,
         samples=4 * WIDTH * count,
         input_size=1,
         objective=1,
         **dict.fromkeys(("lower", "upper", "side", "p", "d"), count),
+    )
+
+
+def _stated(form: StandardForm, slots: Slots) -> Stated:
+    p, variables = form.n_parameters, slots.primal + np.arange(form.n_variables)
+    sums, target, factor = merge_parallel_rows(sp.hstack([form.matrix, -form.rhs[:, :p]], format="csr"))
+    places = np.concatenate([variables, np.arange(p), slots.end + np.arange(sums.shape[0])])
+    return Stated(
+        n_sums=sums.shape[0],
+        sums=_rows(sums, places),
+        target=places[target],
+        factor=factor,
+        constant=-form.rhs[:, [p]].toarray(),
+        hessian=_rows(form.hessian, variables),
+        cost=_rows(form.cost, np.arange(p + 1)),
+        offset=form.offset,
+        row_unit=1 / form.scales[0],
+        column_scale=form.scales[1],
     )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lapso_torch.solvers.native.block import Block, Rows, evaluate
+from lapso_torch.solvers.native.block import Block, Rows
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, magnitude, splat
 from lapso_torch.solvers.native.structs import Vectors, compiled, inlined, vectors
 from lapso_torch.solvers.optimality import FLOOR
@@ -12,7 +12,7 @@ _TOLERANCE = 1e-9
 
 
 @inlined
-def _residual(rows: Rows, i: int, slots: Vectors) -> tuple[Lanes, Lanes]:
+def _sum(rows: Rows, i: int, slots: Vectors) -> tuple[Lanes, Lanes]:
     """A row's value, and the sum of its terms' sizes."""
     value, terms = splat(0.0), splat(0.0)
     for e in range(rows.start[i], rows.start[i + 1]):
@@ -24,41 +24,74 @@ def _residual(rows: Rows, i: int, slots: Vectors) -> tuple[Lanes, Lanes]:
 
 @compiled
 def check(block: Block) -> int:
-    """Fill in `objective`, and return a bit for each lane that fails.
+    """Return a bit for each lane that fails. Multipliers of inequalities are not negative by construction.
 
-    Multipliers of inequalities are not negative by construction. NaN anywhere reaches the gap.
+    On the way this differentiates the Lagrangian into `adjoint`, where the parameters' slots then hold
+    the objective's slope (the envelope theorem), and it fills in `objective`.
     """
-    model, slots = block.model, block.slots
-    x, z = vectors(slots, model.primal), vectors(slots, model.dual)
-    primal_size = dual_size = reach = dual_excess = splat(0.0)
-    objective = gap = paid = terms_paid = splat(0.0)
+    model, stated, slots, adjoint = block.model, block.model.stated, block.slots, block.adjoint
+    objective = primal_size = splat(0.0)
+    for k in range(model.n_parameters + 1):
+        objective += stated.offset[k] * slots[k]
+        adjoint[k], block.adjoint_terms[k] = splat(stated.offset[k]), splat(0.0)
+        block.terms[k] = magnitude(slots[k])
     for j in range(model.n_variables):
-        gradient, terms = _residual(model.gradient, j, slots)
-        scale, size = model.column_scale[j], magnitude(x[j])
-        dual_excess = larger((magnitude(gradient) - _TOLERANCE * terms) * scale, dual_excess)
+        at = model.primal + j
+        block.terms[at] = magnitude(slots[at])
+        adjoint[at] = block.adjoint_terms[at] = splat(0.0)
+        primal_size = larger(block.terms[at] * (1 / stated.column_scale[j]), primal_size)
+    failed, gap, gap_terms = _check_rows(block, FLOOR * primal_size)
+
+    dual_size = dual_excess = reach = paid = splat(0.0)
+    for j in range(model.n_variables):
+        at, scale = model.primal + j, stated.column_scale[j]
+        x, size = slots[at], block.terms[at]
+        cost, cost_terms = _sum(stated.cost, j, slots)
+        curve, curve_terms = _sum(stated.hessian, j, slots)
+        for e in range(stated.cost.start[j], stated.cost.start[j + 1]):
+            adjoint[stated.cost.slot[e]] += stated.cost.value[e] * x
+        gradient = magnitude(adjoint[at] + cost + curve)
+        terms = block.adjoint_terms[at] + cost_terms + curve_terms
+        dual_excess = larger((gradient - _TOLERANCE * terms) * scale, dual_excess)
         dual_size = larger(terms * scale, dual_size)
-        equilibrated = size * (1 / scale)
-        primal_size = larger(equilibrated, primal_size)
-        reach += equilibrated
-        share = x[j] * evaluate(model.mean_gradient, j, slots)
+        share = x * (cost + 0.5 * curve)
         objective += share
         paid += magnitude(share)
-        gap += size * magnitude(gradient)
-        terms_paid += size * terms
-    terms_paid += FLOOR * dual_size * reach
-
-    failed = lanes_above(dual_excess, _TOLERANCE * FLOOR * dual_size)
-    floor = FLOOR * primal_size
-    for i in range(model.n_rows):
-        excess, terms = _residual(model.excess, i, slots)
-        terms += floor * model.row_unit[i]
-        failed |= lanes_above(magnitude(excess) if i < model.n_equalities else excess, _TOLERANCE * terms)
-        gap += magnitude(z[i] * excess)
-        terms_paid += magnitude(z[i]) * terms
-
-    for k in range(model.n_parameters + 1):
-        objective += model.offset[k] * slots[k]
+        reach += size * (1 / scale)
+        gap += size * gradient
+        gap_terms += size * terms
     block.objective[0] = objective
-    allowed = _TOLERANCE * (paid + FLOOR * terms_paid)
-    finite = lanes_above(np.inf, gap + allowed)
-    return failed | lanes_above(gap, allowed) | (finite ^ (2**WIDTH - 1))
+
+    allowed = _TOLERANCE * (paid + FLOOR * (gap_terms + FLOOR * dual_size * reach))
+    failed |= lanes_above(dual_excess, _TOLERANCE * FLOOR * dual_size) | lanes_above(gap, allowed)
+    return failed | (lanes_above(np.inf, gap + allowed) ^ (2**WIDTH - 1))  # NaN anywhere reaches the gap
+
+
+@inlined
+def _check_rows(block: Block, floor: Lanes) -> tuple[int, Lanes, Lanes]:
+    """The lanes that break a row, and the complementarity gap with its terms. Adds matrixᵀz to `adjoint`."""
+    model, stated, slots, sums = block.model, block.model.stated, block.slots, block.model.stated.sums
+    adjoint, adjoint_terms, z = block.adjoint, block.adjoint_terms, vectors(slots, model.dual)
+    for i in range(stated.n_sums):
+        at = model.end + i
+        slots[at], block.terms[at] = _sum(sums, i, slots)
+        adjoint[at] = adjoint_terms[at] = splat(0.0)
+
+    worst = gap = gap_terms = splat(0.0)
+    for i in range(model.n_rows):
+        at, factor, constant = stated.target[i], stated.factor[i], stated.constant[i]
+        excess = factor * slots[at] + constant
+        terms = abs(factor) * block.terms[at] + abs(constant) + floor * stated.row_unit[i]
+        worst = larger((magnitude(excess) if i < model.n_equalities else excess) - _TOLERANCE * terms, worst)
+        gap += magnitude(z[i] * excess)
+        gap_terms += magnitude(z[i]) * terms
+        adjoint[at] += factor * z[i]
+        adjoint_terms[at] += magnitude(factor * z[i])
+
+    for i in range(stated.n_sums):
+        weight, size = adjoint[model.end + i], adjoint_terms[model.end + i]
+        if lanes_above(size, 0.0):  # few rows bind
+            for e in range(sums.start[i], sums.start[i + 1]):
+                adjoint[sums.slot[e]] += sums.value[e] * weight
+                adjoint_terms[sums.slot[e]] += abs(sums.value[e]) * size
+    return lanes_above(worst, 0.0), gap, gap_terms

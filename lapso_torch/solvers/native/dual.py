@@ -10,7 +10,6 @@ from lapso_torch.solvers.native.lanes import WIDTH, load
 from lapso_torch.solvers.native.ratios import first_to_block, offer, withdraw
 from lapso_torch.solvers.native.state import (
     PARKED,
-    SMALLEST_CURVATURE,
     State,
     dual_tolerance,
     hold,
@@ -19,7 +18,16 @@ from lapso_torch.solvers.native.state import (
     room,
 )
 from lapso_torch.solvers.native.structs import Reals, compiled, inlined
-from lapso_torch.solvers.native.tableau import pivot, respond, row_of, scratch, spread_column, track, untrack
+from lapso_torch.solvers.native.tableau import (
+    curvature,
+    pivot,
+    respond,
+    row_of,
+    scratch,
+    spread_column,
+    track,
+    untrack,
+)
 from lapso_torch.solvers.native.tiles import add_multiple, add_row, fill
 
 DONE, NOTHING_MOVES, BROKE_DOWN = 0, 1, 2
@@ -44,9 +52,9 @@ def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
         q = first_to_block(s)
         if s.problem.linear:
             q, shortfall = _pass_breakpoints(s, q, shortfall, margin)
-        response = -row_of(s, a)[a]
+        response = curvature(s, a)
         length = s.ratio[q] if q >= 0 else np.inf
-        arrives = response > SMALLEST_CURVATURE and shortfall <= response * length
+        arrives = response > 0 and shortfall <= response * length
         if arrives:
             length = max(shortfall, 0.0) / response
         elif q < 0:
@@ -54,7 +62,7 @@ def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
             return NOTHING_MOVES if attempt == 0 and shortfall >= 0 else BROKE_DOWN
         s.stalls = s.stalls + 1 if length == 0 else 0
         add_multiple(s.rate, length, s.d, s.problem.count)
-        if not s.problem.linear:
+        if response > 0:
             _move(s, row_of(s, a), -direction * length)
             shortfall -= response * length
         if arrives:
@@ -66,7 +74,7 @@ def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
             return BROKE_DOWN
         way, row = 1.0 if s.rate[q] < 0 else -1.0, row_of(s, b)
         sign = 1.0 if q < n else -1.0
-        if row[b] > SMALLEST_CURVATURE:
+        if curvature(s, b) > 0:
             pivot(s, b, b)
             release(s, q)
             untrack(s, q)

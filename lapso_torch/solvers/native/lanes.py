@@ -122,6 +122,11 @@ def splat(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def lane_numbers(_: Any) -> Any:
+    return _on_vectors(lambda builder: ir.Constant(_VECTOR, [float(lane) for lane in range(WIDTH)]), LANES)
+
+
+@intrinsic
 def magnitude(_: Any, a: Any) -> Any:
     return _on_vectors(lambda builder, a: _call(builder, f"llvm.fabs.v{WIDTH}f64", _VECTOR, a), LANES, a)
 

@@ -9,7 +9,6 @@ import numpy as np
 from lapso_torch.solvers.native.lanes import WIDTH, if_above, load, magnitude
 from lapso_torch.solvers.native.ratios import first_to_block, offer
 from lapso_torch.solvers.native.state import (
-    SMALLEST_CURVATURE,
     State,
     hold,
     primal_tolerance,
@@ -17,7 +16,7 @@ from lapso_torch.solvers.native.state import (
     room,
 )
 from lapso_torch.solvers.native.structs import compiled, inlined
-from lapso_torch.solvers.native.tableau import pivot, row_of, track, untrack
+from lapso_torch.solvers.native.tableau import curvature, pivot, row_of, track, untrack
 from lapso_torch.solvers.native.tiles import add_multiple, add_row, copy, fill
 
 
@@ -33,8 +32,8 @@ def improve(s: State, q: int) -> bool:
         b = s.slot[q]
         _trace(s, q, way)
         t = first_to_block(s)
-        curvature = row_of(s, b)[b]
-        to_minimum = slope / curvature if curvature > SMALLEST_CURVATURE else np.inf
+        bend = curvature(s, b)
+        to_minimum = slope / bend if bend > 0 else np.inf
         length = min(to_minimum, left, s.ratio[t] if t >= 0 else np.inf)
         if not length < np.inf:
             return False
@@ -52,14 +51,14 @@ def improve(s: State, q: int) -> bool:
         a = track(s, t)
         if a < 0:
             return False
-        alone = -row_of(s, a)[a] > SMALLEST_CURVATURE
+        alone = curvature(s, a) > 0
         pivot(s, a, a if alone else b)
         hold(s, t, 1.0 if s.rate[t] < 0 else -1.0)
         untrack(s, t)
         if not alone:
             release(s, q)
             break
-        slope, left = slope - curvature * length, left - length
+        slope, left = slope - bend * length, left - length
     else:
         return False
     untrack(s, q)

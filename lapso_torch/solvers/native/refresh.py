@@ -18,6 +18,7 @@ from lapso_torch.solvers.native.tiles import add_row, dot_row, fill
 
 _ROUNDING = 2e-15
 _TOLERABLE = 1e-11
+MOST_GROWTH = 1e6  # after which the tableau has lost too many digits to keep
 
 
 @inlined
@@ -55,6 +56,8 @@ def refresh(s: State) -> bool:
     """Iterative refinement of the members' values, with a new tableau if the old one has decayed."""
     n, residual, correction = s.problem.n, s.rate, scratch(s, 0)
     stale = s.primal_size
+    if s.growth >= MOST_GROWTH and not refactor(s):
+        return False
     for attempt in range(5):
         compute_reduced_costs(s)
         s.primal_size = largest_magnitude(s.p, n)

@@ -18,12 +18,11 @@ from lapso_torch.solvers.native.lanes import (
 )
 from lapso_torch.solvers.native.pricing import STALLED, most_violated, most_wrongly_held, scatter
 from lapso_torch.solvers.native.primal import improve
-from lapso_torch.solvers.native.refresh import compute_reduced_costs, largest_magnitude, refresh
+from lapso_torch.solvers.native.refresh import MOST_GROWTH, compute_reduced_costs, largest_magnitude, refresh
 from lapso_torch.solvers.native.state import (
     FREE,
     LOWER,
     PARKED,
-    SMALLEST_CURVATURE,
     UPPER,
     State,
     dual_tolerance,
@@ -33,7 +32,7 @@ from lapso_torch.solvers.native.state import (
     release,
 )
 from lapso_torch.solvers.native.structs import compiled, inlined
-from lapso_torch.solvers.native.tableau import clear, pivot, row_of, track, untrack
+from lapso_torch.solvers.native.tableau import clear, curvature, pivot, row_of, track, untrack
 from lapso_torch.solvers.native.tiles import dot_row, fill
 
 _REFRESH_EVERY = 200
@@ -54,7 +53,7 @@ def solve(s: State) -> bool:
             if not _mend(s, t):
                 return False
             fresh = False
-            if s.pivots < refreshed_at + _REFRESH_EVERY:
+            if s.pivots < refreshed_at + _REFRESH_EVERY and s.growth < MOST_GROWTH:
                 continue
         elif not fresh:
             if s.shifted:
@@ -113,7 +112,7 @@ def _start(s: State) -> bool:
             a = track(s, j)
             if a < 0:
                 return False
-            if row_of(s, a)[a] > 1e-3 * problem.diagonal[j] + SMALLEST_CURVATURE:
+            if row_of(s, a)[a] > 1e-3 * problem.diagonal[j]:
                 pivot(s, a, a)
                 release(s, j)
             untrack(s, j)
@@ -188,7 +187,7 @@ def _restore_costs(s: State) -> None:
     """Take the shifts back, first parking any free variable that this would move out of its bounds."""
     for j in range(s.problem.n):
         a = s.slot[j]
-        if a >= 0 and abs(s.shift[j]) > dual_tolerance(s) and -row_of(s, a)[a] > SMALLEST_CURVATURE:
+        if a >= 0 and abs(s.shift[j]) > dual_tolerance(s) and curvature(s, a) > 0:
             pivot(s, a, a)
             untrack(s, j)
             park(s, j)

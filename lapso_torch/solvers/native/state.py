@@ -21,7 +21,6 @@ from lapso_torch.solvers.native.tiles import Tiles, tiled
 FREE, LOWER, UPPER, PARKED = 0.0, 1.0, -1.0, 2.0
 
 SMALLEST_PIVOT = 1e-9
-SMALLEST_CURVATURE = 1e-11
 MOST_MEMBERS = 4096  # beyond this a dense inverse loses to a sparse library solver
 
 
@@ -59,6 +58,7 @@ class State(Struct):
     parked: Integers  # includes those that have moved on since
     # The tableau.
     size: int
+    growth: float  # the largest change that a pivot has made since the tableau was built
     stride: int
     tableau: Reals
     index: Integers  # of each slot

@@ -9,13 +9,27 @@ For anything free that makes the input -d and the output p, and S[a, a] ≤ 0. F
 them p and d, both negated for a row, and S[a, a] ≥ 0 is the curvature along its release.
 """
 
-from lapso_torch.solvers.native.lanes import WIDTH, if_above, lanes_above, load, lowest_bit, magnitude, store
+from lapso_torch.solvers.native.lanes import (
+    WIDTH,
+    if_above,
+    lane_numbers,
+    lanes_above,
+    larger,
+    largest,
+    load,
+    lowest_bit,
+    magnitude,
+    splat,
+    store,
+)
 from lapso_torch.solvers.native.state import FREE, State
 from lapso_torch.solvers.native.structs import Reals, compiled, inlined, reals
-from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, fill
+from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, dot_row, fill
 
 _NEGLIGIBLE = 1e-15  # dropping these keeps independent hours independent
 _SINGULAR = 1e-13
+_PLAINLY_CURVED = 1e-6
+_FLAT = 1e-12
 _DOMINANCE = 0.64  # Bunch and Kaufman's threshold
 
 
@@ -33,7 +47,7 @@ def scratch(s: State, which: int) -> Reals:
 def clear(s: State) -> None:
     for a in range(s.size):
         s.slot[s.index[a]] = -1
-    s.size = 0
+    s.size, s.growth = 0, 0.0
 
 
 @inlined
@@ -105,6 +119,37 @@ def untrack(s: State, t: int) -> None:
 
 
 @compiled
+def curvature(s: State, a: int) -> float:
+    """|S[a, a]|, or exactly 0 if that is only rounding.
+
+    The entry equals ΔxᵀPΔx for the move Δx of slot a. Computed that way an error in Δx enters squared,
+    which tells a small curvature from none.
+    """
+    n, row, move, length = s.problem.n, row_of(s, a), s.spread, 0.0
+    if s.problem.linear:
+        return 0.0
+    own = s.index[a] < n and not s.member[a]
+    for b in range(s.size):
+        length += s.member[b] * row[b] * row[b]
+    if abs(row[a]) > _PLAINLY_CURVED * (1 + length):
+        return abs(row[a])
+    length = energy = 0.0
+    for b in range(s.size):
+        if s.index[b] < n:
+            move[s.index[b]] = s.member[b] * row[b] + (own and b == a)
+    for b in range(s.size):
+        j = s.index[b]
+        if j < n and move[j] != 0:
+            energy += move[j] * dot_row(s.problem.top, j, move)
+            length += move[j] * move[j]
+    for b in range(s.size):
+        move[s.index[b]] = 0.0
+    if energy < _FLAT * length + 1e-18 or not 0.5 * energy < abs(row[a]) < 2 * energy:
+        row[a] = 0.0
+    return abs(row[a])
+
+
+@compiled
 def pivot(s: State, a: int, b: int) -> None:
     """Change the membership of slots a and b together, or of a alone if b is a.
 
@@ -119,6 +164,7 @@ def pivot(s: State, a: int, b: int) -> None:
         inverse_aa, inverse_ab, inverse_bb = row_b[b] * scale, -row_a[b] * scale, row_a[a] * scale
     sigma_a, sigma_b = 1.0 - 2 * s.member[a], 1.0 - 2 * s.member[b]
     old_a, old_b, solved_a, solved_b = scratch(s, 0), scratch(s, 1), scratch(s, 2), scratch(s, 3)
+    growth = splat(0.0)
     for at in range(0, size, WIDTH):
         in_a, in_b = load(row_a, at), load(row_b, at)
         in_a = if_above(magnitude(in_a), _NEGLIGIBLE, in_a, 0.0)
@@ -127,6 +173,9 @@ def pivot(s: State, a: int, b: int) -> None:
         store(old_b, at, in_b)
         store(solved_a, at, inverse_aa * in_a + inverse_ab * in_b)
         store(solved_b, at, inverse_ab * in_a + inverse_bb * in_b)
+        change = magnitude(in_a * load(solved_a, at)) + magnitude(in_b * load(solved_b, at))
+        growth = larger(if_above(size - at, lane_numbers(), change, 0.0), growth)
+    s.growth = max(s.growth, largest(growth), abs(inverse_aa), abs(inverse_ab), abs(inverse_bb))
 
     for first in range(0, size, WIDTH):
         touched = lanes_above(magnitude(load(old_a, first)) + magnitude(load(old_b, first)), 0.0)
@@ -192,4 +241,5 @@ def refactor(s: State) -> bool:
                 if own * other < _DOMINANCE * link * link:
                     first, second = b if abs(row_of(s, b)[b]) >= _DOMINANCE * other else a, b
             pivot(s, first, second)
+    s.growth = 0.0
     return True

@@ -1,0 +1,33 @@
+"""Finding the rows of a matrix that are multiples of one another."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from lapso_torch.program.scaling import scaled
+
+
+def merge_parallel_rows(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+    """The distinct rows with several entries, and each row of `matrix` as factor·target.
+
+    A target is column j, for a row with one entry, or `columns + i` for distinct row i. An empty row
+    has factor 0.
+    """
+    matrix = matrix.sorted_indices()
+    rows, n = matrix.shape
+    target, factor = np.zeros(rows, dtype=int), np.zeros(rows)
+    lengths = np.diff(matrix.indptr)
+    first = matrix.indptr[:-1][lengths == 1]
+    target[lengths == 1], factor[lengths == 1] = matrix.indices[first], matrix.data[first]
+    seen: dict[bytes, int] = {}
+    originals: list[int] = []
+    for i in np.flatnonzero(lengths > 1):
+        span = slice(matrix.indptr[i], matrix.indptr[i + 1])
+        values = matrix.data[span]
+        factor[i] = np.abs(values).max() * np.sign(values[0])
+        mantissas, exponents = np.frexp(values / factor[i])
+        key = matrix.indices[span].tobytes() + mantissas.round(14).tobytes() + exponents.tobytes()
+        if key not in seen:
+            seen[key] = len(originals)
+            originals.append(int(i))
+        target[i] = n + seen[key]
+    return scaled(matrix[originals], 1 / factor[originals], np.ones(n)), target, factor
