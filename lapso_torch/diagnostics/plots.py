@@ -45,8 +45,9 @@ def plot_regret(scores: Mapping[str, Score], axes: Axes | None = None) -> Axes:
 
 
 def _label(name: str) -> str:
-    # Between two dollar signs, matplotlib would read a user's name as mathematics.
-    return LABELS.get(name, name).replace("$", r"\$")
+    # Matplotlib reads text between dollar signs as mathematics, and hides labels that start with "_".
+    label = LABELS.get(name, name).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
 
 
 def _or_new(axes: Axes | None) -> Axes:

@@ -33,6 +33,8 @@ from lapso_torch.training.scaling import best_factors, scaled
 _CHECKPOINTS = "checkpoints"
 _ABF_FILE = "forecaster_abf.pt"
 _OUTPUTS = ("metrics.json", *train_report.FILES, FORECASTER_FILE, _ABF_FILE, _CHECKPOINTS)
+# OBF starts from the rescaled ABF, but a forecast scaled to nothing would have no gradient.
+_LEAST_STARTING_FACTOR = 0.25
 
 Report = Callable[[str], None]
 
@@ -55,14 +57,13 @@ def train(
         report("Scaling ABF by the cheapest constant (the first run also compiles the solver)")
         factors = best_factors(cost, predict(abf, task.train.x), task.train.y, task.targets)
         report("  " + ", ".join(f"{kind} x {factor:.3f}" for kind, factor in factors.items()))
-        rescaled = copy.deepcopy(abf)
-        rescaled.output_scale = scaled(abf.output_scale, factors, task.targets)
 
-        obf = copy.deepcopy(rescaled)
+        start = {kind: max(factor, _LEAST_STARTING_FACTOR) for kind, factor in factors.items()}
+        obf = _rescaled(abf, start, task)
         histories["obf"] = run.fit("obf", obf, cost, config.obf)
         run.trained(obf).save(folder.path / FORECASTER_FILE, overwrite=True)
 
-        models = {"abf": abf, "scaled": rescaled, "obf": obf}
+        models = {"abf": abf, "scaled": _rescaled(abf, factors, task), "obf": obf}
         scores = {part: _score(models, task, part, cost) for part in Split._fields}
         metrics = _metrics(scores, task, factors, histories)
         report("\n" + train_report.write(folder, setting, task, scores["test"]))
@@ -122,6 +123,12 @@ class _Run:
                 f"The grid or the time series have changed since the run in {self.folder.path} began, so it "
                 "cannot be resumed. Start again with --overwrite, or choose another folder."
             )
+
+
+def _rescaled(model: MLPForecaster, factors: dict[str, float], task: ForecastTask) -> MLPForecaster:
+    rescaled = copy.deepcopy(model)
+    rescaled.output_scale = scaled(model.output_scale, factors, task.targets)
+    return rescaled
 
 
 def _fingerprint(setting: Setting, task: ForecastTask) -> str:

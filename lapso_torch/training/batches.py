@@ -40,12 +40,16 @@ class Samples(Dataset[Any]):
     def __getitem__(self, rows: Any) -> tuple[Any, Any]:
         return apply_to_collection((self.x, self.y), Tensor, lambda tensor: tensor[rows])
 
-    def __getitems__(self, rows: list[int]) -> tuple[Any, Any]:
-        return self[torch.tensor(rows)]
-
     def chunks(self, size: int = SCORING_BATCH) -> Iterator[tuple[Any, Any]]:
         """`(x, y)` in order, at most `size` samples at a time."""
         return (self[start : start + size] for start in range(0, len(self), size))
+
+
+class _WholeBatches(Samples):
+    """Hands a DataLoader each batch already assembled."""
+
+    def __getitems__(self, rows: list[int]) -> tuple[Any, Any]:
+        return self[torch.tensor(rows)]
 
 
 class ForecastData(pl.LightningDataModule):
@@ -82,7 +86,13 @@ class ForecastData(pl.LightningDataModule):
     def _loader(self, samples: Samples, batch_size: int, *, shuffle: bool) -> DataLoader[Any]:
         processes, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         sampler: DistributedSampler[int] = DistributedSampler(samples, processes, rank, shuffle, self.seed)
-        return DataLoader(samples, max(1, batch_size // processes), sampler=sampler, collate_fn=_as_fetched)
+        return DataLoader(
+            _WholeBatches(samples.x, samples.y),
+            max(1, batch_size // processes),
+            sampler=sampler,
+            collate_fn=_as_fetched,
+            generator=torch.Generator(),  # or each pass draws from the generator that dropout uses
+        )
 
 
 def predict(model: nn.Module, x: Tensor) -> Tensor:

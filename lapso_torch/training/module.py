@@ -111,6 +111,8 @@ class ForecastModule(pl.LightningModule):
                 'Use reduction="none", and reduce over any other axes.'
             )
         failed = losses.isnan()
+        if failed.any():
+            apply_to_collection(prediction, Tensor, _silence, failed)
         total, scored = losses.masked_fill(failed, 0).sum(), (~failed).sum()
         counts = torch.stack([total.detach().double(), scored, failed.sum()])
         self._totals[part] = self._totals[part] + counts if part in self._totals else counts
@@ -138,6 +140,13 @@ def _check_finite(prediction: Tensor) -> None:
             "The model's prediction is not finite. Check x for NaN; if training has diverged, lower the "
             "learning rate."
         )
+
+
+def _silence(prediction: Tensor, failed: Tensor) -> None:
+    """Zero the gradient of failed samples, which is 0 · NaN where the loss does not mask it itself."""
+    if prediction.requires_grad:
+        rows = failed.reshape(-1, *[1] * (prediction.ndim - 1))
+        prediction.register_hook(lambda gradient: gradient.masked_fill(rows, 0))
 
 
 def _chosen_modules(model: nn.Module, layers: str | Sequence[str]) -> list[nn.Module]:

@@ -1,0 +1,2 @@
+# Solar and wind on the embedded year, with every generator on and line limits in force.
+grid: ieee39

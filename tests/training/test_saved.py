@@ -1,0 +1,63 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from lapso_torch.errors import InputError
+from lapso_torch.training import TrainedForecaster, forecast_task, load_forecaster
+from tests.training.tables import history, mixed_grid
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def untrained(**options):
+    task = forecast_task(mixed_grid(), history(), **options)
+    return TrainedForecaster.of(task.forecaster(), task)
+
+
+def test_a_saved_forecaster_gives_the_same_forecast(tmp_path):
+    forecaster, table = untrained(targets=["wind", "load"]), history(2, seed=1)[["wind_speed", "cloud"]]
+    forecaster.save(tmp_path / "model.pt")
+    pd.testing.assert_frame_equal(
+        load_forecaster(tmp_path / "model.pt").forecast(table), forecaster.forecast(table)
+    )
+    with pytest.raises(InputError, match="already exists"):
+        forecaster.save(tmp_path / "model.pt")
+
+
+@pytest.mark.parametrize("name", ["forecaster_v1.pt", "checkpoint_v1.ckpt"])
+def test_version_1_files_still_give_their_forecast(name):
+    expected = pd.read_csv(FIXTURES / "forecast_v1.csv", index_col=0, parse_dates=True)
+    forecast = load_forecaster(FIXTURES / name).forecast(expected[["cloud"]])
+    np.testing.assert_allclose(forecast, expected[forecast.columns], atol=1e-3)
+
+
+def test_newer_files_are_refused(tmp_path):
+    forecaster = torch.load(FIXTURES / "forecaster_v1.pt", weights_only=True) | {"version": 2}
+    checkpoint = torch.load(FIXTURES / "checkpoint_v1.ckpt", weights_only=True)
+    checkpoint["lapso_torch"]["version"] = 2
+    for stored in (forecaster, checkpoint):
+        torch.save(stored, tmp_path / "new.pt")
+        with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+            load_forecaster(tmp_path / "new.pt")
+
+
+def test_foreign_and_damaged_files_are_refused(tmp_path):
+    (tmp_path / "cut.pt").write_bytes((FIXTURES / "forecaster_v1.pt").read_bytes()[:500])
+    torch.save(torch.nn.Linear(1, 1), tmp_path / "pickled.pt")
+    torch.save(torch.nn.Linear(1, 1).state_dict(), tmp_path / "weights.pt")
+    for name in ("cut.pt", "pickled.pt", "weights.pt"):
+        with pytest.raises(InputError, match="not a forecaster"):
+            load_forecaster(tmp_path / name)
+    with pytest.raises(InputError, match=r"holds no forecaster\.pt"):
+        load_forecaster(tmp_path)
+
+
+def test_a_lagged_column_may_be_blank_where_it_is_not_needed():
+    forecaster, table = untrained(features={"columns": {"solar": [-24, -25]}}), history(3, seed=1)
+    blank = table.assign(solar=table.solar[:-24])
+    pd.testing.assert_frame_equal(forecaster.forecast(blank), forecaster.forecast(table))
+    with pytest.raises(InputError, match="2024-03-02 23:00"):
+        forecaster.forecast(table.assign(solar=table.solar[:-25]))
