@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -145,7 +146,11 @@ def _compile(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, lis
     try:
         # The conic form has the same layout for every solver. Parameters are compiled as constants,
         # which is faster for a problem that is solved once.
-        return problem.get_problem_data(solver.upper(), ignore_dpp=True, solver_opts={"use_quad_obj": False})
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Defaulting to the SCIPY backend")  # which is as good
+            return problem.get_problem_data(
+                solver.upper(), ignore_dpp=True, solver_opts={"use_quad_obj": False}
+            )
     except cp.SolverError as error:
         raise InputError(
             f"{solver} cannot solve this kind of problem. HiGHS takes linear costs and constraints only; "

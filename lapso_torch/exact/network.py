@@ -1,6 +1,7 @@
 """`form_milp`: a trained torch network as exact mixed-integer linear constraints."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -31,6 +32,14 @@ class NetworkEncoding:
     input: cp.Variable
     output: cp.Expression
     binaries: int
+    _start: Callable[[Floats], dict[cp.Variable, Floats]] = field(repr=False)
+
+    def start_at(self, point: Any) -> dict[cp.Variable, Floats]:
+        """The value of each of the encoding's variables at the input `point`, as a start for `solve_milp`."""
+        point = np.asarray(point, dtype=float)
+        if point.shape != self.input.shape:
+            raise InputError(f"The point has shape {point.shape}, and the input {self.input.shape}.")
+        return self._start(point)
 
 
 def form_milp(
@@ -58,25 +67,25 @@ def form_milp(
     hull = (lower.min(axis=0), upper.max(axis=0)) if batched else (lower, upper)
     graph, output_shape = trace_network(network, *hull)
     graph = graph.repeated(copies)
-    box = bound_network(
-        graph, lower.reshape(copies, -1).T.ravel(), upper.reshape(copies, -1).T.ravel(), tighten
-    )
 
+    def interleaved(values: Floats) -> Floats:
+        return values.reshape(copies, -1).T.ravel()
+
+    box = bound_network(graph, interleaved(lower), interleaved(upper), tighten)
     point = cp.Variable(lower.shape)
-    # Constraints and not attributes hold the input, so that it stays bounded whatever else is added.
     atoms = cp.vec(cp.reshape(point, (copies, lower.size // copies), order="C"), order="F")
-    constraints: list[cp.Constraint] = [
-        atoms >= box.lower[: graph.inputs],
-        atoms <= box.upper[: graph.inputs],
-    ]
-    if graph.stages:
-        hidden = slice(graph.inputs, None)
-        units = cp.Variable(graph.size - graph.inputs, bounds=[box.lower[hidden], box.upper[hidden]])
-        atoms = cp.hstack([atoms, units])
-    encoded, binaries = _unit_constraints(graph, box, atoms, _capped_units(graph, box, output_use))
+    constraints: list[cp.Constraint] = [atoms >= interleaved(lower), atoms <= interleaved(upper)]
+    units = _Units(graph, box, output_use) if graph.stages else None
+    if units:
+        atoms = cp.hstack([atoms, units.values])
+        constraints += units.constraints(atoms)
+
+    def start(at: Floats) -> dict[cp.Variable, Floats]:
+        return {point: at} | (units.start(graph.atoms_at(interleaved(at))) if units else {})
+
     by_copy = cp.reshape(_expression(graph.output, atoms), (copies, len(graph.output) // copies), order="F")
     output = cp.reshape(by_copy, (copies, *output_shape) if batched else output_shape, order="C")
-    return NetworkEncoding(constraints + encoded, point, output, binaries)
+    return NetworkEncoding(constraints, point, output, units.first_wins.size if units else 0, start)
 
 
 def _checked(bounds: tuple[Any, Any], batched: bool) -> tuple[Floats, Floats]:
@@ -116,32 +125,40 @@ def _capped_units(graph: NetworkGraph, box: NetworkBounds, output_use: str) -> M
     return wanted_high
 
 
-def _unit_constraints(
-    graph: NetworkGraph, box: NetworkBounds, atoms: cp.Expression, capped: Mask
-) -> tuple[list[cp.Constraint], int]:
-    if not graph.stages:
-        return [], 0
-    over_first = Affine.stack([stage.atoms - stage.first for stage in graph.stages])
-    over_second = Affine.stack([stage.atoms - stage.second for stage in graph.stages])
-    least, most = (np.concatenate(side) for side in zip(*box.leads, strict=True))
-    open_sign = (least < 0) & (most > 0)
-    switched = open_sign & capped[graph.inputs :]
+class _Units:
+    """The variables and constraints of all units together."""
 
-    constraints: list[cp.Constraint] = []
-    if not open_sign.all():
+    def __init__(self, graph: NetworkGraph, box: NetworkBounds, output_use: str) -> None:
+        self.hidden = slice(graph.inputs, None)
+        self.over_first = Affine.stack([stage.atoms - stage.first for stage in graph.stages])
+        self.over_second = Affine.stack([stage.atoms - stage.second for stage in graph.stages])
+        self.least, self.most = (np.concatenate(side) for side in zip(*box.leads, strict=True))
+        self.open_sign = (self.least < 0) & (self.most > 0)
+        self.switched = self.open_sign & _capped_units(graph, box, output_use)[self.hidden]
+        self.values = cp.Variable(len(self.least), bounds=[box.lower[self.hidden], box.upper[self.hidden]])
+        self.first_wins = cp.Variable(int(self.switched.sum()), boolean=True)
+
+    def constraints(self, atoms: cp.Expression) -> list[cp.Constraint]:
+        over_first, over_second, least, most = self.over_first, self.over_second, self.least, self.most
+        open_sign, switched = self.open_sign, self.switched
         known = Affine.stack([over_first[least >= 0], over_second[(least < 0) & ~open_sign]])
-        constraints.append(_expression(known, atoms) == 0)
-    if open_sign.any():
-        constraints.append(
-            _expression(Affine.stack([over_first[open_sign], over_second[open_sign]]), atoms) >= 0
-        )
-    if switched.any():
-        first_wins = cp.Variable(int(switched.sum()), boolean=True)
-        constraints += [
-            _expression(over_first[switched], atoms) <= cp.multiply(-least[switched], 1 - first_wins),
-            _expression(over_second[switched], atoms) <= cp.multiply(most[switched], first_wins),
-        ]
-    return constraints, int(switched.sum())
+        above_both = Affine.stack([over_first[open_sign], over_second[open_sign]])
+        constraints: list[cp.Constraint] = []
+        if len(known):
+            constraints.append(_expression(known, atoms) == 0)
+        if len(above_both):
+            constraints.append(_expression(above_both, atoms) >= 0)
+        if switched.any():
+            constraints += [
+                _expression(over_first[switched], atoms)
+                <= cp.multiply(-least[switched], 1 - self.first_wins),
+                _expression(over_second[switched], atoms) <= cp.multiply(most[switched], self.first_wins),
+            ]
+        return constraints
+
+    def start(self, atoms: Floats) -> dict[cp.Variable, Floats]:
+        wins = (self.over_first.at(atoms) <= self.over_second.at(atoms))[self.switched].astype(float)
+        return {self.values: atoms[self.hidden]} | ({self.first_wins: wins} if wins.size else {})
 
 
 def _expression(values: Affine, atoms: cp.Expression) -> cp.Expression:

@@ -68,7 +68,8 @@ class Affine:
         return Affine(self.matrix, self.offset + shift)
 
     def at(self, atoms: Floats) -> Floats:
-        return self.matrix @ atoms[: self.width] + self.offset
+        """(..., rows) from atoms (..., atoms), with at most one leading axis."""
+        return (self.matrix @ atoms[..., : self.width].T).T + self.offset
 
     def interval(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The range of each row when the atoms move independently within their bounds."""
@@ -114,9 +115,10 @@ class NetworkGraph:
         return self.stages[-1].units.stop if self.stages else self.inputs
 
     def atoms_at(self, point: Floats) -> Floats:
-        atoms = np.concatenate([point, np.zeros(self.size - self.inputs)])
+        atoms = np.zeros((*point.shape[:-1], self.size), order="F")
+        atoms[..., : self.inputs] = point
         for stage in self.stages:
-            atoms[stage.units] = np.maximum(stage.first.at(atoms), stage.second.at(atoms))
+            atoms[..., stage.units] = np.maximum(stage.first.at(atoms), stage.second.at(atoms))
         return atoms
 
     def repeated(self, copies: int) -> "NetworkGraph":

@@ -88,7 +88,6 @@ LAYERS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*SCIPY backend")
 @pytest.mark.parametrize("name", LAYERS)
 def test_with_the_input_fixed_smallest_and_largest_output_are_the_networks(name):
     network, shape = randomized(LAYERS[name][0]), LAYERS[name][1]
@@ -210,3 +209,12 @@ def hooked():
 def test_what_cannot_be_encoded_is_refused_by_name(network, bounds, message):
     with pytest.raises(InputError, match=message):
         form_milp(network, bounds)
+
+
+def test_a_start_is_a_feasible_point_of_the_encoding():
+    network, point = randomized(mlp(3, 6, 5, 1)), np.array([[0.3, -0.8, 0.1], [-0.5, 0.9, 1.0]])
+    encoding = form_milp(network, box((2, 3)), batched=True)
+    for variable, start in encoding.start_at(point).items():
+        variable.save_value(start)
+    assert max(constraint.violation().max() for constraint in encoding.constraints) < 1e-9
+    np.testing.assert_allclose(encoding.output.value, value(network, point))

@@ -1,0 +1,124 @@
+"""A trained assessor as a constraint, or a penalty, in any cvxpy problem."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from torch import nn
+
+from lapso_torch.errors import InputError
+from lapso_torch.exact import NetworkEncoding, form_milp
+from lapso_torch.stability.assessor import Assessor
+from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
+from lapso_torch.stability.hull import Hull, commitment_hull
+
+MARGIN = 1e-3  # keeps a solver's tolerance from reaching the unstable side
+
+
+def add_assessor(
+    problem: cp.Problem,
+    assessor: nn.Module,
+    commitment: Any,
+    renewable: Any,
+    available: Any = None,
+    *,
+    margin: float = MARGIN,
+    penalty: float | None = None,
+) -> cp.Problem:
+    """A new problem, in the same variables, in which the assessor's logit is at most −margin in every hour.
+
+    With `penalty`, an hour may exceed that, and pays `penalty` for each unit of logit by which it does.
+    The other arguments are those of `assessor_constraints`.
+    """
+    if penalty is None:
+        return constrained(
+            problem, assessor_constraints(assessor, commitment, renewable, available, margin=margin)
+        )
+    if not 0 <= penalty < np.inf:
+        raise InputError(f"penalty is a cost of zero or more for each unit of logit, or None; got {penalty}.")
+    model = encode_assessor(assessor, commitment, renewable, available, margin, hard=False)
+    sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+    paid = cp.Variable(model.excess.shape, nonneg=True)
+    objective = type(problem.objective)(problem.objective.expr + sign * penalty * cp.sum(paid))
+    return cp.Problem(objective, [*problem.constraints, *model.definition, paid >= model.excess])
+
+
+def assessor_constraints(
+    assessor: nn.Module, commitment: Any, renewable: Any, available: Any = None, *, margin: float = MARGIN
+) -> list[cp.Constraint]:
+    """Constraints that hold the assessor's logit at or below −margin in every hour.
+
+    assessor: an `Assessor`, or any piecewise-linear module from (batch, generators + plants) to one logit.
+    commitment: (hours, generators) or (generators,); an array or an affine cvxpy expression.
+    renewable: (hours, plants) or (plants,); net output in MW, likewise.
+    available: numbers shaped like `renewable`, the most that it can be. Each hour is encoded for, and held
+        to, outputs from 0 to its own `available`. A linear or input-convex `Assessor` does not use it: its
+        constraints have no binaries, and may hold cvxpy parameters.
+    """
+    return encode_assessor(assessor, commitment, renewable, available, margin, hard=True).constraints()
+
+
+def constrained(problem: cp.Problem, constraints: list[cp.Constraint]) -> cp.Problem:
+    return cp.Problem(problem.objective, [*problem.constraints, *constraints])
+
+
+@dataclass(frozen=True)
+class EncodedAssessor:
+    """`excess` is logit + margin under `definition`, in the hours that `relaxation` does not settle."""
+
+    excess: Any
+    definition: list[cp.Constraint] = field(default_factory=list)
+    relaxation: list[cp.Constraint] = field(default_factory=list)
+    encoding: NetworkEncoding | None = None
+    features: Any = None  # what the encoding's input equals
+    has_hull: bool = False
+
+    def constraints(self) -> list[cp.Constraint]:
+        return [*self.relaxation, *self.definition, *([] if self.excess is None else [self.excess <= 0])]
+
+
+def encode_assessor(
+    assessor: nn.Module, commitment: Any, renewable: Any, available: Any, margin: float, *, hard: bool
+) -> EncodedAssessor:
+    if not np.isfinite(margin):
+        raise InputError(f"margin must be a finite logit; got {margin}.")
+    widths = (assessor.generators, assessor.plants) if isinstance(assessor, Assessor) else None
+    on, output = hourly(commitment, renewable, widths)
+    features = cp.hstack([on, output])
+    if isinstance(assessor, Assessor) and assessor.is_convex:
+        logits, definition = _epigraph(assessor, features)
+        return EncodedAssessor(logits + margin, definition)
+
+    available = hourly_available(available, output.shape)
+    hull = Hull([], np.arange(len(available)))
+    if hard and is_binary(on):
+        hull = commitment_hull(assessor, on, output, available, -margin)
+    relaxation, hours = [*hull.constraints, output >= 0, output <= available], hull.open_hours
+    if not hours.size:
+        return EncodedAssessor(None, relaxation=relaxation)
+    fixed = not on.variables() and not on.parameters()
+    least, most = (np.asarray(on.value),) * 2 if fixed else (np.zeros(on.shape), np.ones(on.shape))
+    bounds = np.hstack([least, np.zeros(output.shape)])[hours], np.hstack([most, available])[hours]
+    encoding = form_milp(assessor, bounds, output_use="upper_bounded", batched=True)
+    if encoding.output.size != len(hours):
+        raise InputError(f"An assessor gives one logit a point; this one gives {encoding.output.shape[1:]}.")
+    definition = [*encoding.constraints, encoding.input == features[hours]]
+    excess = cp.vec(encoding.output, order="C") + margin
+    return EncodedAssessor(excess, definition, relaxation, encoding, features[hours], bool(hull.constraints))
+
+
+def _epigraph(assessor: Assessor, features: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Upper bounds (hours,) on a convex assessor's logits, which a solver can bring down to them."""
+    arrays = {name: tensor.double().cpu().numpy() for name, tensor in assessor.state_dict().items()}
+    value, constraints = features, []
+    for depth in range(len(assessor.layers)):
+        if depth:
+            units = cp.Variable(value.shape)
+            constraints += [units >= 0, units >= value]
+            value = units
+        bias = np.tile(arrays[f"layers.{depth}.bias"], (features.shape[0], 1))
+        value = value @ arrays[f"layers.{depth}.weight"].T + bias
+        if depth and assessor.input_convex:
+            value += features @ arrays[f"skips.{depth - 1}.weight"].T
+    return value[:, 0], constraints

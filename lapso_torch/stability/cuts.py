@@ -1,0 +1,108 @@
+"""The gSCR criterion as linear cuts.
+
+By a Schur complement, gSCR ≥ g exactly when Y(u) − g·diag(p) ⪰ 0, which is affine in (u, p). So any vector v
+gives an inequality that every stable point meets, vᵀ·Bbus·v + Σ u·v²/xd − g·Σ p·v² ≥ 0, and the weakest
+mode of an unstable point gives one that this point breaks.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid import Grid
+from lapso_torch.grid.tables import Floats, Ints
+from lapso_torch.stability.expressions import hourly
+from lapso_torch.stability.sampling import check_limit
+from lapso_torch.stability.strength import Ports, operating_points, ports_of
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """Inequalities weights·p ≤ constant + support·u on net output p in MW and commitment u.
+
+    weights: (cuts, plants); support: (cuts, generators); constant: (cuts,).
+    point: (cuts,): which of the given points each cut was made at.
+    """
+
+    weights: Floats
+    support: Floats
+    constant: Floats
+    point: Ints
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __add__(self, other: "Cuts") -> "Cuts":
+        return Cuts(*(np.concatenate([rows, getattr(other, name)]) for name, rows in vars(self).items()))
+
+    def slack(self, commitment: Any, renewable: Any) -> Floats:
+        """(..., cuts): negative where a point breaks a cut."""
+        return (
+            self.constant + np.asarray(commitment) @ self.support.T - np.asarray(renewable) @ self.weights.T
+        )
+
+    def constraints(self, commitment: Any, renewable: Any) -> list[cp.Constraint]:
+        """Every cut in every hour. The arguments are arrays or affine expressions, (hours, n) or (n,)."""
+        on, output = hourly(commitment, renewable, (self.support.shape[1], self.weights.shape[1]))
+        room = np.tile(self.constant, (on.shape[0], 1))
+        return [output @ self.weights.T <= room + on @ self.support.T] if len(self) else []
+
+    def at_hours(self, hours: Ints) -> "Cuts":
+        """These cuts, with point k renamed hours[k]."""
+        return replace(self, point=hours[self.point])
+
+    def own_hour_constraints(self, on: cp.Expression, output: cp.Expression) -> list[cp.Constraint]:
+        """Each cut only in the hour that its `point` names, which keeps a large problem sparse."""
+
+        def by_hour(rows: Floats, values: cp.Expression) -> cp.Expression:
+            cut, column = np.nonzero(rows)
+            entries = (rows[cut, column], (cut, self.point[cut] * rows.shape[1] + column))
+            return sp.csr_array(entries, shape=(len(self), values.size)) @ cp.vec(values, order="C")
+
+        return (
+            [by_hour(self.weights, output) <= self.constant + by_hour(self.support, on)] if len(self) else []
+        )
+
+
+def gscr_cuts(
+    grid: Grid, commitment: Any, renewable: Any, limit: float, *, modes: int = 1, below: float = np.inf
+) -> Cuts:
+    """Cuts that hold wherever gSCR ≥ `limit`, made at points (..., generators) and (..., plants).
+
+    Each touches the stability boundary where that point's output, scaled up or down, meets it. A point
+    gives a cut for each of its `modes` weakest modes whose ratio is below `below`; the weakest has the gSCR.
+    """
+    if modes < 1 or not below > 0:
+        raise InputError(f"modes and below must be positive; got {modes} and {below}.")
+    ports, limit = ports_of(grid), check_limit(limit)
+    on, output = (
+        x.detach().cpu().reshape(-1, x.shape[-1]) for x in operating_points(grid, commitment, renewable)
+    )
+    chunks = torch.arange(len(on)).split(ports.chunk_rows)
+    found = [_weak_modes(ports, on[rows], output[rows], modes, below) for rows in chunks]
+    point = torch.cat([rows[within] for rows, (within, _) in zip(chunks, found, strict=True)])
+    vectors = torch.cat([vectors for _, vectors in found])
+    weights = limit * vectors.square() @ ports.feed.T
+    scale = weights.amax(dim=1, keepdim=True)  # a cut then reads in MW at its most sensitive plant
+    constant = ((vectors @ ports.susceptance) * vectors).sum(dim=1) / scale[:, 0]
+    support = vectors.square() @ ports.support.T / scale
+    return Cuts((weights / scale).numpy(), support.numpy(), constant.numpy(), point.numpy())
+
+
+def _weak_modes(ports: Ports, on: Tensor, output: Tensor, modes: int, below: float) -> tuple[Tensor, Tensor]:
+    """The points (cuts,) that have weak modes, and the modes (cuts, ports)."""
+    factor, unsupported = ports.factor(on)
+    weakness, vectors = torch.linalg.eigh(ports.pencil(ports.reduced_root(factor), output))
+    weakness, vectors = weakness[:, -modes:], vectors[:, :, -modes:]
+    padded = torch.nn.functional.pad(vectors, (0, 0, len(ports.susceptance) - ports.inverters, 0))
+    spread = torch.linalg.solve_triangular(factor.mT, padded, upper=True)
+    point, mode = torch.nonzero(weakness > max(1 / below, 1e-12), as_tuple=True)
+    # An island that is fed with no unit on has its weakest mode in a common angle.
+    stranded, island = torch.nonzero((output @ ports.feed * unsupported) @ ports.island > 0, as_tuple=True)
+    return torch.cat([point, stranded]), torch.cat([spread[point, :, mode], ports.island.T[island]])

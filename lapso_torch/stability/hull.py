@@ -1,0 +1,82 @@
+"""Valid inequalities that give each hour nearly the convex hull of what a network accepts.
+
+The usual encoding says little until a solver has branched on its ReLUs, and with ten such hours the search
+trees multiply. On a small grid the accepted set can be mapped instead: for each hour and commitment, its
+vertices give the exact reach of net output in any direction.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from torch import nn
+
+from lapso_torch.exact.network_graph import NetworkGraph
+from lapso_torch.exact.network_regions import Vertices, level_set_vertices
+from lapso_torch.exact.network_trace import trace_network
+from lapso_torch.grid.tables import Floats, Ints
+
+MAX_INPUTS = 11  # generators and plants together: an hour's box has 2 to this power corners
+MAX_UNITS = 64
+_DIRECTION_STEPS = 16  # directions are rounded to this lattice, so that commitments share them
+_SLACK = 1e-6  # of logit: covers rounding in the vertices
+
+
+class Hull(NamedTuple):
+    constraints: list[cp.Constraint]
+    open_hours: Ints  # the hours that these do not settle, and that still need the network's encoding
+
+
+def commitment_hull(
+    network: nn.Module, on: cp.Expression, output: cp.Expression, available: Floats, level: float
+) -> Hull:
+    """Constraints that every point with a binary commitment and a logit of at most `level` meets."""
+    (hours, generators), plants = on.shape, output.shape[1]
+    if generators + plants > MAX_INPUTS:
+        return Hull([], np.arange(hours))
+    graph, _ = trace_network(
+        network, np.zeros(generators + plants), np.append(np.ones(generators), available.max(axis=0))
+    )
+    if graph.size - graph.inputs > MAX_UNITS or len(graph.output) != 1:
+        return Hull([], np.arange(hours))
+    patterns = np.array(list(itertools.product((0.0, 1.0), repeat=generators)))
+    lower = np.hstack([patterns, np.zeros((len(patterns), plants))])
+
+    constraints: list[cp.Constraint] = []
+    is_open = np.ones(hours, dtype=bool)
+    distinct, kind = np.unique(available, axis=0, return_inverse=True)  # the night's hours are all alike
+    for number, most in enumerate(distinct):
+        vertices = level_set_vertices(
+            graph, lower, lower + np.append(np.zeros(generators), most), level + _SLACK
+        )
+        if vertices is None:
+            continue
+        accepted = vertices.on_level | (vertices.output <= level + _SLACK)
+        alike, possible = np.flatnonzero(kind == number), np.unique(vertices.box[accepted])
+        if not possible.size:  # the encoding will show the problem to be infeasible
+            continue
+        is_open[alike] = vertices.on_level.any()
+        if accepted.all():
+            continue
+        choice = cp.Variable((len(alike), len(possible)), nonneg=True)  # whole wherever the commitment is
+        constraints += [cp.sum(choice, axis=1) == 1, choice @ patterns[possible] == on[alike]]
+        if vertices.on_level.any():
+            directions = _directions(graph, vertices, most)
+            heights = vertices.points[:, generators:] @ directions.T
+            reach = np.array([heights[accepted & (vertices.box == box)].max(axis=0) for box in possible])
+            constraints.append(output[alike] @ directions.T <= choice @ reach)
+    return Hull(constraints, np.flatnonzero(is_open))
+
+
+def _directions(graph: NetworkGraph, vertices: Vertices, most: Floats) -> Floats:
+    """The boundary's normals where each commitment reaches it by curtailing mostly one plant."""
+    plants = len(most)
+    points, box = vertices.points[vertices.on_level], vertices.box[vertices.on_level]
+    effort = (most - points[:, -plants:]) @ (1 - 0.7 * np.eye(plants))
+    nearest = np.concatenate([points[box == k][effort[box == k].argmin(axis=0)] for k in np.unique(box)])
+    nudged = nearest[:, None] + 1e-4 * np.eye(graph.inputs)[-plants:]
+    logits = (graph.output.at(graph.atoms_at(x.reshape(-1, graph.inputs))) for x in (nudged, nearest))
+    normals = next(logits).reshape(-1, plants) - next(logits)
+    normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
+    return np.unique(np.round(normals * _DIRECTION_STEPS) / _DIRECTION_STEPS, axis=0)

@@ -1,0 +1,60 @@
+"""The paper's optimization-aware rates, and the usual predictive ones. All are shares from 0 to 1."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid.tables import Flags
+
+
+class OperatingRates(NamedTuple):
+    """A rate with nothing to count, such as SR when no hour was unstable, is NaN."""
+
+    unstable_days: float  # UR: days with an unstable hour
+    unstable_hours: float
+    stabilized: float  # SR: of the hours unstable without the constraint, those now stable
+    destabilized: float  # DR: of the hours stable without the constraint, those now unstable
+    overreaction: float  # OR: of the hours stable without the constraint, those the assessor rejects
+
+
+class PredictiveRates(NamedTuple):
+    """Unstable is the positive class."""
+
+    accuracy: float
+    true_positive: float  # of the unstable points, those caught
+    false_positive: float  # of the stable points, those rejected
+
+
+def operating_rates(unstable_before: Any, unstable_after: Any, rejected_before: Any) -> OperatingRates:
+    """Compare schedules made without and with a stability constraint. Each argument is flags (days, hours).
+
+    unstable_before, unstable_after: the true criterion on the two schedules.
+    rejected_before: the assessor's verdict on the schedule made without it.
+    """
+    before, after, rejected = _flags(unstable_before, unstable_after, rejected_before)
+    days = np.atleast_2d(after).any(axis=-1)
+    return OperatingRates(
+        _share(days), _share(after), _share(~after[before]), _share(after[~before]), _share(rejected[~before])
+    )
+
+
+def predictive_rates(unstable: Any, rejected: Any) -> PredictiveRates:
+    """From the true flags and the assessor's, of one shape."""
+    truth, verdict = _flags(unstable, rejected)
+    return PredictiveRates(_share(truth == verdict), _share(verdict[truth]), _share(verdict[~truth]))
+
+
+def _flags(*arrays: Any) -> list[Flags]:
+    flags = [np.asarray(array) for array in arrays]
+    if len({x.shape for x in flags}) > 1 or not all(np.isin(x, (0, 1)).all() for x in flags):
+        raise InputError(
+            "Give true-or-false arrays of one shape, such as gscr < limit; these have shapes "
+            f"{[x.shape for x in flags]} and types {[str(x.dtype) for x in flags]}."
+        )
+    return [x.astype(bool) for x in flags]
+
+
+def _share(flags: Any) -> float:
+    return float(flags.mean()) if flags.size else math.nan

@@ -1,0 +1,157 @@
+"""Operating points labelled with their gSCR: by enumeration, or by the paper's active sampling."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid import Grid
+from lapso_torch.grid.tables import Flags, Floats
+from lapso_torch.stability.strength import Ports, gscr, operating_points, ports_of
+
+MAX_ENUMERATED = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class StabilityData:
+    """commitment: (points, generators); renewable: (points, plants) in MW; gscr: (points,)."""
+
+    commitment: Floats
+    renewable: Floats
+    gscr: Floats
+
+    @staticmethod
+    def at(grid: Grid, commitment: Any, renewable: Any) -> "StabilityData":
+        """Label the given points. Their leading axes broadcast and are flattened."""
+        on, output = (
+            x.detach().cpu().reshape(-1, x.shape[-1]) for x in operating_points(grid, commitment, renewable)
+        )
+        return StabilityData(on.numpy().copy(), output.numpy().copy(), gscr(grid, on, output).numpy())
+
+    def __len__(self) -> int:
+        return len(self.gscr)
+
+    def __add__(self, other: "StabilityData") -> "StabilityData":
+        return StabilityData(
+            *(np.concatenate([getattr(self, name), getattr(other, name)]) for name in vars(self))
+        )
+
+    @property
+    def features(self) -> Floats:
+        """(points, generators + plants): what an assessor reads."""
+        return np.hstack([self.commitment, self.renewable])
+
+    def unstable(self, limit: float) -> Flags:
+        return self.gscr < check_limit(limit)
+
+
+def check_limit(limit: float) -> float:
+    if not 0 < limit < np.inf:
+        raise InputError(f"The gSCR limit must be a positive number, such as 2.5; got {limit}.")
+    return float(limit)
+
+
+def enumerate_points(grid: Grid, levels: int = 5) -> StabilityData:
+    """Every commitment with a unit on, with each plant at `levels` even steps from 0 to its capacity."""
+    serving = np.flatnonzero(grid.generators.in_service)
+    if levels < 2:
+        raise InputError(f"levels must be at least 2, for zero and full output; got {levels}.")
+    if (2 ** len(serving) - 1) * levels ** len(grid.renewables) > MAX_ENUMERATED:
+        raise InputError(
+            f"{len(serving)} generators and {len(grid.renewables)} plants at {levels} levels make more than "
+            f"{MAX_ENUMERATED:,} points. Use active sampling, or fewer levels."
+        )
+    commitment = np.zeros((2 ** len(serving) - 1, len(grid.generators)))
+    commitment[:, serving] = list(itertools.product((0, 1), repeat=len(serving)))[1:]
+    shares = np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=len(grid.renewables))))
+    return StabilityData.at(grid, commitment[:, None], shares * grid.renewables.capacity)
+
+
+def sample_actively(
+    grid: Grid, seeds: StabilityData, limit: float, *, step: float = 0.05, max_steps: int = 100
+) -> StabilityData:
+    """The seeds (hours of plain unit commitment), and eight points near the boundary for each of them."""
+    switched = seeds + sample_by_switching(grid, seeds, limit)
+    return switched + sample_by_gradient(grid, switched, limit, step=step, max_steps=max_steps)
+
+
+def sample_by_switching(grid: Grid, seeds: StabilityData, limit: float) -> StabilityData:
+    """The paper's heuristic sampling. Rows i and len(seeds) + i are seed i's last two commitments.
+
+    An unstable point gains units, cheapest no-load cost first; a stable one loses them, dearest first, down
+    to one. Each stops once it has crossed the limit.
+    """
+    units = grid.generators
+    on, rising = seeds.commitment > 0.5, seeds.unstable(limit)[:, None]
+    movable = (on != rising) & units.in_service
+    order = np.argsort(np.where(rising, units.no_load, -units.no_load), axis=1, kind="stable")
+    turn = np.empty(on.shape, dtype=int)  # a movable unit is switched in this move, counted from 1
+    np.put_along_axis(turn, order, np.take_along_axis(movable, order, axis=1).cumsum(axis=1), axis=1)
+
+    def after(moves: Any) -> Floats:
+        return (on ^ (movable & (turn <= moves[:, None]))).astype(float)
+
+    # gSCR is monotone in the commitment, so bisection finds the move that crosses.
+    before, last = np.zeros(len(seeds), dtype=int), np.maximum(movable.sum(axis=1) - ~rising[:, 0], 0)
+    while (open_rows := last - before > 1).any():
+        middle = (before + last) // 2
+        crossed = np.zeros(len(seeds), dtype=bool)
+        ratio = gscr(grid, after(middle)[open_rows], seeds.renewable[open_rows]).numpy()
+        crossed[open_rows] = (ratio >= limit) == rising[open_rows, 0]
+        before, last = np.where(open_rows & ~crossed, middle, before), np.where(crossed, middle, last)
+    return StabilityData.at(grid, np.stack([after(before), after(last)]), seeds.renewable)
+
+
+def sample_by_gradient(
+    grid: Grid, seeds: StabilityData, limit: float, *, step: float = 0.05, max_steps: int = 100
+) -> StabilityData:
+    """The paper's gradient sampling. Rows i and len(seeds) + i are seed i's last two outputs.
+
+    Output follows the gradient of gSCR, within capacity, until it crosses the limit. Steps are scaled so
+    that the plant that moves most moves by `step` of its capacity.
+    """
+    if not (0 < step <= 1 and max_steps >= 1):
+        raise InputError(
+            f"step is a share of capacity in (0, 1] and max_steps ≥ 1; got {step} and {max_steps}."
+        )
+    ports, capacity = ports_of(grid), torch.tensor(grid.renewables.capacity)
+    columns = (seeds.commitment, seeds.renewable, seeds.unstable(limit))
+    chunks = zip(*(torch.tensor(column).split(ports.chunk_rows) for column in columns), strict=True)
+    pairs = [_walk(ports, u, p, down, capacity, limit, step, max_steps) for u, p, down in chunks]
+    return StabilityData.at(grid, seeds.commitment, torch.cat(pairs, dim=1))
+
+
+def _walk(
+    ports: Ports,
+    on: Tensor,
+    output: Tensor,
+    unstable: Tensor,
+    capacity: Tensor,
+    limit: float,
+    step: float,
+    max_steps: int,
+) -> Tensor:
+    """(2, points, plants): the outputs before and after each point's last step."""
+    roots = ports.reduced_root(ports.factor(on)[0])  # the commitment is fixed, so Y is factorized once
+    feed = ports.feed[:, -ports.inverters :]
+    previous, walking = output.clone(), torch.arange(len(on))
+    for _ in range(max_steps):
+        here, root, down = output[walking], roots[walking], unstable[walking, None]
+        # A trace of output gives a direction at night, when gSCR is infinite.
+        weakness, vector = (
+            x[..., -1] for x in torch.linalg.eigh(ports.pencil(root, here + 1e-12 * capacity))
+        )
+        slope = (root.mT @ vector[..., None])[..., 0].square() @ feed.T  # of 1/gSCR, by output
+        slope = slope * (torch.where(down, here > 0, here < capacity) & (capacity > 0))
+        pace = (slope / capacity.clamp(min=1e-9)).amax(dim=1, keepdim=True)
+        going = ((weakness > 1 / limit) == down[:, 0]) & (pace[:, 0] > 0)
+        moved = here + torch.where(down, -step, step) * slope / pace
+        walking = walking[going]
+        previous[walking], output[walking] = here[going], moved[going].clamp(min=0).minimum(capacity)
+        if not len(walking):
+            break
+    return torch.stack([previous, output])
