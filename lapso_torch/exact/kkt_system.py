@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from lapso_torch.program.elimination import eliminate, product_without_rounding
 from lapso_torch.program.form import StandardForm
-from lapso_torch.program.presolve import _merge_parallel_rows
+from lapso_torch.program.parallel import merge_parallel_rows
 from lapso_torch.program.scaling import power_of_two, scaled
 
 
@@ -113,7 +113,7 @@ def kkt_system(form: StandardForm) -> KktSystem:
         defined[elimination.columns] = elimination.factors.solve(form.rhs[elimination.rows].toarray())
     origin = sp.csr_array(defined)
 
-    rows, target, factor = _merge_parallel_rows(product_without_rounding(others, basis))
+    rows, target, factor = merge_parallel_rows(product_without_rounding(others, basis))
     if not factor.all():
         target[factor == 0], factor[factor == 0] = sum(rows.shape), 1.0
         rows = sp.vstack([rows, sp.csr_array((1, rows.shape[1]))], format="csr")
