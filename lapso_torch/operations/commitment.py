@@ -71,8 +71,8 @@ class CommitmentProblem:
     problem: cp.Problem
     variables: dict[str, cp.Variable]
     commitment_cost: cp.Expression
-    renewable: Floats
-    load: Floats
+    renewable: Any  # as given: numbers, or a cvxpy expression
+    load: Any
 
     @property
     def on(self) -> cp.Variable:
@@ -86,18 +86,28 @@ class CommitmentProblem:
         """Read the variables, after a solve of this problem or of one built on it."""
         report.require_solution("Unit commitment", _IF_INFEASIBLE)
         units = self.grid.generators
-        value = {
-            name: np.zeros(x.shape) if x.value is None else x.value for name, x in self.variables.items()
-        }
+        value = {name: _value(x) for name, x in self.variables.items()}
+        renewable, load = _value(self.renewable), _value(self.load)
         # Clipping removes the solver's tolerance, so that later stages accept the schedule as it is.
         on = np.abs(np.round(value["on"]))
-        pg = np.clip(value["pg"], on * units.pmin, on * units.pmax)
-        dump, shed = np.maximum(value["dump"], 0), np.clip(value["shed"], 0, self.load)
-        curtail = np.clip(value["curtail"], 0, self.renewable)
-        costs = (float(np.asarray(cost.value)) for cost in (self.problem.objective, self.commitment_cost))
         return Schedule(
-            on, pg, dump, shed, curtail, self.renewable, self.load, next(costs), next(costs), report
+            on=on,
+            pg=np.clip(value["pg"], on * units.pmin, on * units.pmax),
+            dump=np.maximum(value["dump"], 0),
+            shed=np.clip(value["shed"], 0, load),
+            curtail=np.clip(value["curtail"], 0, renewable),
+            renewable=renewable,
+            load=load,
+            cost=float(_value(self.problem.objective.expr)),
+            commitment_cost=float(_value(self.commitment_cost)),
+            report=report,
         )
+
+
+def _value(values: Any) -> Floats:
+    if not isinstance(values, cp.Expression):
+        return values
+    return np.array(values.value) if values.size else np.zeros(values.shape)
 
 
 class UnitCommitment:
@@ -136,11 +146,12 @@ class UnitCommitment:
         return day.schedule(solve_milp(day.problem, settings))
 
     def formulate(self, renewable: Any, load: Any) -> CommitmentProblem:
-        """The problem that `solve` solves."""
+        """The problem that `solve` solves. Here `renewable` and `load` may be cvxpy parameters too."""
         grid, units = self.grid, self.grid.generators
         renewable, load = _checked_day(grid, renewable, load)
         on, start, stop = (
-            cp.Variable((len(load), len(units)), boolean=True, name=name) for name in ("on", "start", "stop")
+            cp.Variable((load.shape[0], len(units)), boolean=True, name=name)
+            for name in ("on", "start", "stop")
         )
         plan = dispatch(grid, on, renewable, load, self.line_limits)
         pg = plan.variables["pg"]
@@ -153,7 +164,9 @@ class UnitCommitment:
         if self._output is not None:
             constraints += ramp_limits(grid, self._output, pg[0], self._was_on, on[0])
         if self.reserve:
-            constraints.append(cp.sum(times(units.pmax, on) - pg, axis=1) >= self.reserve * load.sum(axis=1))
+            constraints.append(
+                cp.sum(times(units.pmax, on) - pg, axis=1) >= self.reserve * cp.sum(load, axis=1)
+            )
         switching = priced(units.no_load, on) + priced(units.startup, start) + priced(units.shutdown, stop)
         problem = cp.Problem(cp.Minimize(plan.cost + switching), constraints)
         variables = {"on": on, "start": start, "stop": stop, **plan.variables}
@@ -204,24 +217,22 @@ def _numbers(name: str, values: Any) -> Floats:
         raise InputError(f"{name} must be an array of numbers: {error}.") from None
 
 
-def _checked_day(grid: Grid, renewable: Any, load: Any) -> tuple[Floats, Floats]:
-    load = _numbers("load", load)
-    if load.ndim != 2 or not len(load):
-        raise InputError(f"load must have shape (hours, {len(grid.loads)}); got {load.shape}.")
-    renewable = np.zeros((len(load), 0)) if renewable is None else _numbers("renewable", renewable)
-    for name, values, width in (
-        ("renewable", renewable, len(grid.renewables)),
-        ("load", load, len(grid.loads)),
-    ):
-        if values.shape != (len(load), width):
-            raise InputError(
-                f"{name} must have shape ({len(load)}, {width}), a row an hour; got {values.shape}."
-            )
+def _checked_day(grid: Grid, renewable: Any, load: Any) -> tuple[Any, Any]:
+    load = _checked_hours("load", load, None, len(grid.loads))
+    renewable = np.zeros((load.shape[0], 0)) if renewable is None else renewable
+    return _checked_hours("renewable", renewable, load.shape[0], len(grid.renewables)), load
+
+
+def _checked_hours(name: str, values: Any, hours: int | None, width: int) -> Any:
+    values = values if isinstance(values, cp.Expression) else _numbers(name, values)
+    if values.ndim != 2 or values.shape != (hours or max(values.shape[0], 1), width):
+        raise InputError(f"{name} must have shape ({hours or 'hours'}, {width}); got {values.shape}.")
+    if isinstance(values, np.ndarray):
         for hour, column in np.argwhere(~(np.isfinite(values) & (values >= 0)))[:1]:
             raise InputError(
                 f"{name}[{hour}, {column}] is {values[hour, column]}. Give finite MW, 0 or more."
             )
-    return renewable, load
+    return values
 
 
 def _checked_state(grid: Grid, state: InitialState | None) -> tuple[Floats, Floats | None, Floats]:

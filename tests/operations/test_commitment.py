@@ -1,11 +1,12 @@
 import itertools
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 from lapso_torch.errors import InputError
-from lapso_torch.exact import MilpError, MilpSettings, MilpStatus
+from lapso_torch.exact import MilpError, MilpSettings, MilpStatus, solve_milp
 from lapso_torch.grid import load_grid
 from lapso_torch.operations import Dispatch, InitialState, UnitCommitment
 
@@ -138,3 +139,14 @@ def test_bad_input_is_named():
         UnitCommitment(GRID, reserve=10)
     with pytest.raises(MilpError, match="Lower the reserve"):
         UnitCommitment(PAIR, reserve=1).solve(*day([400]))
+
+
+def test_the_day_may_be_given_as_parameters():
+    uc, (renewable, load) = UnitCommitment(GRID, reserve=0.1), day([200, 330], 0.5)
+    problem = uc.formulate(
+        cp.Parameter(renewable.shape, value=renewable), cp.Parameter(load.shape, value=load)
+    )
+    assert problem.problem.is_dpp()
+    schedule = problem.schedule(solve_milp(problem.problem, EXACT))
+    assert schedule.cost == pytest.approx(uc.solve(renewable, load, EXACT).cost)
+    np.testing.assert_array_equal(schedule.load, load)
