@@ -1,6 +1,11 @@
 """Choosing a back end for a problem, and building it on first use."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
+from importlib.util import find_spec
+from math import isfinite
 from typing import Any
 
 import cvxpy as cp
@@ -8,16 +13,29 @@ import numpy as np
 import torch
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.program.extract import standard_form
+from lapso_torch.program.extract import check_differentiable, standard_form
+from lapso_torch.program.form import OutsideStandardForm, StandardForm
 from lapso_torch.program.presolve import Presolved, presolve
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.base import Backend, ViaHost
+from lapso_torch.solvers.conic.backend import CvxpylayersBackend, stated_signature
+from lapso_torch.solvers.interior.backend import TorchBackend
+from lapso_torch.solvers.interior.reduction import Reduction
+from lapso_torch.solvers.interior.smoothing import Smoothed
+from lapso_torch.solvers.interior.structure import Structure, TooLarge
 from lapso_torch.solvers.library import LibraryBackend
+from lapso_torch.solvers.qpth import QpthMethod
 
-BACKENDS = ("auto", "active_set", "highs")
+BACKENDS = ("auto", "active_set", "torch", "highs", "cvxpylayers", "qpth")
 
 # Equalities always bind, so each adds two rows and columns to the active-set solver's dense inverse.
 _MOST_EQUALITIES = 400
+_INSTALL = {
+    "cvxpylayers": "`pip install cvxpylayers`",
+    "qpth": "`pip install --no-deps qpth` (its pin on numpy<2 is not needed)",
+}
+
+_log = logging.getLogger(__name__)
 
 
 class CompiledProblem:
@@ -26,10 +44,27 @@ class CompiledProblem:
     def __init__(self, problem: cp.Problem, backend: str) -> None:
         if backend not in BACKENDS:
             raise InputError(unknown_name("back end", backend, BACKENDS))
-        self.form = standard_form(problem)
-        self.signature = self.form.signature
         self.problem, self._requested = problem, backend
-        self._backends: dict[torch.device, Backend] = {}
+        self._built: dict[tuple[Any, ...], Any] = {}
+        self._outside = ""  # why the problem has no standard form
+        if backend == "cvxpylayers":
+            check_differentiable(problem)
+        else:
+            try:
+                self.signature = self.form.signature
+            except OutsideStandardForm as reason:
+                if backend != "auto":
+                    raise OutsideStandardForm(
+                        f'{reason} The {backend} back end cannot take that. Use backend="auto".'
+                    ) from None
+                self._outside = str(reason)
+        if self._is_conic:
+            self.signature = stated_signature(problem)
+        _require("cvxpylayers" if self._is_conic else backend, self._outside)
+
+    @cached_property
+    def form(self) -> StandardForm:
+        return standard_form(self.problem)
 
     @cached_property
     def presolved(self) -> Presolved:
@@ -39,21 +74,73 @@ class CompiledProblem:
         """The back end for inputs on `device`, and the reason for it."""
         if self._requested != "auto":
             return self._requested, "it was asked for"
+        if self._outside:
+            return "cvxpylayers", self._outside[0].lower() + self._outside[1:].rstrip(".")
+        if device.type == "cuda":
+            try:
+                _ = self._structure
+            except TooLarge:
+                return self.choice(torch.device("cpu"))[
+                    0
+                ], "its dense blocks are too large for the torch back end"
+            return "torch", "it is an LP or QP, and the inputs are on a GPU"
         equalities = np.count_nonzero(self.presolved.leans)
         if equalities > _MOST_EQUALITIES:
             return "highs", f"{equalities} equalities remain after presolve, which suits a sparse solver"
         return "active_set", "it is an LP or QP with few equalities, on the CPU"
 
     def backend(self, device: torch.device) -> Backend:
-        if device not in self._backends:
-            self._backends[device] = self._build(self.choice(device)[0], device)
-        return self._backends[device]
+        key = "backend", device
+        if key not in self._built:
+            name, reason = self.choice(device)
+            _log.info("Inputs on %s go to the %s back end, as %s.", device, name, reason)
+            self._built[key] = self._build(name, device)
+        return self._built[key]
+
+    def smoothed(self, device: torch.device, smoothing: float) -> Smoothed:
+        """What gives the gradients of the barrier problem with the weight `smoothing`."""
+        if not (isfinite(smoothing) and smoothing > 0):
+            raise InputError(f"smoothing must be a positive number; got {smoothing!r}.")
+        if self._is_conic:
+            remedy = "Set smoothing=0." if self._outside else "Choose another back end, or set smoothing=0."
+            sentences = (
+                "Smoothing needs an LP or QP on a back end other than cvxpylayers.",
+                self._outside,
+                remedy,
+            )
+            raise InputError(" ".join(filter(None, sentences)))
+        return Smoothed(self._reduction(device), smoothing)
+
+    @property
+    def _is_conic(self) -> bool:
+        return self._requested == "cvxpylayers" or bool(self._outside)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self.form, self.presolved)
+
+    def _reduction(self, device: torch.device) -> Reduction:
+        key = "reduction", device
+        if key not in self._built:
+            with _lasting_tensors():
+                self._built[key] = Reduction(self._structure, device)
+        return self._built[key]
 
     def _build(self, name: str, device: torch.device) -> Backend:
-        on_host = (
-            ActiveSetBackend(self.form, self.presolved) if name == "active_set" else LibraryBackend(self.form)
-        )
-        return on_host if device.type == "cpu" else ViaHost(on_host)
+        with _lasting_tensors():
+            if name == "torch":
+                return TorchBackend(self._reduction(device))
+            if name == "qpth":
+                return TorchBackend(self._reduction(device), QpthMethod(self._reduction(device)))
+            if device.type != "cpu":
+                return ViaHost(self._build(name, torch.device("cpu")))
+            if name == "cvxpylayers":
+                return CvxpylayersBackend(self.problem, self.signature)
+            return (
+                ActiveSetBackend(self.form, self.presolved)
+                if name == "active_set"
+                else LibraryBackend(self.form)
+            )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "CompiledProblem":
         return self
@@ -61,4 +148,18 @@ class CompiledProblem:
     def __getstate__(self) -> dict[str, Any]:
         # Back ends hold addresses, and a problem that cvxpy has solved holds its solver.
         unsolved = cp.Problem(self.problem.objective, self.problem.constraints)
-        return vars(self) | {"problem": unsolved, "_backends": {}}
+        return vars(self) | {"problem": unsolved, "_built": {}}
+
+
+@contextmanager
+def _lasting_tensors() -> Iterator[None]:
+    """Tensors that are kept for later calls must not belong to this call's inference mode or transform."""
+    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
+        yield
+
+
+def _require(backend: str, reason: str) -> None:
+    if backend in _INSTALL and find_spec(backend) is None:
+        raise InputError(
+            f"{reason} The {backend} back end is not installed. Run {_INSTALL[backend]}.".lstrip()
+        )

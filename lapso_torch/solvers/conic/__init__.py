@@ -1,0 +1,1 @@
+"""The `cvxpylayers` back end, for convex problems outside the standard form."""

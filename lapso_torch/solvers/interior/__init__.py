@@ -1,0 +1,1 @@
+"""The batched interior-point method, in plain torch operations on the inputs' device."""

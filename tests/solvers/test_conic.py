@@ -1,0 +1,129 @@
+"""The cvxpylayers back end, against closed forms and cvxpy's own solutions."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from torch.autograd.functional import jacobian
+
+from lapso_torch.errors import InputError, SolveError
+from lapso_torch.grid import load_grid
+from lapso_torch.layers import ProblemLayer, Status
+from lapso_torch.operations import DecisionChain, Dispatch, Redispatch
+from lapso_torch.solvers.conic import program
+
+
+def double(values, grad=False):
+    return torch.tensor(values, dtype=torch.float64, requires_grad=grad)
+
+
+def assert_near(actual, expected, tolerance=1e-8):
+    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def ball(**options):
+    x, a, radius = cp.Variable(3, name="x"), cp.Parameter(3, name="a"), cp.Parameter(name="radius")
+    return ProblemLayer(cp.Problem(cp.Maximize(a @ x + radius), [cp.norm(x) <= radius]), **options)
+
+
+def test_a_cone_matches_its_closed_form_with_all_gradients():
+    def solved(a, radius):
+        solution = layer(a=a, radius=radius)
+        return solution["x"], solution.dual(0), solution.objective
+
+    def exact(a, radius):
+        length = a.norm(dim=1)
+        return radius * a / length[:, None], length, radius * length + radius
+
+    layer, inputs = ball(), (double([[1.0, 2.0, -2.0], [0.0, 3.0, 4.0]]), double(2.0))
+    assert_near(solved(*inputs), exact(*inputs))
+    assert_near(jacobian(solved, inputs), jacobian(exact, inputs))
+
+
+def test_a_matrix_parameter_gets_gradients_at_its_zeros_and_from_a_tiny_loss():
+    x, A, b = cp.Variable((2, 3), name="x"), cp.Parameter((2, 2), name="A"), np.arange(6.0).reshape(2, 3)
+    layer = ProblemLayer(cp.Problem(cp.Minimize(cp.sum(x)), [A @ x == b]))
+    matrix = double([[2.0, 0.0], [1.0, 3.0]])
+    expected = jacobian(lambda A: torch.linalg.solve(A, double(b)), matrix)
+    assert_near(1e12 * jacobian(lambda A: 1e-12 * layer(A=A)["x"], matrix), expected)
+
+
+def test_an_exponential_cone_gives_the_softmax():
+    x, a = cp.Variable(3, name="x"), cp.Parameter(3, name="a")
+    layer = ProblemLayer(cp.Problem(cp.Maximize(a @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]))
+    scores = double([0.5, -1.0, 2.0])
+    assert_near(layer(a=scores)["x"], scores.softmax(0))
+    assert_near(jacobian(lambda a: layer(a=a)["x"], scores), jacobian(lambda a: a.softmax(0), scores), 1e-4)
+
+
+def test_a_semidefinite_program_gives_the_least_eigenvalue():
+    t, S = cp.Variable(name="t"), cp.Parameter((4, 4), name="S", symmetric=True)
+    layer = ProblemLayer(cp.Problem(cp.Maximize(t), [S - t * np.eye(4) >> 0]))
+    noise = np.random.default_rng(0).normal(size=(4, 4))
+    matrix = double(noise + noise.T, grad=True)
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    solution, projector = layer(S=matrix), torch.outer(vectors[:, 0], vectors[:, 0])
+    solution["t"].backward()
+    assert_near((solution["t"], solution.dual(0), matrix.grad), (values[0], projector, projector))
+    with pytest.raises(InputError, match="sample 1: Parameter 'S' is declared symmetric"):
+        layer(S=double(np.stack([noise + noise.T, noise])))
+
+
+def test_bounds_structures_and_duals_are_as_cvxpy_has_them():
+    X, D = cp.Variable((2, 3), name="X", bounds=[-1, 0.5]), cp.Variable((2, 2), name="D", diag=True)
+    a, target = cp.Parameter((2, 3), name="a"), np.array([[1.0, -3.0, 0.2], [2.0, 0.1, -0.4]])
+    cones = cp.SOC(np.array([0.9, 0.3, 5.0]), X, axis=0)
+    constraints = [cp.sum(X, axis=1) == [0.1, 0.2], cones, X[:, 1:] <= 0.1, cp.trace(D) >= 3]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - a) + cp.sum_squares(D - 1)), constraints)
+    solution, a.value = ProblemLayer(problem)(a=target), target
+    problem.solve(cp.CLARABEL)
+    assert_near(solution["X"], double(X.value), 1e-4)
+    assert_near(solution["D"], double(1.5 * np.eye(2)))
+    for k in (0, 2, 3):
+        assert_near(solution.dual(k), double(constraints[k].dual_value), 1e-3)
+    by_cone = np.vstack(cones.dual_value).T
+    assert_near(solution.dual(1), double(by_cone.ravel()), 1e-3)
+
+
+def test_failed_samples_are_named_or_masked():
+    x, a, top = cp.Variable(2, name="x"), cp.Parameter(name="a"), cp.Parameter(name="top")
+    problem = cp.Problem(cp.Minimize(-x[0]), [a * x[0] <= 1, cp.square(x[1]) <= top])
+    inputs = {"a": double([2.0, 2.0, -1.0, -1.0], grad=True), "top": double([1.0, -1.0, 1.0, -1.0])}
+    solution = ProblemLayer(problem, on_failure="mask")(**inputs)
+    assert solution.status == (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.INFEASIBLE)
+    assert solution["x"][1:].isnan().all()
+    (solution["x"][:, 0].nansum() - solution.objective.nansum()).backward()
+    assert_near(inputs["a"].grad, double([-0.5, 0, 0, 0]))
+    with pytest.raises(SolveError, match="sample 1 is infeasible"):
+        ProblemLayer(problem)(**inputs)
+
+
+def test_an_inaccurate_answer_is_not_called_optimal(monkeypatch):
+    loose = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-2)
+    monkeypatch.setattr(program, "_ATTEMPTS", [loose])
+    monkeypatch.setattr(program, "_POLISH_STEPS", 0)
+    assert ball(on_failure="mask")(a=[1, 2, 3], radius=1).status == (Status.FAILED,)
+
+
+def test_empty_batches_missing_parameters_and_other_modes():
+    layer, a = ball(), double([3.0, 0.0, 4.0])
+    assert layer(a=torch.zeros(0, 3), radius=1.0)["x"].shape == (0, 3)
+    with torch.inference_mode():
+        assert_near(layer(a=a, radius=1.0)["x"], a / 5)
+    gradients = torch.func.vmap(torch.func.grad(lambda a: layer(a=a, radius=1.0)["x"] @ a))(
+        torch.stack([a, -a])
+    )
+    assert_near(gradients, torch.stack([a, -a]) / 5)
+    x = cp.Variable(name="x")
+    assert ProblemLayer(cp.Problem(cp.Minimize(cp.abs(x))), "cvxpylayers")()["x"].abs() < 1e-9
+
+
+def test_the_chain_gives_the_worked_values():
+    grid, options = load_grid("ieee14"), {"commitment": [1, 1, 0, 0, 1], "backend": "cvxpylayers"}
+    capacity = double(grid.renewables.capacity)
+    forecast = (double([[0.6], [0.4]]) * capacity).requires_grad_()
+    chain = DecisionChain(Dispatch(grid, **options), Redispatch(grid, **options))
+    cost = chain(forecast, 0.5 * capacity, load=0.5 * grid.loads.demand, reduction="none")
+    cost.sum().backward()
+    assert_near(cost, double([641.28, 313.04]), 1e-7)
+    assert_near(forecast.grad, double([[28.0] * 4, [-4.0] * 4]))

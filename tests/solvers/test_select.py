@@ -1,0 +1,99 @@
+"""Which back end a problem goes to, and how a layer says so."""
+
+import copy
+import logging
+import pickle
+import subprocess
+import sys
+
+import cvxpy as cp
+import pytest
+import torch
+
+from lapso_torch.errors import InputError
+from lapso_torch.layers import ProblemLayer
+from lapso_torch.solvers import select
+from lapso_torch.solvers.interior import structure
+
+CPU, CUDA = torch.device("cpu"), torch.device("cuda")
+
+
+def problem(kind):
+    x, a = cp.Variable(2, name="x"), cp.Parameter(2, name="a")
+    objective, constraints = {
+        "qp": (cp.sum_squares(x - a), [cp.sum(x) <= 1]),
+        "cone": (cp.sum_squares(x - a), [cp.norm(x) <= 1]),
+        "matrix": (cp.sum_squares(x), [a @ x >= 1]),
+        "weights": (a[0] * 0 + cp.Parameter(name="w", nonneg=True) * cp.sum_squares(x), []),
+    }[kind]
+    return cp.Problem(cp.Minimize(objective), constraints)
+
+
+@pytest.mark.parametrize(
+    ("kind", "on_cpu", "on_gpu", "reason"),
+    [
+        ("qp", "active_set", "torch", "LP or QP"),
+        ("cone", "cvxpylayers", "cvxpylayers", "has cone constraints"),
+        ("matrix", "cvxpylayers", "cvxpylayers", "multiplies a variable"),
+        ("weights", "cvxpylayers", "cvxpylayers", "scales a quadratic cost"),
+    ],
+)
+def test_auto_says_what_it_chose(kind, on_cpu, on_gpu, reason):
+    layer = ProblemLayer(problem(kind))
+    assert (layer.backend, layer._compiled.choice(CUDA)[0]) == (on_cpu, on_gpu)
+    assert on_cpu in repr(layer)
+    assert reason in repr(layer)
+
+
+def test_the_choice_is_logged_once(caplog):
+    layer = ProblemLayer(problem("cone"))
+    with caplog.at_level(logging.INFO, "lapso_torch"):
+        layer(a=[1, 2]), layer(a=[1, 2])
+    assert caplog.messages == [
+        "Inputs on cpu go to the cvxpylayers back end, as the problem has cone constraints, "
+        "so it is no LP or QP."
+    ]
+
+
+def test_auto_keeps_on_the_host_what_is_too_large_for_the_gpu(monkeypatch):
+    monkeypatch.setattr(structure, "_MOST_BYTES", 10)
+    name, reason = select.CompiledProblem(problem("qp"), "auto").choice(CUDA)
+    assert name == "active_set"
+    assert "too large" in reason
+
+
+@pytest.mark.parametrize("backend", ["active_set", "torch", "highs", "qpth"])
+def test_a_named_back_end_refuses_a_cone_with_a_remedy(backend):
+    with pytest.raises(InputError, match=r'cone constraints.*backend="auto"'):
+        ProblemLayer(problem("cone"), backend)
+
+
+@pytest.mark.parametrize(
+    ("kind", "backend", "advice"),
+    [("qp", "qpth", "pip install --no-deps qpth"), ("cone", "auto", "pip install cvxpylayers")],
+)
+def test_a_missing_package_comes_with_its_install_command(monkeypatch, kind, backend, advice):
+    monkeypatch.setattr(select, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=advice):
+        ProblemLayer(problem(kind), backend)
+
+
+def test_optional_packages_are_not_imported_until_they_are_used():
+    code = "import sys, lapso_torch.layers; print(*{'cvxpylayers', 'qpth'} & set(sys.modules))"
+    assert not subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip()
+
+
+@pytest.mark.parametrize(
+    ("kind", "backend"), [("qp", "torch"), ("qp", "qpth"), ("qp", "cvxpylayers"), ("cone", "auto")]
+)
+def test_copies_work_after_a_first_call_in_inference_mode(kind, backend):
+    if backend == "qpth":
+        pytest.importorskip("qpth")
+    layer, a = ProblemLayer(problem(kind), backend), torch.tensor([2.0, 2.0], requires_grad=True)
+    with torch.inference_mode():
+        layer(a=a)
+    for twin in (layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+        x = twin(a=a)["x"]
+        value, slope = (0.5, 0.5) if kind == "qp" else (0.5**0.5, 0.25 * 0.5**0.5)
+        assert x.tolist() == pytest.approx([value, value], abs=1e-5)
+        assert torch.autograd.grad(x[0], a)[0].tolist() == pytest.approx([slope, -slope], abs=1e-4)
