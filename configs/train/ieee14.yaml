@@ -4,3 +4,5 @@ grid: ieee14
 operation:
   commitment: [1, 1, 0, 0, 1]
   line_limits: false
+obf:
+  accuracy_weight: 0  # realized cost alone, as in the paper

@@ -20,13 +20,15 @@ from lapso_torch.training import (
     ForecastModule,
     ForecastTask,
     MLPForecaster,
+    RealizedCost,
     SquaredError,
     TrainedForecaster,
     fit,
 )
-from lapso_torch.training.batches import Loss, predict
+from lapso_torch.training.batches import Loss, predict, sample_losses
 from lapso_torch.training.callbacks import History
 from lapso_torch.training.checkpoints import checkpoint_metadata, read_tensors
+from lapso_torch.training.losses import Blend
 from lapso_torch.training.saved import FORECASTER_FILE
 from lapso_torch.training.scaling import best_factors, scaled
 
@@ -35,6 +37,12 @@ _ABF_FILE = "forecaster_abf.pt"
 _OUTPUTS = ("metrics.json", *train_report.FILES, FORECASTER_FILE, _ABF_FILE, _CHECKPOINTS)
 # OBF starts from the rescaled ABF, but a forecast scaled to nothing would have no gradient.
 _LEAST_STARTING_FACTOR = 0.25
+
+_GOALS: dict[type, str] = {
+    SquaredError: "squared error",
+    RealizedCost: "realized cost",
+    Blend: "realized cost with a pull toward accuracy",
+}
 
 Report = Callable[[str], None]
 
@@ -51,7 +59,8 @@ def train(
         run = _Run(config, task, folder, _fingerprint(setting, task), report)
 
         abf = task.forecaster(config.network.hidden, config.seed)
-        histories = {"abf": run.fit("abf", abf, SquaredError(task.targets), config.abf)}
+        accuracy = SquaredError(task.targets)
+        histories = {"abf": run.fit("abf", abf, config.abf, accuracy, accuracy)}
         run.trained(abf).save(folder.path / _ABF_FILE, overwrite=True)
 
         report("Scaling ABF by the cheapest constant (the first run also compiles the solver)")
@@ -60,7 +69,8 @@ def train(
 
         start = {kind: max(factor, _LEAST_STARTING_FACTOR) for kind, factor in factors.items()}
         obf = _rescaled(abf, start, task)
-        histories["obf"] = run.fit("obf", obf, cost, config.obf)
+        objective = _anchored(cost, accuracy, config.obf.accuracy_weight, abf, task)
+        histories["obf"] = run.fit("obf", obf, config.obf, objective, cost)
         run.trained(obf).save(folder.path / FORECASTER_FILE, overwrite=True)
 
         models = {"abf": abf, "scaled": _rescaled(abf, factors, task), "obf": obf}
@@ -85,15 +95,18 @@ class _Run:
     def trained(self, model: MLPForecaster) -> TrainedForecaster:
         return TrainedForecaster.of(model, self.task, self.config.model_dump(mode="json"))
 
-    def fit(self, name: str, model: MLPForecaster, loss: Loss, stage: Stage) -> History:
+    def fit(
+        self, name: str, model: MLPForecaster, stage: Stage, loss: Loss, validation_loss: Loss
+    ) -> History:
         checkpoint = self.folder.path / _CHECKPOINTS / f"{name}.ckpt"
         self._check_same_inputs(checkpoint)
-        goal = "squared error" if isinstance(loss, SquaredError) else "realized cost"
+        goal = _GOALS[type(loss)]
         verb = "Resuming" if checkpoint.exists() else "Training"
         self.report(f"{verb} {name.upper()} on {goal}, {stage.epochs} epochs")
         module = ForecastModule(
             model,
             loss,
+            validation_loss=validation_loss,
             learning_rate=stage.learning_rate,
             weight_decay=stage.weight_decay,
             layers=stage.layers if isinstance(stage, FineTuning) else "all",
@@ -123,6 +136,16 @@ class _Run:
                 f"The grid or the time series have changed since the run in {self.folder.path} began, so it "
                 "cannot be resumed. Start again with --overwrite, or choose another folder."
             )
+
+
+def _anchored(cost: Loss, accuracy: Loss, share: float, abf: MLPForecaster, task: ForecastTask) -> Loss:
+    """Cost plus squared error, weighted so that ABF's error counts for `share` of ABF's training regret."""
+    if not share:
+        return cost
+    prediction, y = predict(abf, task.train.x), task.train.y
+    regret = sample_losses(cost, prediction, y) - sample_losses(cost, task.targets.select(y), y)
+    error = float(sample_losses(accuracy, prediction, y).mean())
+    return Blend(cost, accuracy, share * max(float(regret.mean()), 0) / error) if error else cost
 
 
 def _rescaled(model: MLPForecaster, factors: dict[str, float], task: ForecastTask) -> MLPForecaster:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.operations import Actuals
+from lapso_torch.training.batches import Loss
 from lapso_torch.training.targets import Targets
 
 
@@ -40,3 +41,14 @@ class RealizedCost(nn.Module):
     def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
         forecast = prediction if self.targets is None else self.targets.place(prediction, y)
         return self.chain(forecast, y, reduction="none")
+
+
+class Blend(nn.Module):
+    """`first + weight * second`, sample by sample."""
+
+    def __init__(self, first: Loss, second: Loss, weight: float) -> None:
+        super().__init__()
+        self.first, self.second, self.weight = first, second, weight
+
+    def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        return self.first(prediction, y) + self.weight * self.second(prediction, y)
