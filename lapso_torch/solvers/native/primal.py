@@ -17,7 +17,7 @@ from lapso_torch.solvers.native.state import (
 )
 from lapso_torch.solvers.native.structs import compiled, inlined
 from lapso_torch.solvers.native.tableau import curvature, pivot, row_of, track, untrack
-from lapso_torch.solvers.native.tiles import add_multiple, add_row, copy, fill
+from lapso_torch.solvers.native.tiles import add_multiple, add_row, fill
 
 
 @compiled
@@ -36,10 +36,11 @@ def improve(s: State, q: int) -> bool:
         to_minimum = slope / bend if bend > 0 else np.inf
         length = min(to_minimum, left, s.ratio[t] if t >= 0 else np.inf)
         if not length < np.inf:
+            untrack(s, q)
             return False
         s.stalls = s.stalls + 1 if length == 0 else 0
         add_multiple(s.rate, length, s.p, s.problem.count)
-        copy(s.p, s.counted, s.problem.n)
+        add_multiple(s.rate, length, s.counted, s.problem.n)
         if length == left:
             hold(s, q, -way)
             break

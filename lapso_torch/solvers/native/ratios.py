@@ -15,18 +15,22 @@ from lapso_torch.solvers.native.lanes import (
     splat,
     store,
 )
-from lapso_torch.solvers.native.state import SMALLEST_PIVOT, State
+from lapso_torch.solvers.native.state import State
 from lapso_torch.solvers.native.structs import compiled, inlined
+
+_SMALLEST_PIVOT = 1e-9
+_NOISE = 2e-14  # in the rates, for each unit of growth in the tableau
 
 
 @inlined
 def offer(s: State, at: int, slack: Lanes, speed: Lanes, tolerance: float) -> None:
     """Enter the eight indices from `at`, whose `slack` a unit step uses up at `speed`."""
-    if lanes_above(speed, SMALLEST_PIVOT):
+    noise = _SMALLEST_PIVOT + _NOISE * s.growth
+    if lanes_above(speed, noise):
         pace = 1.0 / speed
         ratio = larger(slack, 0.0) * pace
-        store(s.ratio, at, if_above(speed, SMALLEST_PIVOT, ratio, np.inf))
-        store(s.relaxed, at, if_above(speed, SMALLEST_PIVOT, ratio + tolerance * pace, np.inf))
+        store(s.ratio, at, if_above(speed, noise, ratio, np.inf))
+        store(s.relaxed, at, if_above(speed, noise, ratio + tolerance * pace, np.inf))
         s.blocking[s.n_blocking] = at
         s.n_blocking += 1
 

@@ -18,7 +18,7 @@ from lapso_torch.solvers.native.tiles import add_row, dot_row, fill
 
 _ROUNDING = 2e-15
 _TOLERABLE = 1e-11
-MOST_GROWTH = 1e6  # after which the tableau has lost too many digits to keep
+MOST_GROWTH = 1e8  # after which the tableau has lost too many digits to keep
 
 
 @inlined

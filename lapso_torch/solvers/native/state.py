@@ -20,7 +20,6 @@ from lapso_torch.solvers.native.tiles import Tiles, tiled
 # Sides. PARKED is a variable held away from its bounds, until there is a reason to move it.
 FREE, LOWER, UPPER, PARKED = 0.0, 1.0, -1.0, 2.0
 
-SMALLEST_PIVOT = 1e-9
 MOST_MEMBERS = 4096  # beyond this a dense inverse loses to a sparse library solver
 
 
@@ -128,6 +127,11 @@ def primal_tolerance(s: State) -> float:
 @inlined
 def dual_tolerance(s: State) -> float:
     return 1e-13 * s.dual_size
+
+
+@inlined
+def most_pivots(s: State) -> int:
+    return 200 + 20 * s.problem.count
 
 
 @inlined
