@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
@@ -133,6 +133,14 @@ def solve_milp(
     stacked = data[cp.settings.PARAM_PROB].x
     binaries = len(stacked.boolean_idx) + len(stacked.integer_idx)
     return MilpReport(status, objective, bound, time.perf_counter() - began, binaries, settings.solver)
+
+
+def solve_relaxation(problem: cp.Problem, settings: MilpSettings) -> MilpReport:
+    """Solve a linear `problem` with HiGHS as if its integers were continuous. Its optimum is then `bound`."""
+    report = solve_milp(problem, replace(settings, options={**settings.options, "solve_relaxation": True}))
+    if report.status is MilpStatus.OPTIMAL:
+        return replace(report, bound=report.objective)
+    return replace(report, status=MilpStatus.NO_SOLUTION, objective=math.nan, bound=math.nan)
 
 
 def _compile(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, list[Any]]:

@@ -10,7 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from lapso_torch.errors import InputError
-from lapso_torch.exact import MilpReport, MilpSettings, solve_milp
+from lapso_torch.exact import MilpReport, MilpSettings
+from lapso_torch.exact.milp_stages import Clock, solve_from_rounding
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
 from lapso_torch.operations.figures import Figures
@@ -143,7 +144,7 @@ class UnitCommitment:
         At a time limit it is the best one found, and `.report.status` says so.
         """
         day = self.formulate(renewable, load)
-        return day.schedule(solve_milp(day.problem, settings))
+        return day.schedule(solve_from_rounding(day.problem, day.on, Clock(settings or MilpSettings())))
 
     def formulate(self, renewable: Any, load: Any) -> CommitmentProblem:
         """The problem that `solve` solves. Here `renewable` and `load` may be cvxpy parameters too."""

@@ -5,14 +5,15 @@ criterion. That gives a usable schedule early, and often shows that no further s
 """
 
 import math
-import time
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
 
-from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus, solve_milp
+from lapso_torch.exact import MilpReport, MilpStatus, solve_milp
+from lapso_torch.exact.milp import solve_relaxation
+from lapso_torch.exact.milp_stages import Clock, rounded_up, wants_rounding
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability.constraints import constrained
 from lapso_torch.stability.cuts import Cuts
@@ -20,7 +21,8 @@ from lapso_torch.stability.expressions import is_binary
 
 MAX_ROUNDS = 200
 _HELD_ROUNDS = 12
-_SEARCH_SHARE = 0.7  # of the time left: the rest is for mending what the search returns
+_RELAXED_ROUNDS = 8
+_SEARCH_SHARE = 0.9  # of the time left: the rest is for mending what the search returns
 
 
 class Criterion(Protocol):
@@ -34,29 +36,9 @@ class Criterion(Protocol):
         """Outputs at or below which the criterion holds, if it can tell."""
 
 
-class Clock:
-    """One time limit, shared by several solves."""
-
-    def __init__(self, settings: MilpSettings) -> None:
-        self.settings, self._began = settings, time.perf_counter()
-
-    @property
-    def elapsed(self) -> float:
-        return time.perf_counter() - self._began
-
-    @property
-    def left(self) -> float:
-        return (self.settings.time_limit or math.inf) - self.elapsed
-
-    def share(self, share: float) -> MilpSettings:
-        """The settings, with a share of the time left as their limit."""
-        limit = None if self.settings.time_limit is None else max(share * self.left, 1e-3)
-        return replace(self.settings, time_limit=limit)
-
-
 @dataclass
 class OuterApproximation:
-    """`first_bound` is what the first solve proved, before any cut was added to the given ones."""
+    """`uncut_bound` is what was proved before the first cut."""
 
     problem: cp.Problem
     on: cp.Expression
@@ -68,7 +50,7 @@ class OuterApproximation:
     # Costs and bounds carry the sign that makes the problem a minimization.
     cost: float = math.inf
     bound: float = -math.inf
-    first_bound: float = math.nan
+    uncut_bound: float = math.nan
 
     @property
     def sign(self) -> int:
@@ -77,48 +59,77 @@ class OuterApproximation:
     def run(self, first_gap: float = 0.0) -> MilpReport:
         """Leave the best accepted solution in the variables. Early solves may stop at `first_gap`."""
         wanted, status = self.clock.settings.gap, MilpStatus.NO_SOLUTION
-        gap = max(wanted, first_gap)
-        for number in range(MAX_ROUNDS):
+        if is_binary(self.on) and wants_rounding(self.on, self.clock.settings):
+            self._start_from_relaxation()
+        gap = max(wanted, min(first_gap, self._gap() / 4))
+        for _ in range(MAX_ROUNDS):
             settings = replace(self.clock.share(_SEARCH_SHARE), gap=gap)
             search = solve_milp(self._with_cuts(), settings, start=self.best)
-            self.bound = float(np.fmax(self.bound, self.sign * search.bound))
-            self.first_bound = self.first_bound if number else self.sign * search.bound
+            self._note_bound(search)
             if not search.has_solution:
                 status = search.status
                 break
             met = self._accept_or_cut(search)
             if not met:
-                self._mend()
+                self._mend(*self._point())
             proved = met and gap == wanted and search.status is MilpStatus.OPTIMAL
             if proved or self._gap() <= wanted:
                 return self._report(MilpStatus.OPTIMAL, search)
-            if self.clock.left < 0.1 * self.clock.elapsed:
+            if search.status is MilpStatus.BEST_FOUND or self.clock.left <= 0:
                 break
             gap = wanted if met else max(wanted, min(gap, self._gap() / 4))
         return self._report(MilpStatus.BEST_FOUND if self.best else status, search)
+
+    def _note_bound(self, solved: MilpReport) -> None:
+        self.bound = float(np.fmax(self.bound, self.sign * solved.bound))
+        if not self.cuts:
+            self.uncut_bound = self.bound
+
+    def _start_from_relaxation(self) -> None:
+        """Gather cuts at fractional commitments, where a solve is cheap, and round the last one up."""
+        point = None
+        for _ in range(_RELAXED_ROUNDS):
+            before = self.bound
+            relaxed = solve_relaxation(self._with_cuts(), self.clock.share(0.5))
+            if not relaxed.has_solution:
+                break
+            self._note_bound(relaxed)
+            point = np.asarray(self.on.value), np.asarray(self.output.value)
+            if (
+                not self._cut(*point)
+                or self._negligible(self.bound - before)
+                or self.clock.left < 2 * self.clock.elapsed
+            ):
+                break
+        if point:
+            self._mend(rounded_up(point[0]), point[1])
+
+    def _negligible(self, change: float) -> bool:
+        return abs(change) < 0.1 * self.clock.settings.gap * abs(self.bound)
 
     def _point(self) -> tuple[Floats, Floats]:
         on, output = np.asarray(self.on.value), np.asarray(self.output.value)
         return np.round(on) if is_binary(self.on) else on, np.where(np.abs(output) < 1e-7, 0, output)
 
+    def _cut(self, on: Floats, output: Floats) -> bool:
+        if not self.criterion.broken(on, output).any():
+            return False
+        found = self.criterion.cuts(on, output)
+        self.cuts = self.cuts + found if self.cuts else found
+        return True
+
     def _accept_or_cut(self, solved: MilpReport) -> bool:
-        point = self._point()
-        if self.criterion.broken(*point).any():
-            found = self.criterion.cuts(*point)
-            self.cuts = self.cuts + found if self.cuts else found
+        if self._cut(*self._point()):
             return False
         if self.sign * solved.objective < self.cost:
             self.cost = self.sign * solved.objective
             self.best = {variable: variable.value for variable in self.problem.variables()}
         return True
 
-    def _mend(self) -> None:
-        """Look for the cheapest outputs that meet the criterion under the commitment just found."""
-        on, output = self._point()
-        settings = replace(self.clock.settings, time_limit=None)
+    def _mend(self, on: Floats, output: Floats) -> None:
+        """Look for the cheapest outputs that meet the criterion under this commitment."""
+        settings, before = replace(self.clock.settings, time_limit=None), math.inf
         for _ in range(_HELD_ROUNDS if is_binary(self.on) else 0):
-            if self.clock.left < 0 and self.criterion.safe_output(on, output) is not None:
-                break
             solved = solve_milp(self._with_cuts(self.on == on), settings)
             if (
                 not solved.has_solution
@@ -126,7 +137,11 @@ class OuterApproximation:
                 or self.sign * solved.objective >= self.cost
             ):
                 return
-            output = self._point()[1]
+            output, change, before = self._point()[1], solved.objective - before, solved.objective
+            if (self.clock.left < 0 or self._negligible(change)) and self.criterion.safe_output(
+                on, output
+            ) is not None:
+                break
         if (safe := self.criterion.safe_output(on, output)) is not None:
             solved = solve_milp(constrained(self.problem, [self.on == on, self.output <= safe]), settings)
             if solved.has_solution:

@@ -8,12 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 from lapso_torch.exact import MilpReport, MilpSettings
+from lapso_torch.exact.milp_stages import Clock
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability.constraints import constrained
 from lapso_torch.stability.cuts import Cuts, gscr_cuts
 from lapso_torch.stability.expressions import hourly, hourly_available
-from lapso_torch.stability.outer import Clock, OuterApproximation
+from lapso_torch.stability.outer import OuterApproximation
 from lapso_torch.stability.sampling import check_limit
 from lapso_torch.stability.strength import gscr
 

@@ -10,16 +10,17 @@ import torch
 from torch import nn
 
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus, solve_milp
+from lapso_torch.exact.milp_stages import Clock, solve_from_rounding
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.operations.commitment import CommitmentProblem, Schedule, UnitCommitment
 from lapso_torch.stability.constraints import MARGIN, EncodedAssessor, constrained, encode_assessor
 from lapso_torch.stability.cuts import Cuts
-from lapso_torch.stability.outer import Clock, OuterApproximation
+from lapso_torch.stability.outer import OuterApproximation
 from lapso_torch.stability.reference import solve_with_gscr
 from lapso_torch.stability.sampling import check_limit
 from lapso_torch.stability.strength import gscr
 
-_START_SHARE = 0.8  # of the time limit, at most, goes into finding a start for the full encoding
+_START_SHARE = 0.7  # of the time limit, at most, goes into finding a start for the full encoding
 
 
 def exact_schedule(
@@ -74,7 +75,7 @@ def assessed_schedule(
     clock = Clock(settings or MilpSettings())
     model = encode_assessor(assessor, day.on, day.net_renewable, day.renewable, margin, hard=True)
     if model.encoding is None or not model.encoding.binaries:
-        report = solve_milp(constrained(day.problem, model.constraints()), clock.share(1))
+        report = solve_from_rounding(constrained(day.problem, model.constraints()), day.on, clock)
     else:
         report = _solve_from_tangents(
             day, model, _Tangents(copy.deepcopy(assessor).cpu().double(), margin), clock
@@ -92,7 +93,7 @@ def _solve_from_tangents(
     )
     first = search.run(0.0 if model.has_hull else 0.01)
     # A network is not convex, so its tangents prove nothing: only the bound from before them holds.
-    first = replace(first, bound=search.first_bound, binaries=first.binaries + model.encoding.binaries)
+    first = replace(first, bound=search.uncut_bound, binaries=first.binaries + model.encoding.binaries)
     if first.has_solution and first.gap <= clock.settings.gap:
         return replace(first, status=MilpStatus.OPTIMAL)
     start = search.best | model.encoding.start_at(model.features.value) if search.best else None

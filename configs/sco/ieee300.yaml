@@ -1,0 +1,13 @@
+# Active sampling, the paper's tiny network and the exact cuts, on one spring day.
+grid: ieee300
+operation:
+  renewable_scale: 1.0
+gscr_limit: 2.5
+days: [2020-04-27]
+sampling:
+  seed_days: 6
+assessors:
+  tiny: {hidden: [10, 10]}
+solver:
+  gap: 0.005
+  time_limit: 60

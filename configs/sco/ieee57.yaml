@@ -1,0 +1,14 @@
+# Active sampling, the paper's tiny network and the exact cuts, on one spring day.
+# The limit is raised, because plain unit commitment already keeps this grid above 2.5.
+grid: ieee57
+operation:
+  renewable_scale: 1.4
+gscr_limit: 5.0
+days: [2020-04-27]
+sampling:
+  seed_days: 6
+assessors:
+  tiny: {hidden: [10, 10]}
+solver:
+  gap: 0.005
+  time_limit: 60

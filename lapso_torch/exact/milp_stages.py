@@ -1,0 +1,51 @@
+"""Solving in stages: one time limit over several solves, and a first solution from the relaxation."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import NDArray
+
+from lapso_torch.exact.milp import MilpReport, MilpSettings, solve_milp, solve_relaxation
+
+_FEW_SWITCHES = 170  # up to here, HiGHS finds good solutions by itself
+
+
+class Clock:
+    """One time limit, shared by several solves."""
+
+    def __init__(self, settings: MilpSettings) -> None:
+        self.settings, self._began = settings, time.perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def left(self) -> float:
+        return (self.settings.time_limit or math.inf) - self.elapsed
+
+    def share(self, share: float) -> MilpSettings:
+        """The settings, with a share of the time left as their limit."""
+        limit = None if self.settings.time_limit is None else max(share * self.left, 1e-3)
+        return replace(self.settings, time_limit=limit)
+
+
+def wants_rounding(switches: cp.Expression, settings: MilpSettings) -> bool:
+    """On large problems HiGHS can take minutes to match a rounded relaxation. Other solvers take no start."""
+    return settings.solver == "highs" and switches.size > _FEW_SWITCHES
+
+
+def rounded_up(switches: Any) -> NDArray[np.float64]:
+    return (np.asarray(switches) > 0.02).astype(float)
+
+
+def solve_from_rounding(problem: cp.Problem, switches: cp.Variable, clock: Clock) -> MilpReport:
+    """`solve_milp`, for a problem that tends to stay feasible when binary `switches` are turned on."""
+    start = None
+    if wants_rounding(switches, clock.settings) and solve_relaxation(problem, clock.share(0.5)).has_solution:
+        start = {switches: rounded_up(switches.value)}
+    return replace(solve_milp(problem, clock.share(1), start=start), seconds=clock.elapsed)

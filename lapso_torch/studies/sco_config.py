@@ -1,0 +1,102 @@
+"""The keys of an `sco` config. docs/stability.md describes each."""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
+
+from lapso_torch.studies.config import ConfigPath, NameOrPath, Section, StudyConfig, shipped_configs
+
+BASIC, EXACT = "basic", "exact"  # the table's first and last rows
+Share = Annotated[float, Field(ge=0, le=1)]
+Gap = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Operation(Section):
+    renewable_scale: PositiveFloat = 1.0
+    costs: Literal["linear", "quadratic"] | None = None
+    line_limits: bool = True
+    reserve: Share = 0.0
+    min_times: bool = False
+
+
+class Sampling(Section):
+    method: Literal["enumerate", "active"] = "active"
+    label_margin: NonNegativeFloat = 0.05
+    levels: int = Field(default=5, ge=2)
+    seed_days: PositiveInt = 12
+    seed_gap: Gap = 0.05
+
+
+class Candidate(Section):
+    kind: Literal["logistic", "constrained_logistic", "relu", "input_convex"] = "relu"
+    hidden: list[Annotated[int, Field(ge=1, le=1024)]] | None = None
+    steps: PositiveInt = 2000
+    weight_decay: NonNegativeFloat = 1e-6
+    file: ConfigPath | None = None
+
+
+class Solver(Section):
+    name: str = "highs"
+    gap: Gap = 1e-3
+    time_limit: PositiveFloat | None = 120.0
+    options: dict[str, bool | int | float | str] = Field(default={})
+
+
+class Limits(Section):
+    unstable_hours: Share | None = 0.01
+    unstable_days: Share | None = None
+    seconds: PositiveFloat | None = None
+
+
+class ScoConfig(StudyConfig):
+    study: ClassVar[str] = "sco"
+    default_name: ClassVar[str | None] = "ieee14"
+
+    grid: NameOrPath = "ieee14"
+    profiles: ConfigPath | None = None
+    reading: dict[str, Any] = Field(default={})
+    operation: Operation = Operation()
+    gscr_limit: PositiveFloat = 2.5
+    days: PositiveInt | Literal["all"] | Annotated[list[date], Field(min_length=1)] = 4
+    sampling: Sampling = Sampling()
+    assessors: dict[str, Candidate | None] = Field(
+        default={"cLgR": Candidate(kind="constrained_logistic"), "ICNN": Candidate(kind="input_convex")}
+    )
+    margin: NonNegativeFloat = 1e-3
+    solver: Solver = Solver()
+    select: Limits = Limits()
+    jobs: PositiveInt | None = None
+    seed: int = Field(default=0, ge=0, lt=2**32)
+
+    @field_validator("assessors")
+    @classmethod
+    def _check_assessors(cls, given: dict[str, Candidate | None]) -> dict[str, Candidate | None]:
+        taken = {BASIC, EXACT}
+        for name, candidate in given.items():
+            # The names become file names, and some file systems ignore case.
+            if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}", name) or name.lower() in taken:
+                raise ValueError(
+                    f"{name!r} cannot name an assessor. Use up to 40 letters, digits, - and _, different "
+                    f"from the other names and from {BASIC!r} and {EXACT!r}."
+                )
+            taken.add(name.lower())
+            linear = candidate is not None and candidate.kind.endswith("logistic")
+            if candidate and candidate.hidden is not None and linear == bool(candidate.hidden):
+                raise ValueError(f"{name}: a network needs hidden layers, and a regression takes none.")
+        return given
+
+    @property
+    def candidates(self) -> dict[str, Candidate]:
+        """The assessors that are not switched off with null."""
+        return {name: candidate for name, candidate in self.assessors.items() if candidate}
+
+    @classmethod
+    def default_source(cls, overrides: Sequence[str]) -> str | None:
+        """A grid given by `grid=` alone must not inherit the 14-bus study's sampling and scale."""
+        grids = [override.removeprefix("grid=") for override in overrides if override.startswith("grid=")]
+        if not grids:
+            return cls.default_name
+        return grids[-1] if grids[-1] in shipped_configs(cls.study) else None
