@@ -17,6 +17,7 @@ assessors:
 solver:
   # On a problem this small, HiGHS spends most of its time in these searches for better solutions.
   options:
-    mip_heuristic_run_rins: false
-    mip_heuristic_run_rens: false
-    mip_heuristic_run_root_reduced_cost: false
+    highs:
+      mip_heuristic_run_rins: false
+      mip_heuristic_run_rens: false
+      mip_heuristic_run_root_reduced_cost: false

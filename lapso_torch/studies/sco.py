@@ -79,7 +79,8 @@ class _Study:
     def read(config: ScoConfig) -> "_Study":
         """Read and check all inputs, so that a bad one costs no earlier run."""
         operation, solver = config.operation, config.solver
-        settings = MilpSettings(solver.name, solver.gap, solver.time_limit, options=solver.options)
+        options = next((own for name, own in solver.options.items() if name == solver.name.lower()), {})
+        settings = MilpSettings(solver.name, solver.gap, solver.time_limit, options=options)
         grid = load_grid(config.grid, costs=operation.costs).scale_renewables(operation.renewable_scale)
         if grid.generators.c2.any() and settings.solver == "highs":
             raise InputError(

@@ -42,7 +42,9 @@ class Solver(Section):
     name: str = "highs"
     gap: Gap = 1e-3
     time_limit: PositiveFloat | None = 120.0
-    options: dict[str, bool | int | float | str] = Field(default={})
+    options: dict[Literal["highs", "scip", "gurobi", "mosek"], dict[str, bool | int | float | str]] = Field(
+        default={}
+    )
 
 
 class Limits(Section):

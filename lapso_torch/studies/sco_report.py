@@ -212,7 +212,7 @@ def _notes(metrics: Record) -> list[str]:
         )
     notes.append(
         "Stable schedules cheaper than the exact row's beyond its gap: "
-f"{metrics['stable_days_cheaper_than_exact']}."
+        f"{metrics['stable_days_cheaper_than_exact']}."
     )
     notes += [f"Rejected {name}: {reason}." for name, reason in selection["rejected"].items()]
     if selection["chosen"]:
