@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lapso_torch.errors import LapsoError as LapsoError
+    from lapso_torch.exact import form_kkt as form_kkt
     from lapso_torch.exact import form_milp as form_milp
     from lapso_torch.grid import load_grid as load_grid
     from lapso_torch.layers import ProblemLayer as ProblemLayer
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from lapso_torch.operations import DecisionChain as DecisionChain
     from lapso_torch.operations import Dispatch as Dispatch
     from lapso_torch.operations import Redispatch as Redispatch
+    from lapso_torch.operations import UnitCommitment as UnitCommitment
     from lapso_torch.profiles import read_profiles as read_profiles
     from lapso_torch.stability import gscr as gscr
 
@@ -27,6 +29,8 @@ _HOMES = {
     "Redispatch": "operations",
     "Solution": "layers",
     "Status": "layers",
+    "UnitCommitment": "operations",
+    "form_kkt": "exact",
     "form_milp": "exact",
     "gscr": "stability",
     "load_grid": "grid",

@@ -10,12 +10,12 @@ from lapso_torch.errors import LapsoError
 from lapso_torch.layers.failures import Solver
 from lapso_torch.solvers.base import Answer
 
-_in_torch_func = torch._C._are_functorch_transforms_active
+in_torch_func = torch._C._are_functorch_transforms_active
 
 
 def solve(theta: Tensor, solver: Solver) -> tuple[Tensor, ...]:
     """The primal, dual, objective and status for each row of `theta`."""
-    if _in_torch_func():
+    if in_torch_func():
         answer = Answer(*_TransformableSolve.apply(theta, solver))
     elif theta.requires_grad:
         return _Solve.apply(theta, solver)
@@ -25,7 +25,7 @@ def solve(theta: Tensor, solver: Solver) -> tuple[Tensor, ...]:
 
 
 def _backward(solver: Solver, theta: Tensor, answer: Answer, *grads: Tensor | None) -> Tensor:
-    if torch.is_grad_enabled() or _in_torch_func():
+    if torch.is_grad_enabled() or in_torch_func():
         return _PullBack.apply(solver, theta, *answer, *grads)
     return solver.pull_back(theta, answer, *grads)
 
@@ -79,15 +79,12 @@ class _TransformableSolve(Function):
         return tuple(_unfold(part, info.batch_size) for part in answer), (0,) * len(answer)
 
 
-class _PullBack(Function):
-    """The backward pass as a function of its own, so that it can be vmapped, and refuses a second one."""
+class _LastDerivative(Function):
+    """Passes on a gradient that depends on `sources` in a way that autograd cannot follow."""
 
     @staticmethod
-    def forward(solver: Solver, *tensors: Any) -> Tensor:
-        theta, *answer, primal, dual, objective = (
-            None if part is None else part.detach() for part in tensors
-        )
-        return solver.pull_back(theta, Answer(*answer), primal, dual, objective)  # type: ignore[arg-type]
+    def forward(gradient: Tensor, *sources: Any) -> Tensor:
+        return gradient.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -99,6 +96,20 @@ class _PullBack(Function):
             "Optimization layers have first derivatives only. For the objective's second derivative by a "
             "right-hand side, differentiate that constraint's dual."
         )
+
+
+refusing_second_derivatives = _LastDerivative.apply
+
+
+class _PullBack(_LastDerivative):
+    """The backward pass as a function of its own, so that it can be vmapped."""
+
+    @staticmethod
+    def forward(solver: Any, *tensors: Any) -> Tensor:
+        theta, *answer, primal, dual, objective = (
+            part if part is None else part.detach() for part in tensors
+        )
+        return solver.pull_back(theta, Answer(*answer), primal, dual, objective)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError, SolveError
 from lapso_torch.solvers.base import Answer, Backend, OutOfRange, Status
+from lapso_torch.solvers.interior.smoothing import Smoothed
 
 _LISTED = 10
 
@@ -17,6 +18,7 @@ class Solver:
     """A back end under a layer's policy."""
 
     backend: Backend
+    smoothed: Smoothed | None  # gives the gradients in its place
     mask: bool
     label: str  # the layer's name in messages
     hint: str  # what else makes this layer fail
@@ -66,6 +68,8 @@ class Solver:
         dual_grad: Tensor | None,
         objective_grad: Tensor | None,
     ) -> Tensor:
+        if self.smoothed:
+            return self.smoothed.pull_back(theta, primal_grad, dual_grad, objective_grad)
         if primal_grad is None and dual_grad is None:
             return (
                 torch.zeros_like(theta)

@@ -36,8 +36,10 @@ class ProblemLayer(nn.Module):
 
     Args:
         problem: a cvxpy problem that follows the DPP rules. It is read once, here.
-        backend: "auto", "active_set" or "highs".
+        backend: "auto", "active_set", "torch", "highs", "cvxpylayers" or "qpth".
         on_failure: "raise", or "mask" to give a failed sample NaN values and zero gradients.
+        smoothing: a barrier weight, in the objective's units. Above 0, gradients are those of the smooth
+            barrier problem, while all values stay exact. An LP's exact gradients are 0 by its costs.
 
     Call it with one tensor for each parameter, by name, each with an optional leading batch axis.
     """
@@ -45,12 +47,16 @@ class ProblemLayer(nn.Module):
     _hint = ""
     _periods: tuple[int, ...] = ()  # an axis of independent copies of the problem within each sample
 
-    def __init__(self, problem: cp.Problem, backend: str = "auto", *, on_failure: str = "raise") -> None:
+    def __init__(
+        self, problem: cp.Problem, backend: str = "auto", *, on_failure: str = "raise", smoothing: float = 0.0
+    ) -> None:
         super().__init__()
         if on_failure not in _POLICIES:
             raise InputError(unknown_name("on_failure policy", on_failure, _POLICIES))
         self._mask = on_failure == "mask"
-        self._compiled = CompiledProblem(problem, backend)
+        self._compiled, self._smoothing = CompiledProblem(problem, backend), smoothing
+        if smoothing != 0:
+            self._compiled.smoothed(torch.device("cpu"), smoothing)  # refuse now what cannot be smoothed
 
     @property
     def problem(self) -> cp.Problem:
@@ -85,8 +91,15 @@ class ProblemLayer(nn.Module):
         signature, periods = compiled.signature, self._periods[0] if self._periods else 1
         theta, batch = flatten(signature, inputs, self._periods, device)
         inherited = [signature.parameters[name].span for name in passed_on]
+        smoothed = compiled.smoothed(device, self._smoothing) if self._smoothing else None
         solver = Solver(
-            compiled.backend(device), self._mask, type(self).__name__, self._hint, periods, inherited
+            compiled.backend(device),
+            smoothed,
+            self._mask,
+            type(self).__name__,
+            self._hint,
+            periods,
+            inherited,
         )
         primal, dual, objective, status = solve(theta, solver)
         if self._mask and periods > 1:  # a sample fails as a whole

@@ -4,4 +4,13 @@ from lapso_torch.operations.chain import Actuals, ChainSolution, DecisionChain
 from lapso_torch.operations.commitment import InitialState, Schedule, UnitCommitment
 from lapso_torch.operations.stages import Dispatch, Redispatch
 
-__all__ = ["Actuals", "ChainSolution", "DecisionChain", "Dispatch", "InitialState", "Redispatch", "Schedule", "UnitCommitment"]
+__all__ = [
+    "Actuals",
+    "ChainSolution",
+    "DecisionChain",
+    "Dispatch",
+    "InitialState",
+    "Redispatch",
+    "Schedule",
+    "UnitCommitment",
+]

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.layers import ProblemLayer, Solution
+from lapso_torch.layers.autograd import in_torch_func
 from lapso_torch.layers.inputs import as_double, result_type
 from lapso_torch.layers.layer import run_eagerly
 from lapso_torch.layers.solution import Flat
+from lapso_torch.operations.fused import FusedChain, Terms, fuse
 from lapso_torch.operations.settlement import GridSettlement
 from lapso_torch.operations.stages import Dispatch, Redispatch
 
@@ -76,6 +78,7 @@ class DecisionChain(nn.Module):
         names = [decisions] if isinstance(decisions, str) else decisions
         self._decisions = dict(names) if isinstance(names, Mapping) else {name: name for name in names}
         self._masks = first._mask or second._mask
+        self._fused: dict[tuple[Any, ...], FusedChain | None] = {}
         self._check_links()
         on_grid = isinstance(first, Dispatch) and isinstance(second, Redispatch)
         self._settlement = GridSettlement(first, second) if on_grid else None  # type: ignore[arg-type]
@@ -87,7 +90,16 @@ class DecisionChain(nn.Module):
         Where a layer masks its failures, a failed sample costs NaN and is left out of the mean and the sum.
         """
         reduction = self.reduction if reduction is None else _checked_reduction(reduction)
-        first, second, dtype = self._run(forecast, y, known)
+        predicted, happened = _by_name(forecast, self._forecast), _by_name(y, self._actual)
+        if not in_torch_func():
+            names = tuple(predicted), (*happened, *known)
+            if names not in self._fused:
+                self._fused[names] = self._fuse(*names)
+            fused = self._fused[names]
+            cost = fused and fused([*predicted.values(), *happened.values(), *known.values()], reduction)
+            if cost is not None:
+                return cost
+        first, second, dtype = self._run(predicted, happened, known)
         cost = self._realized(first, second)
         if reduction != "none":
             if reduction == "mean":
@@ -127,15 +139,33 @@ class DecisionChain(nn.Module):
 
         if self._settlement:
             predicted = self._settlement.clamped(predicted, device)
-        # The first stage never sees what its forecast stands for.
-        hidden = {self._actual} if self._forecast in predicted else ()
-        before = {name: value for name, value in given.items() if first._takes(name) and name not in hidden}
-        plan = first._solve(before | predicted, device)
-
-        after = {name: value for name, value in given.items() if second._takes(name)}
+        before, after = self._route(predicted, given)
+        plan = first._solve(before, device)
         decided = Solution(plan, torch.float64)
         after |= {parameter: decided[variable] for parameter, variable in self._decisions.items()}
         return plan, second._solve(after, device, self._decisions if first._mask else ()), dtype
+
+    def _route(
+        self, predicted: dict[str, Any], given: dict[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Each stage's inputs, but for the decisions. The first never sees what its forecast stands for."""
+        hidden = {self._actual} if self._forecast in predicted else ()
+        before = {
+            name: value for name, value in given.items() if self.first._takes(name) and name not in hidden
+        }
+        return before | predicted, {name: value for name, value in given.items() if self.second._takes(name)}
+
+    def _fuse(self, predicted: tuple[str, ...], given: tuple[str, ...]) -> FusedChain | None:
+        """The one-call form of this chain for inputs of these names, if it has one."""
+        if self._cost or len({*given, *self._decisions}) < len(given) + len(self._decisions):
+            return None
+        positions = iter(range(len(predicted) + len(given)))
+        routes = self._route(*({name: next(positions) for name in names} for names in (predicted, given)))
+        terms = self._settlement.terms(predicted) if self._settlement else Terms()
+        return fuse((self.first, self.second), routes, len(predicted) + len(given), self._decisions, terms)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_fused": {}}  # they hold addresses
 
     def _realized(self, first: Flat, second: Flat) -> Tensor:
         if self._settlement and not self._cost:

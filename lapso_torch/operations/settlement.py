@@ -1,5 +1,6 @@
 """What dispatch followed by redispatch costs."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 from lapso_torch.layers.inputs import as_double
 from lapso_torch.layers.solution import Flat
+from lapso_torch.operations.fused import Terms
 from lapso_torch.operations.stages import Dispatch, Redispatch
 
 
@@ -23,6 +25,8 @@ class GridSettlement:
                 raise InputError(
                     f"Dispatch has {counts[0]} {table} and Redispatch {counts[1]}. Use one grid."
                 )
+        if not np.array_equal(dp.grid.segments.slope, rd.grid.segments.slope):
+            raise InputError("Dispatch and Redispatch have different piecewise-linear costs. Use one grid.")
         if dp.horizon != rd.horizon:
             raise InputError(
                 f"Dispatch has horizon={dp.horizon} and Redispatch {rd.horizon}. Give both the same."
@@ -32,6 +36,15 @@ class GridSettlement:
             | ((dp.commitment < rd.commitment) & (rd.grid.generators.pmin > 0))
         ):
             raise InputError("Dispatch and Redispatch commit different units. Give both the same commitment.")
+
+    def terms(self, forecast: Collection[str]) -> Terms:
+        """The settlement as plain numbers, for forecasts of these names."""
+        dp, rd = self._dp.grid, self._rd.grid
+        ranges = {"renewable": (0.0, dp.renewables.capacity), "load": (0.0, np.inf)}
+        # The plan's piecewise-linear cost is paid and then taken off again, so both can be left out.
+        defaults = {"load": dp.loads.demand}, {"load": rd.loads.demand, "planned_fuel": 0.0}
+        clamps = {name: ends for name, ends in ranges.items() if name in forecast}
+        return Terms(clamps, defaults, {"pg": (dp.generators.c1, dp.generators.c2)})
 
     def clamped(self, forecast: dict[str, Any], device: torch.device) -> dict[str, Any]:
         """Output within [0, capacity], and load not negative."""

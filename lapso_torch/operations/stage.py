@@ -71,6 +71,7 @@ class Stage(ProblemLayer):
         horizon: int = 1,
         backend: str = "auto",
         on_failure: str = "raise",
+        smoothing: float = 0.0,
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputError(f"Expected a Grid, got {type(grid).__name__}. Make one with load_grid(...).")
@@ -80,7 +81,7 @@ class Stage(ProblemLayer):
         self._hours = (self.horizon,) if horizon > 1 else ()
         self.commitment = _checked_commitment(grid, commitment, self._hours)
         self._requested_backend = backend
-        super().__init__(self._formulate(()), backend, on_failure=on_failure)
+        super().__init__(self._formulate(()), backend, on_failure=on_failure, smoothing=smoothing)
         self._variants: dict[tuple[str, ...], CompiledProblem] = {(): self._compiled}
         self._on_device: dict[torch.device, tuple[Figures, Tensor]] = {}
 

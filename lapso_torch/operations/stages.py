@@ -21,7 +21,7 @@ class Dispatch(Stage):
         commitment: 0 or 1 for each generator, or for each hour and generator. All are on by default.
         line_limits: whether line ratings hold.
         horizon: hours planned together, linked by ramp limits.
-        backend, on_failure: as for `ProblemLayer`.
+        backend, on_failure, smoothing: as for `ProblemLayer`.
 
     Inputs, in MW, shaped (n,) or with a horizon (hours, n), after an optional batch axis:
         renewable: the forecast for each plant. A grid without plants needs none.

@@ -1,8 +1,8 @@
 """Implicit differentiation of one sample's KKT system on its binding set."""
 
+from lapso_torch.solvers.native.functions import compiled
 from lapso_torch.solvers.native.lanes import WIDTH, lanes_above, load, lowest_bit, magnitude
 from lapso_torch.solvers.native.state import FREE, State
-from lapso_torch.solvers.native.structs import compiled
 from lapso_torch.solvers.native.tableau import refactor, respond, scratch, spread_column
 from lapso_torch.solvers.native.tiles import add_row, copy, fill
 

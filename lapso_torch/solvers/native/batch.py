@@ -1,35 +1,27 @@
 """The compiled entry point: threads take blocks of a batch until none is left."""
 
 from lapso_torch.solvers.base import Status
-from lapso_torch.solvers.native.adjoint import differentiate
-from lapso_torch.solvers.native.block import (
-    Block,
-    from_lanes,
-    mark_binding_limits,
-    prepare,
-    reverse_tape,
-    run_tape,
-    to_lanes,
-)
-from lapso_torch.solvers.native.check import check
-from lapso_torch.solvers.native.lanes import WIDTH, larger, magnitude, splat
-from lapso_torch.solvers.native.simplex import solve
+from lapso_torch.solvers.native.block import Block, from_lanes, mark_binding_limits, prepare, to_lanes
+from lapso_torch.solvers.native.functions import inlined
+from lapso_torch.solvers.native.lanes import WIDTH
+from lapso_torch.solvers.native.linked import Link, run_linked
+from lapso_torch.solvers.native.steps import clear_adjoint, differentiate_block, sides, solve_block
 from lapso_torch.solvers.native.structs import (
     Bytes,
     Integers,
     Reals,
     Struct,
+    Vectors,
     caster,
-    compiled,
-    inlined,
+    is_null,
     reals,
     take_ticket,
     vectors,
 )
-from lapso_torch.solvers.native.tiles import copy, fill
 
 _OPTIMAL, _FAILED = int(Status.OPTIMAL), int(Status.FAILED)
 
+SOLVE, DIFFERENTIATE, RUN_LINKED = 0, 1, 2
 # The counters that open a job.
 NEXT_CHUNK, NEXT_BLOCK, FAILURES = 0, 1, 2
 # The first byte of a sample's memory says whose it is.
@@ -37,18 +29,20 @@ OURS, HANDED_ON = 0, 1
 
 
 class Job(Struct):
-    """One call. Backward, `primal` and `dual` hold gradients, and `slope` receives the one by θ."""
+    """One call. An array that a task does without is a null pointer.
+
+    DIFFERENTIATE reads gradients from `primal` and `dual`, and writes the one by θ to `slope`.
+    """
 
     next_chunk: int
     next_block: int
     failures: int
-    backward: int
-    blocks: Integers  # addresses, one a thread
+    blocks: Integers  # addresses: for each thread, one a problem
     batch: int
     chunk: int  # samples a block
+    task: int
+    link: Link
     memory_width: int
-    has_primal: int
-    has_dual: int
     theta: Reals
     primal: Reals
     dual: Reals
@@ -66,121 +60,79 @@ def work(address: int) -> None:
     first = take_ticket(job, NEXT_CHUNK) * job.chunk
     if first >= job.batch:
         return
-    block = _as_block(job.blocks[take_ticket(job, NEXT_BLOCK)])
+    thread = take_ticket(job, NEXT_BLOCK)
     while first < job.batch:
         samples = min(job.chunk, job.batch - first)
-        if job.backward:
-            _backward(job, block, first, samples)
+        if job.task == SOLVE:
+            _solve(job, _as_block(job.blocks[thread]), first, samples)
+        elif job.task == DIFFERENTIATE:
+            _differentiate(job, _as_block(job.blocks[thread]), first, samples)
         else:
-            _forward(job, block, first, samples)
+            _run_linked(
+                job, _as_block(job.blocks[2 * thread]), _as_block(job.blocks[2 * thread + 1]), first, samples
+            )
         first = take_ticket(job, NEXT_CHUNK) * job.chunk
 
 
 @inlined
-def _by_sample(block: Block, array: int, lane: int) -> Reals:
-    return reals(block.samples, (array * WIDTH + lane) * block.model.problem.count)
+def _read(rows: Reals, width: int, first: int, samples: int, target: Vectors) -> None:
+    if not is_null(rows):
+        to_lanes(reals(rows, first * width), width, samples, target)
 
 
 @inlined
-def _memory(job: Job, sample: int) -> int:
-    return sample * job.memory_width
+def _write(source: Vectors, width: int, first: int, samples: int, rows: Reals) -> None:
+    if not is_null(rows):
+        from_lanes(source, width, samples, reals(rows, first * width))
 
 
-@compiled
-def _forward(job: Job, block: Block, first: int, samples: int) -> None:
-    model, slots, s = block.model, block.slots, block.state
-    n, count, kept = model.problem.n, model.problem.count, model.n_kept
-    failed = prepare(block, reals(job.theta, first * model.n_parameters), samples)
-    for j in range(n):
-        block.d[j] = slots[model.cost + j] if j < kept else splat(0.0)
-    from_lanes(block.lower, count, WIDTH, _by_sample(block, 0, 0))
-    from_lanes(block.upper, count, WIDTH, _by_sample(block, 1, 0))
-    from_lanes(block.d, count, WIDTH, _by_sample(block, 2, 0))
-
+@inlined
+def _report(job: Job, first: int, samples: int, failed: int) -> None:
     for lane in range(samples):
-        copy(_by_sample(block, 0, lane), s.lower, count)
-        copy(_by_sample(block, 1, lane), s.upper, count)
-        copy(_by_sample(block, 2, lane), s.cost, n)
-        s.input_size = reals(block.input_size, 0)[lane]
-        if failed >> lane & 1 or not solve(s):
-            failed |= 1 << lane
-        copy(s.p, _by_sample(block, 0, lane), count)
-        copy(s.d, _by_sample(block, 1, lane), count)
-        copy(s.side, _by_sample(block, 2, lane), count)
-        at = _memory(job, first + lane)
-        job.memory[at] = OURS
-        for t in range(count):
-            job.memory[at + 1 + t] = int(s.side[t])
-
-    to_lanes(_by_sample(block, 0, 0), count, WIDTH, block.p)
-    to_lanes(_by_sample(block, 1, 0), count, WIDTH, block.d)
-    to_lanes(_by_sample(block, 2, 0), count, WIDTH, block.side)
-    mark_binding_limits(block)
-    for j in range(kept):
-        slots[model.point + j] = block.p[j]
-    for k in range(model.cost - model.limits):
-        slots[model.multipliers + k] = larger(block.binds[k] * block.d[model.limit_target[k]], 0.0)
-    run_tape(block, model.recovery, model.end)
-    failed |= check(block)
-
-    from_lanes(
-        vectors(slots, model.primal), model.n_variables, samples, reals(job.primal, first * model.n_variables)
-    )
-    from_lanes(vectors(slots, model.dual), model.n_rows, samples, reals(job.dual, first * model.n_rows))
-    from_lanes(block.adjoint, model.n_parameters, samples, reals(job.slope, first * model.n_parameters))
-    for lane in range(samples):
-        job.objective[first + lane] = reals(block.objective, 0)[lane]
         job.status[first + lane] = _FAILED if failed >> lane & 1 else _OPTIMAL
-        if failed >> lane & 1:
-            take_ticket(job, FAILURES)
+    if failed:
+        take_ticket(job, FAILURES)
 
 
-@compiled
-def _backward(job: Job, block: Block, first: int, samples: int) -> None:
-    model, adjoint, s = block.model, block.adjoint, block.state
-    n, count, kept = model.problem.n, model.problem.count, model.n_kept
-    prepare(block, reals(job.theta, first * model.n_parameters), samples)
+@inlined
+def _solve(job: Job, block: Block, first: int, samples: int) -> None:
+    model = block.model
+    _read(job.theta, model.n_parameters, first, samples, block.slots)
+    _report(job, first, samples, solve_block(block, samples))
+    _write(vectors(block.slots, model.primal), model.n_variables, first, samples, job.primal)
+    _write(vectors(block.slots, model.dual), model.n_rows, first, samples, job.dual)
+    _write(block.adjoint, model.n_parameters, first, samples, job.slope)
+    _write(block.objective, 1, first, samples, job.objective)
     for lane in range(samples):
-        at, side = _memory(job, first + lane) + 1, _by_sample(block, 2, lane)
-        for t in range(count):
-            side[t] = job.memory[at + t]
-    to_lanes(_by_sample(block, 2, 0), count, WIDTH, block.side)
+        at, side = (first + lane) * job.memory_width, sides(block, lane)
+        job.memory[at] = OURS
+        for t in range(model.problem.count):
+            job.memory[at + 1 + t] = int(side[t])
+
+
+@inlined
+def _differentiate(job: Job, block: Block, first: int, samples: int) -> None:
+    model, skipped = block.model, 0
+    for lane in range(samples):
+        at, side = (first + lane) * job.memory_width, sides(block, lane)
+        skipped |= (job.memory[at] != OURS) << lane
+        for t in range(model.problem.count):
+            side[t] = job.memory[at + 1 + t]
+    _read(job.theta, model.n_parameters, first, samples, block.slots)
+    prepare(block)
+    to_lanes(sides(block, 0), model.problem.count, WIDTH, block.side)
     mark_binding_limits(block)
+    clear_adjoint(block)
+    _read(job.primal, model.n_variables, first, samples, vectors(block.adjoint, model.primal))
+    _read(job.dual, model.n_rows, first, samples, vectors(block.adjoint, model.dual))
+    _report(job, first, samples, differentiate_block(block, samples, skipped))
+    _write(block.adjoint, model.n_parameters, first, samples, job.slope)
 
-    fill(reals(adjoint, 0), 0, model.end * WIDTH, 0.0)
-    if job.has_primal:
-        to_lanes(
-            reals(job.primal, first * model.n_variables),
-            model.n_variables,
-            samples,
-            vectors(adjoint, model.primal),
-        )
-    if job.has_dual:
-        to_lanes(reals(job.dual, first * model.n_rows), model.n_rows, samples, vectors(adjoint, model.dual))
-    reverse_tape(block, model.recovery, model.end)
-    for t in range(count):
-        block.p[t], block.d[t] = adjoint[model.point + t] if t < kept else splat(0.0), splat(0.0)
-    for k in range(model.cost - model.limits):
-        block.d[model.limit_target[k]] += block.binds[k] * adjoint[model.multipliers + k]
-    from_lanes(block.p, count, WIDTH, _by_sample(block, 0, 0))
-    from_lanes(block.d, count, WIDTH, _by_sample(block, 1, 0))
 
-    for lane in range(samples):
-        copy(_by_sample(block, 0, lane), s.p, n)
-        copy(_by_sample(block, 1, lane), s.d, count)
-        copy(_by_sample(block, 2, lane), s.side, count)
-        done = job.memory[_memory(job, first + lane)] == OURS and differentiate(s)
-        job.status[first + lane] = _OPTIMAL if done else _FAILED
-        if not done:
-            take_ticket(job, FAILURES)
-        copy(s.p, _by_sample(block, 0, lane), count)
-        copy(s.cost, _by_sample(block, 1, lane), n)
-
-    to_lanes(_by_sample(block, 0, 0), count, WIDTH, block.p)
-    to_lanes(_by_sample(block, 1, 0), count, WIDTH, block.d)
-    for j in range(kept):
-        adjoint[model.cost + j] = block.d[j]
-    for k in range(model.cost - model.limits):
-        adjoint[model.limits + k] = magnitude(block.binds[k]) * block.p[model.limit_target[k]]
-    reverse_tape(block, model.n_parameters + 1, model.point)
-    from_lanes(adjoint, model.n_parameters, samples, reals(job.slope, first * model.n_parameters))
+@inlined
+def _run_linked(job: Job, one: Block, two: Block, first: int, samples: int) -> None:
+    _read(job.theta, job.link.n_inputs, first, samples, one.linked)
+    if not run_linked(job.link, one, two, samples, not is_null(job.slope)):
+        take_ticket(job, FAILURES)
+    _write(two.objective, 1, first, samples, job.objective)
+    _write(two.linked, job.link.n_inputs, first, samples, job.slope)

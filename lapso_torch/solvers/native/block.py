@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.parallel import merge_parallel_rows
 from lapso_torch.program.presolve import Presolved, Slots
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     Lanes,
@@ -19,17 +20,7 @@ from lapso_torch.solvers.native.lanes import (
     transpose,
 )
 from lapso_torch.solvers.native.state import Problem, State, compiled_problem, new_state
-from lapso_torch.solvers.native.structs import (
-    Indices,
-    Integers,
-    Reals,
-    Struct,
-    Vectors,
-    compiled,
-    inlined,
-    reals,
-    vectors,
-)
+from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors, reals, vectors
 
 
 class Rows(Struct):
@@ -103,6 +94,7 @@ class Block(Struct):
     samples: Reals  # four arrays of (lane, index), for the solver that takes a sample at a time
     input_size: Vectors
     objective: Vectors
+    linked: Vectors  # see `linked.Link`
 
 
 def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
@@ -126,7 +118,7 @@ def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
     )
 
 
-def new_block(model: Model) -> Block:
+def new_block(model: Model, linked: int) -> Block:
     count = model.problem.count
     return Block(
         model=model,
@@ -136,6 +128,7 @@ def new_block(model: Model) -> Block:
         samples=4 * WIDTH * count,
         input_size=1,
         objective=1,
+        linked=linked,
         **dict.fromkeys(("lower", "upper", "side", "p", "d"), count),
     )
 
@@ -226,10 +219,9 @@ def reverse_tape(block: Block, start: int, stop: int) -> None:
 
 
 @compiled
-def prepare(block: Block, theta: Reals, samples: int) -> int:
+def prepare(block: Block) -> int:
     """From parameters to the presolved bounds and costs. Returns a bit for each lane that is out of range."""
     model, slots = block.model, block.slots
-    to_lanes(theta, model.n_parameters, samples, slots)
     slots[model.n_parameters] = splat(1.0)
     outside, size = splat(0.0), splat(model.influence[model.n_parameters])
     for k in range(model.n_parameters):

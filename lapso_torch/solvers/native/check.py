@@ -3,8 +3,9 @@
 import numpy as np
 
 from lapso_torch.solvers.native.block import Block, Rows
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, magnitude, splat
-from lapso_torch.solvers.native.structs import Vectors, compiled, inlined, vectors
+from lapso_torch.solvers.native.structs import Vectors, vectors
 from lapso_torch.solvers.optimality import FLOOR
 
 # Stricter than for the library solvers, because here a refusal only costs time.

@@ -6,6 +6,7 @@ where a release that has no curvature is paired with the violated index in one 2
 
 import numpy as np
 
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, load
 from lapso_torch.solvers.native.ratios import first_to_block, offer, withdraw
 from lapso_torch.solvers.native.state import (
@@ -17,7 +18,7 @@ from lapso_torch.solvers.native.state import (
     release,
     room,
 )
-from lapso_torch.solvers.native.structs import Reals, compiled, inlined
+from lapso_torch.solvers.native.structs import Reals
 from lapso_torch.solvers.native.tableau import (
     curvature,
     pivot,

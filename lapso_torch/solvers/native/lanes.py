@@ -6,7 +6,7 @@ these vectors to fit whichever processor it compiles for.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 from llvmlite import ir
 from numba import types
@@ -14,8 +14,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
-
-Lanes = Any  # in annotations of compiled code
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
@@ -33,6 +31,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 LANES = _LanesType()
+Lanes = Annotated[Any, LANES]
 
 
 def padded(count: int) -> int:

@@ -3,16 +3,23 @@
 import ctypes
 import hashlib
 import os
+import struct
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 
 from lapso_torch.solvers import base, optimality
-from lapso_torch.solvers.native.batch import work
+from lapso_torch.solvers.native.batch import FAILURES, Job, work
+from lapso_torch.solvers.native.block import Model, new_block
+from lapso_torch.solvers.native.lanes import WIDTH
+
+_JOB = struct.Struct(f"{len(Job.numba_type.fields)}q")
+_SMALL_WORK = 2000  # samples × indices, below which a second thread costs more than it saves
 
 _forked = False
 
@@ -55,7 +62,7 @@ def _openmp_parallel() -> Any:
     return parallel
 
 
-def launch(job_address: int, threads: int) -> None:
+def _launch(job_address: int, threads: int) -> None:
     """Run the job to its end on `threads` threads, without the GIL."""
     entry = kernel()
     if threads == 1:
@@ -65,3 +72,40 @@ def launch(job_address: int, threads: int) -> None:
     else:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(entry.ctypes, [job_address] * threads))
+
+
+class _Crew:
+    """The memory for one call at a time: a job, and for each thread a block of each model."""
+
+    def __init__(self, models: list[Model], linked: int, size: int) -> None:
+        self.size, self.blocks = size, [new_block(model, linked) for _ in range(size) for model in models]
+        self._addresses = np.array([block.address for block in self.blocks])
+        self.blocks_address = self._addresses.ctypes.data
+        self.job = np.zeros(len(Job.numba_type.fields), dtype=np.int64)
+        self.job_address = self.job.ctypes.data
+
+
+class Runner:
+    """Runs jobs on one or two models. Any number of Python threads may call it at once."""
+
+    def __init__(self, models: list[Model], linked: int = 0) -> None:
+        self._models, self._linked = models, linked
+        self._indices = sum(model.problem.count for model in models)
+        self._idle: list[_Crew] = []
+
+    def run(self, batch: int, *fields: int) -> bool:
+        """Run the `Job` whose fields from `task` on are given. False if it left some sample undone."""
+        threads = torch.get_num_threads() if batch > 1 and batch * self._indices > _SMALL_WORK else 1
+        chunk = max(1, min(WIDTH, -(-batch // threads)))
+        needed = min(threads, -(-batch // chunk))
+        try:
+            crew = self._idle.pop()
+        except IndexError:
+            crew = _Crew(self._models, self._linked, needed)
+        if crew.size < needed:
+            crew = _Crew(self._models, self._linked, needed)
+        _JOB.pack_into(crew.job.data, 0, 0, 0, 0, crew.blocks_address, batch, chunk, *fields)
+        _launch(crew.job_address, threads)
+        complete = not crew.job[FAILURES]
+        self._idle.append(crew)
+        return complete

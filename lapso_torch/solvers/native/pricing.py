@@ -1,8 +1,8 @@
 """Choosing what to mend next."""
 
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, load, lowest_bit, magnitude
 from lapso_torch.solvers.native.state import PARKED, State, dual_tolerance, primal_tolerance
-from lapso_torch.solvers.native.structs import compiled, inlined
 from lapso_torch.solvers.native.tiles import add_row
 
 STALLED = 25  # steps in a row that went nowhere

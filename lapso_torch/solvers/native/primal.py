@@ -6,6 +6,7 @@ and broken ties.
 
 import numpy as np
 
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, if_above, load, magnitude
 from lapso_torch.solvers.native.ratios import first_to_block, offer
 from lapso_torch.solvers.native.state import (
@@ -15,7 +16,6 @@ from lapso_torch.solvers.native.state import (
     release,
     room,
 )
-from lapso_torch.solvers.native.structs import compiled, inlined
 from lapso_torch.solvers.native.tableau import curvature, pivot, row_of, track, untrack
 from lapso_torch.solvers.native.tiles import add_multiple, add_row, fill
 

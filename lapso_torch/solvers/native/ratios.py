@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     Lanes,
@@ -16,7 +17,6 @@ from lapso_torch.solvers.native.lanes import (
     store,
 )
 from lapso_torch.solvers.native.state import State
-from lapso_torch.solvers.native.structs import compiled, inlined
 
 _SMALLEST_PIVOT = 1e-9
 _NOISE = 2e-14  # in the rates, for each unit of growth in the tableau

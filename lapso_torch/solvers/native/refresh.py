@@ -1,5 +1,6 @@
 """Recomputing the iterate from the problem's data, so that rounding does not pile up."""
 
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     lanes_above,
@@ -12,7 +13,7 @@ from lapso_torch.solvers.native.lanes import (
     store,
 )
 from lapso_torch.solvers.native.state import State, bound
-from lapso_torch.solvers.native.structs import Reals, compiled, inlined
+from lapso_torch.solvers.native.structs import Reals
 from lapso_torch.solvers.native.tableau import refactor, respond, scratch
 from lapso_torch.solvers.native.tiles import add_row, dot_row, fill
 

@@ -1,8 +1,8 @@
 """Changing costs for a while, so that the dual step can run, and changing them back."""
 
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.pricing import scatter
 from lapso_torch.solvers.native.state import FREE, PARKED, State, dual_tolerance, park
-from lapso_torch.solvers.native.structs import compiled, inlined
 from lapso_torch.solvers.native.tableau import curvature, pivot, untrack
 
 _STIFF = 1e-7  # a free variable that responds less than this to its cost is left free

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lapso_torch.solvers.native.dual import BROKE_DOWN, NOTHING_MOVES, enforce
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     if_above,
@@ -25,7 +26,6 @@ from lapso_torch.solvers.native.state import (
     most_pivots,
     primal_tolerance,
 )
-from lapso_torch.solvers.native.structs import compiled, inlined
 from lapso_torch.solvers.native.tiles import dot_row
 
 _REFRESH_EVERY = 200

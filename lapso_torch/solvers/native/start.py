@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     if_above,
@@ -20,7 +21,6 @@ from lapso_torch.solvers.native.primal import improve
 from lapso_torch.solvers.native.refresh import compute_reduced_costs, largest_magnitude, refresh
 from lapso_torch.solvers.native.shifts import set_reduced_cost, shift_costs
 from lapso_torch.solvers.native.state import LOWER, PARKED, UPPER, State, hold, most_pivots, park, release
-from lapso_torch.solvers.native.structs import compiled, inlined
 from lapso_torch.solvers.native.tableau import clear, pivot, row_of, track, untrack
 from lapso_torch.solvers.native.tiles import fill
 

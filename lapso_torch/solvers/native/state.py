@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.program.presolve import Presolved
+from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import WIDTH, padded
-from lapso_torch.solvers.native.structs import Bytes, Integers, Reals, Struct, inlined
+from lapso_torch.solvers.native.structs import Bytes, Integers, Reals, Struct
 from lapso_torch.solvers.native.tiles import Tiles, tiled
 
 # Sides. PARKED is a variable held away from its bounds, until there is a reason to move it.

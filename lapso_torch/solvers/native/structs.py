@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, get_args, get_type_hints
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
@@ -17,23 +18,19 @@ from numba.extending import (
     lower_getattr_generic,
     lower_setattr_generic,
     models,
-    register_jitable,
     register_model,
 )
 
+from lapso_torch.solvers.native.functions import numba_type
 from lapso_torch.solvers.native.lanes import LANES, WIDTH
 
-Reals = Annotated[Any, types.float64, np.float64]
-Vectors = Annotated[Any, LANES, np.float64]
-Integers = Annotated[Any, types.int64, np.int64]
-Indices = Annotated[Any, types.int32, np.int32]
-Bytes = Annotated[Any, types.int8, np.int8]
+Reals = Annotated[Any, types.CPointer(types.float64), np.float64]
+Vectors = Annotated[Any, types.CPointer(LANES), np.float64]
+Integers = Annotated[Any, types.CPointer(types.int64), np.int64]
+Indices = Annotated[Any, types.CPointer(types.int32), np.int32]
+Bytes = Annotated[Any, types.CPointer(types.int8), np.int8]
 
 _WORD = ir.IntType(64)
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-compiled = register_jitable(**_OPTIONS)
-inlined = register_jitable(**_OPTIONS, forceinline=True)
 
 
 class _StructType(types.Type):
@@ -58,7 +55,7 @@ class Struct:
     def __init_subclass__(cls) -> None:
         cls._hints = {name: get_type_hints(cls, include_extras=True)[name] for name in cls.__annotations__}
         cls.numba_type = _StructType(
-            cls.__name__, {name: _numba_type(hint) for name, hint in cls._hints.items()}
+            cls.__name__, {name: numba_type(hint) for name, hint in cls._hints.items()}
         )
 
     def __init__(self, **values: Any) -> None:
@@ -89,18 +86,12 @@ def aligned_zeros(count: int, dtype: Any) -> np.ndarray:
 
 
 def _buffer(value: Any, hint: Any) -> np.ndarray:
-    _, element, dtype = get_args(hint)
+    _, pointer, dtype = get_args(hint)
     if np.ndim(value) == 0:
-        return aligned_zeros(int(value) * (WIDTH if element == LANES else 1), dtype)
+        return aligned_zeros(int(value) * (WIDTH if pointer.dtype == LANES else 1), dtype)
     buffer = aligned_zeros(np.size(value), dtype)
     buffer[: np.size(value)] = np.ravel(value)
     return buffer
-
-
-def _numba_type(hint: Any) -> Any:
-    if get_args(hint):
-        return types.CPointer(get_args(hint)[1])
-    return {int: types.int64, float: types.float64}.get(hint) or hint.numba_type
 
 
 def _field(context: Any, builder: Any, kind: _StructType, pointer: Any, name: str) -> Any:
@@ -164,6 +155,13 @@ def vectors(_: Any, pointer: Any, offset: Any) -> Any:
         return builder.gep(values[0], [values[1]])
 
     return pointer(pointer, types.int64), lower
+
+
+@intrinsic
+def is_null(_: Any, pointer: Any) -> Any:
+    return types.boolean(pointer), lambda context, builder, signature, values: cgutils.is_null(
+        builder, *values
+    )
 
 
 @intrinsic

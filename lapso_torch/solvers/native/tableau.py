@@ -9,6 +9,7 @@ For anything free that makes the input -d and the output p, and S[a, a] ≤ 0. F
 them p and d, both negated for a row, and S[a, a] ≥ 0 is the curvature along its release.
 """
 
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     if_above,
@@ -23,7 +24,7 @@ from lapso_torch.solvers.native.lanes import (
     store,
 )
 from lapso_torch.solvers.native.state import FREE, State
-from lapso_torch.solvers.native.structs import Reals, compiled, inlined, reals
+from lapso_torch.solvers.native.structs import Reals, reals
 from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, dot_row, fill
 
 _NEGLIGIBLE = 1e-15  # dropping these keeps independent hours independent

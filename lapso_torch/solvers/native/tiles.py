@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import WIDTH, load, padded, splat, store, total
-from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors, inlined
+from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors
 
 
 class Tiles(Struct):

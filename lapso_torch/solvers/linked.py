@@ -1,0 +1,75 @@
+"""Two active-set problems, one feeding the other, solved and differentiated in a single compiled call."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lapso_torch.program.form import Block, Signature
+from lapso_torch.solvers.active_set import ActiveSetBackend
+from lapso_torch.solvers.native.batch import RUN_LINKED
+from lapso_torch.solvers.native.launch import Runner
+from lapso_torch.solvers.native.linked import Feed, Link
+
+
+@dataclass
+class Wiring:
+    """Where each parameter of one problem comes from, by name."""
+
+    inputs: dict[str, Block]  # a stretch of the caller's input rows
+    decisions: dict[str, Block]  # a stretch of the first problem's variables
+    constants: dict[str, np.ndarray]
+    clamps: dict[str, tuple[np.ndarray | float, np.ndarray | float]]
+
+
+class LinkedProblems:
+    """What is paid is the second objective plus linear·x + quadratic·x² in the first solution x."""
+
+    def __init__(
+        self,
+        backends: tuple[ActiveSetBackend, ActiveSetBackend],
+        wirings: tuple[Wiring, Wiring],
+        n_inputs: int,
+        linear: np.ndarray,
+        quadratic: np.ndarray,
+    ) -> None:
+        used = (linear != 0) | (quadratic != 0)
+        for block in wirings[1].decisions.values():
+            used[block.span] = True
+        first, second = (
+            _feed(backend.signature, wiring, n_inputs, n_inputs + np.cumsum(used))
+            for backend, wiring in zip(backends, wirings, strict=True)
+        )
+        self._link = Link(
+            n_inputs=n_inputs,
+            first=first,
+            second=second,
+            n_passed=used.sum(),
+            passed=np.flatnonzero(used),
+            linear=linear[used],
+            quadratic=quadratic[used],
+        )
+        self._runner = Runner([backend.model for backend in backends], n_inputs + 1 + used.sum())
+
+    def run(self, inputs: Tensor, differentiate: bool) -> tuple[Tensor, Tensor | None] | None:
+        """For contiguous float64 rows, each one's cost and its gradient. None unless every answer checks."""
+        cost = inputs.new_empty(inputs.shape[0])
+        gradient = torch.empty_like(inputs) if differentiate else None
+        outputs = cost.data_ptr(), 0 if gradient is None else gradient.data_ptr()
+        fields = RUN_LINKED, self._link.address, 0, inputs.data_ptr(), 0, 0, *outputs, 0, 0
+        return (cost, gradient) if self._runner.run(inputs.shape[0], *fields) else None
+
+
+def _feed(signature: Signature, wiring: Wiring, zero: int, variable_places: np.ndarray) -> Feed:
+    size = len(signature.lowest)
+    source, lowest, highest = np.full(size, zero), np.full(size, -np.inf), np.full(size, np.inf)
+    for name, block in signature.parameters.items():
+        if name in wiring.decisions:
+            source[block.span] = variable_places[wiring.decisions[name].span]
+        elif name in wiring.inputs:
+            source[block.span] = wiring.inputs[name].start + np.arange(block.size)
+            lowest[block.span], highest[block.span] = wiring.clamps.get(name, (-np.inf, np.inf))
+        else:
+            lowest[block.span] = highest[block.span] = wiring.constants[name]
+    return Feed(source=source, lowest=lowest, highest=highest)

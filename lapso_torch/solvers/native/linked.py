@@ -1,0 +1,75 @@
+"""Two problems in a row, and the gradient of what is paid, while a block is still in the cache."""
+
+from lapso_torch.solvers.native.block import Block
+from lapso_torch.solvers.native.functions import inlined
+from lapso_torch.solvers.native.lanes import if_equal, larger, smaller, splat
+from lapso_torch.solvers.native.steps import clear_adjoint, differentiate_block, solve_block
+from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors, vectors
+
+
+class Feed(Struct):
+    """Parameter k is values[source[k]], clamped to [lowest[k], highest[k]]."""
+
+    source: Indices
+    lowest: Reals
+    highest: Reals
+
+
+class Link(Struct):
+    """The values are the caller's inputs, a zero, and then the first problem's variables.
+
+    What is paid is the second objective plus Σ linear·x + quadratic·x² over some of those variables.
+    """
+
+    n_inputs: int
+    first: Feed
+    second: Feed
+    n_passed: int  # variables that are passed on or paid for
+    passed: Indices
+    linear: Reals
+    quadratic: Reals
+
+
+@inlined
+def _feed(feed: Feed, values: Vectors, block: Block) -> None:
+    for k in range(block.model.n_parameters):
+        value = values[feed.source[k]]
+        # 0·value keeps an input that is not finite from being clamped into range.
+        block.slots[k] = smaller(larger(value, feed.lowest[k]), feed.highest[k]) + 0.0 * value
+
+
+@inlined
+def _feed_back(feed: Feed, values: Vectors, block: Block, gradient: Vectors) -> None:
+    for k in range(block.model.n_parameters):
+        gradient[feed.source[k]] += if_equal(block.slots[k], values[feed.source[k]], block.adjoint[k], 0.0)
+
+
+@inlined
+def run_linked(link: Link, first: Block, second: Block, samples: int, differentiate: bool) -> bool:
+    """From the inputs in `first.linked` to the cost in `second.objective` and the gradient in `second.linked`."""
+    values, gradient = first.linked, second.linked
+    decided, by_decided = vectors(values, link.n_inputs + 1), vectors(gradient, link.n_inputs + 1)
+    _feed(link.first, values, first)
+    if solve_block(first, samples):
+        return False
+    for k in range(link.n_passed):
+        decided[k] = first.slots[first.model.primal + link.passed[k]]
+    _feed(link.second, values, second)
+    if solve_block(second, samples):
+        return False
+    for k in range(link.n_passed):
+        second.objective[0] += decided[k] * (link.linear[k] + link.quadratic[k] * decided[k])
+        by_decided[k] = link.linear[k] + 2 * link.quadratic[k] * decided[k]
+    if not differentiate:
+        return True
+
+    for k in range(link.n_inputs + 1):
+        gradient[k] = splat(0.0)
+    _feed_back(link.second, values, second, gradient)
+    clear_adjoint(first)
+    for k in range(link.n_passed):
+        first.adjoint[first.model.primal + link.passed[k]] = by_decided[k]
+    if differentiate_block(first, samples, 0):
+        return False
+    _feed_back(link.first, values, first, gradient)
+    return True

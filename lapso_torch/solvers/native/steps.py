@@ -1,0 +1,102 @@
+"""Solving a block whose parameters are in place, and differentiating it."""
+
+from lapso_torch.solvers.native.adjoint import differentiate
+from lapso_torch.solvers.native.block import (
+    Block,
+    from_lanes,
+    mark_binding_limits,
+    prepare,
+    reverse_tape,
+    run_tape,
+    to_lanes,
+)
+from lapso_torch.solvers.native.check import check
+from lapso_torch.solvers.native.functions import compiled, inlined
+from lapso_torch.solvers.native.lanes import WIDTH, larger, magnitude, splat
+from lapso_torch.solvers.native.simplex import solve
+from lapso_torch.solvers.native.structs import Reals, reals
+from lapso_torch.solvers.native.tiles import copy, fill
+
+
+@inlined
+def by_sample(block: Block, array: int, lane: int) -> Reals:
+    return reals(block.samples, (array * WIDTH + lane) * block.model.problem.count)
+
+
+@inlined
+def sides(block: Block, lane: int) -> Reals:
+    """Which bound holds each index of one sample: all that differentiating it needs."""
+    return by_sample(block, 2, lane)
+
+
+@compiled
+def solve_block(block: Block, samples: int) -> int:
+    """Fill the tape, the objective and its slope. Returns a bit for each sample without a checked optimum."""
+    model, slots, s = block.model, block.slots, block.state
+    n, count, kept = model.problem.n, model.problem.count, model.n_kept
+    failed = prepare(block)
+    for j in range(n):
+        block.d[j] = slots[model.cost + j] if j < kept else splat(0.0)
+    from_lanes(block.lower, count, WIDTH, by_sample(block, 0, 0))
+    from_lanes(block.upper, count, WIDTH, by_sample(block, 1, 0))
+    from_lanes(block.d, n, WIDTH, by_sample(block, 3, 0))
+
+    for lane in range(samples):
+        copy(by_sample(block, 0, lane), s.lower, count)
+        copy(by_sample(block, 1, lane), s.upper, count)
+        copy(reals(by_sample(block, 3, 0), lane * n), s.cost, n)
+        s.input_size = reals(block.input_size, 0)[lane]
+        if failed >> lane & 1 or not solve(s):
+            failed |= 1 << lane
+        copy(s.p, reals(by_sample(block, 3, 0), lane * n), n)
+        copy(s.d, by_sample(block, 1, lane), count)
+        copy(s.side, sides(block, lane), count)
+
+    to_lanes(by_sample(block, 3, 0), n, WIDTH, block.p)
+    to_lanes(by_sample(block, 1, 0), count, WIDTH, block.d)
+    to_lanes(sides(block, 0), count, WIDTH, block.side)
+    mark_binding_limits(block)
+    for j in range(kept):
+        slots[model.point + j] = block.p[j]
+    for k in range(model.cost - model.limits):
+        slots[model.multipliers + k] = larger(block.binds[k] * block.d[model.limit_target[k]], 0.0)
+    run_tape(block, model.recovery, model.end)
+    return (failed | check(block)) & ((1 << samples) - 1)
+
+
+@inlined
+def clear_adjoint(block: Block) -> None:
+    fill(reals(block.adjoint, 0), 0, block.model.end * WIDTH, 0.0)
+
+
+@compiled
+def differentiate_block(block: Block, samples: int, skipped: int) -> int:
+    """Carry `adjoint` from the primal and dual slots to the parameters'. Returns the samples left undone."""
+    model, adjoint, s = block.model, block.adjoint, block.state
+    n, count, kept = model.problem.n, model.problem.count, model.n_kept
+    reverse_tape(block, model.recovery, model.end)
+    for t in range(count):
+        block.p[t], block.d[t] = adjoint[model.point + t] if t < kept else splat(0.0), splat(0.0)
+    for k in range(model.cost - model.limits):
+        block.d[model.limit_target[k]] += block.binds[k] * adjoint[model.multipliers + k]
+    from_lanes(block.p, n, WIDTH, by_sample(block, 3, 0))
+    from_lanes(block.d, count, WIDTH, by_sample(block, 1, 0))
+
+    for lane in range(samples):
+        by_variable = reals(by_sample(block, 3, 0), lane * n)
+        copy(by_variable, s.p, n)
+        copy(by_sample(block, 1, lane), s.d, count)
+        copy(sides(block, lane), s.side, count)
+        if skipped >> lane & 1 or not differentiate(s):
+            skipped |= 1 << lane
+        copy(s.p, by_sample(block, 0, lane), count)
+        copy(s.cost, by_variable, n)
+
+    to_lanes(by_sample(block, 0, 0), count, WIDTH, block.p)
+    to_lanes(by_sample(block, 3, 0), n, WIDTH, block.d)
+    for j in range(kept):
+        adjoint[model.cost + j] = block.d[j]
+    for k in range(model.cost - model.limits):
+        adjoint[model.limits + k] = magnitude(block.binds[k]) * block.p[model.limit_target[k]]
+    reverse_tape(block, model.n_parameters + 1, model.point)
+    return skipped
