@@ -1,7 +1,7 @@
 """Stability-constrained unit commitment at 14 buses: this library beside ncet, the LAPSO authors' encoder.
 
     pip install ncet
-    python benchmarks/sco_encoders.py --days 7 --time-limit 50 --jobs 2
+    python benchmarks/sco_encoders.py --days 6 --time-limit 60 --jobs 2
 
 Every method gets the same 221-parameter network, unit-commitment model, days, HiGHS options and gap. A time
 covers building, encoding and solving. Where the peer reaches the time limit, its ratio is a lower bound.
@@ -83,13 +83,15 @@ def agree(one, other):
 
 
 def cell(seconds, report):
+    if not report.has_solution:
+        return f"{report.status} in {seconds:.1f} s"
     unfinished = "" if report.status is MilpStatus.OPTIMAL else f" (gap {report.gap:.1%})"
     return f"{report.objective:,.1f}{unfinished} in {seconds:.1f} s"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--days", type=int, default=7, help="how many, spread over the year")
+    parser.add_argument("--days", type=int, default=6, help="how many, spread over the year")
     parser.add_argument("--time-limit", type=float, default=600, help="seconds a solve")
     parser.add_argument("--gap", type=float, default=1e-3)
     parser.add_argument("--jobs", type=int, default=1)

@@ -1,11 +1,13 @@
 # Active sampling, the paper's tiny network and the exact cuts, on one spring day.
+# The limit is above the paper's 2.5, which hardly binds on this testbed.
 grid: ieee118
 operation:
   renewable_scale: 1.0
-gscr_limit: 2.5
+gscr_limit: 3.5
 days: [2020-04-27]
 sampling:
   seed_days: 6
+  seed_gap: 0.1
 assessors:
   tiny: {hidden: [10, 10]}
 solver:

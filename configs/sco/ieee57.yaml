@@ -1,5 +1,5 @@
 # Active sampling, the paper's tiny network and the exact cuts, on one spring day.
-# The limit is raised, because plain unit commitment already keeps this grid above 2.5.
+# The limit is above the paper's 2.5, which hardly binds on this testbed.
 grid: ieee57
 operation:
   renewable_scale: 1.4
@@ -7,6 +7,7 @@ gscr_limit: 5.0
 days: [2020-04-27]
 sampling:
   seed_days: 6
+  seed_gap: 0.1
 assessors:
   tiny: {hidden: [10, 10]}
 solver:

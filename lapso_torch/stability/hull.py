@@ -1,8 +1,8 @@
-"""Valid inequalities that give each hour nearly the convex hull of what a network accepts.
+"""Valid inequalities that give each hour nearly the convex hull of what a criterion accepts.
 
-The usual encoding says little until a solver has branched on its ReLUs, and with ten such hours the search
-trees multiply. On a small grid the accepted set can be mapped instead: for each hour and commitment, its
-vertices give the exact reach of net output in any direction.
+A network's usual encoding says little until a solver has branched on its ReLUs, and with ten such hours the
+search trees multiply. On a small grid the accepted set can be mapped instead: for each hour and commitment,
+its vertices give the exact reach of net output in any direction.
 """
 
 import itertools
@@ -16,6 +16,7 @@ from lapso_torch.exact.network_graph import NetworkGraph
 from lapso_torch.exact.network_regions import Vertices, level_set_vertices
 from lapso_torch.exact.network_trace import trace_network
 from lapso_torch.grid.tables import Floats, Ints
+from lapso_torch.stability.cuts import Cuts
 
 MAX_INPUTS = 11  # generators and plants together: an hour's box has 2 to this power corners
 MAX_UNITS = 64
@@ -40,7 +41,7 @@ def commitment_hull(
     )
     if graph.size - graph.inputs > MAX_UNITS or len(graph.output) != 1:
         return Hull([], np.arange(hours))
-    patterns = np.array(list(itertools.product((0.0, 1.0), repeat=generators)))
+    patterns = every_commitment(generators)
     lower = np.hstack([patterns, np.zeros((len(patterns), plants))])
 
     constraints: list[cp.Constraint] = []
@@ -59,14 +60,50 @@ def commitment_hull(
         is_open[alike] = vertices.on_level.any()
         if accepted.all():
             continue
-        choice = cp.Variable((len(alike), len(possible)), nonneg=True)  # whole wherever the commitment is
-        constraints += [cp.sum(choice, axis=1) == 1, choice @ patterns[possible] == on[alike]]
-        if vertices.on_level.any():
-            directions = _directions(graph, vertices, most)
-            heights = vertices.points[:, generators:] @ directions.T
-            reach = np.array([heights[accepted & (vertices.box == box)].max(axis=0) for box in possible])
-            constraints.append(output[alike] @ directions.T <= choice @ reach)
+        directions = _directions(graph, vertices, most) if vertices.on_level.any() else np.zeros((0, plants))
+        heights = vertices.points[:, generators:] @ directions.T
+        reach = np.array([heights[accepted & (vertices.box == box)].max(axis=0) for box in possible])
+        constraints += _within_reach(on[alike], output[alike], patterns[possible], directions, reach)
     return Hull(constraints, np.flatnonzero(is_open))
+
+
+def hull_of_cuts(
+    cuts: Cuts, on: cp.Expression, output: cp.Expression, available: Floats
+) -> list[cp.Constraint]:
+    """The same for cuts made at each commitment and hour; their `point` is commitment·hours + hour."""
+    patterns, constraints = every_commitment(on.shape[1]), []
+    pattern, hour = np.divmod(cuts.point, len(available))
+    room = cuts.constant + (cuts.support * patterns[pattern]).sum(axis=1)
+    for row in np.unique(hour):
+        own, most = hour == row, available[row]
+        weights = cuts.weights[own]
+        directions = _rounded(weights)
+        # The most of direction·p with weights·p ≤ room and 0 ≤ p ≤ most, as the least value of its dual,
+        # whose multiplier is one of the ratios direction/weights. Axes: cut, direction, multiplier, plant.
+        prices = directions / np.maximum(weights[:, None], 1e-6)
+        surplus = np.maximum(directions[:, None] - prices[..., None] * weights[:, None, None], 0)
+        reach = np.tile(directions @ most, (len(patterns), 1))
+        np.minimum.at(reach, pattern[own], (prices * room[own, None, None] + surplus @ most).min(axis=2))
+        constraints += _within_reach(on[[row]], output[[row]], patterns, directions, reach)
+    return constraints
+
+
+def every_commitment(generators: int) -> Floats:
+    return np.array(list(itertools.product((0.0, 1.0), repeat=generators)))
+
+
+def _within_reach(
+    on: cp.Expression, output: cp.Expression, patterns: Floats, directions: Floats, reach: Floats
+) -> list[cp.Constraint]:
+    """The commitment is one of `patterns`, and under pattern k, directions·output ≤ reach[k]."""
+    choice = cp.Variable((on.shape[0], len(patterns)), nonneg=True)  # whole wherever the commitment is
+    chosen: list[cp.Constraint] = [cp.sum(choice, axis=1) == 1, choice @ patterns == on]
+    return [*chosen, output @ directions.T <= choice @ reach] if len(directions) else chosen
+
+
+def _rounded(normals: Floats) -> Floats:
+    normals = normals / np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
+    return np.unique(np.round(normals * _DIRECTION_STEPS) / _DIRECTION_STEPS, axis=0)
 
 
 def _directions(graph: NetworkGraph, vertices: Vertices, most: Floats) -> Floats:
@@ -77,6 +114,4 @@ def _directions(graph: NetworkGraph, vertices: Vertices, most: Floats) -> Floats
     nearest = np.concatenate([points[box == k][effort[box == k].argmin(axis=0)] for k in np.unique(box)])
     nudged = nearest[:, None] + 1e-4 * np.eye(graph.inputs)[-plants:]
     logits = (graph.output.at(graph.atoms_at(x.reshape(-1, graph.inputs))) for x in (nudged, nearest))
-    normals = next(logits).reshape(-1, plants) - next(logits)
-    normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
-    return np.unique(np.round(normals * _DIRECTION_STEPS) / _DIRECTION_STEPS, axis=0)
+    return _rounded(next(logits).reshape(-1, plants) - next(logits))

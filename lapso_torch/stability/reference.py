@@ -1,6 +1,5 @@
 """The exact reference: the cheapest solution whose true gSCR meets the limit, with no extra binaries."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,8 @@ from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability.constraints import constrained
 from lapso_torch.stability.cuts import Cuts, gscr_cuts
-from lapso_torch.stability.expressions import hourly, hourly_available
+from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
+from lapso_torch.stability.hull import every_commitment, hull_of_cuts
 from lapso_torch.stability.outer import OuterApproximation
 from lapso_torch.stability.sampling import check_limit
 from lapso_torch.stability.strength import gscr
@@ -36,7 +36,7 @@ def solve_with_gscr(
     """Solve `problem` with gSCR ≥ `limit` in every hour, and leave the solution in its variables.
 
     commitment, renewable: (hours, generators) and (hours, plants) of net MW, arrays or affine expressions.
-    available: the most that `renewable` can be, or else capacity. It only guides the first cuts.
+    available: optional numbers such that 0 ≤ renewable ≤ available. They make the search shorter.
 
     Any solution returned meets the limit, also at a time limit. The time limit covers all the solves, but a
     last continuous one may overrun it.
@@ -46,16 +46,15 @@ def solve_with_gscr(
     criterion = _Strength(grid, check_limit(limit))
     most = hourly_available(grid.renewables.capacity if available is None else available, output.shape)
     small = len(grid.generators) <= _ENUMERATED_UNITS
-    patterns = _every_commitment(grid) if small else _merit_order(grid)
+    patterns = every_commitment(len(grid.generators)) if small else _merit_order(grid)
     below = np.inf if available is None else criterion.target  # other cuts cannot bind within `available`
     first = gscr_cuts(grid, patterns[:, None], most, criterion.target, below=below)
+    rows: list[cp.Constraint] = [on @ grid.generators.in_service.astype(float) >= 1]
+    if small and available is not None and is_binary(on):
+        rows += [*hull_of_cuts(first, on, output, most), output >= 0, output <= most]
     first = first.at_hours(np.tile(np.arange(len(most)), len(patterns)))
-    problem = constrained(problem, [on @ grid.generators.in_service.astype(float) >= 1])
-    return OuterApproximation(problem, on, output, criterion, clock, first).run(0.0 if small else _FIRST_GAP)
-
-
-def _every_commitment(grid: Grid) -> Floats:
-    return np.array(list(itertools.product((0.0, 1.0), repeat=len(grid.generators))))
+    search = OuterApproximation(constrained(problem, rows), on, output, criterion, clock, first)
+    return search.run(0.0 if small else _FIRST_GAP)
 
 
 def _merit_order(grid: Grid, count: int = 6) -> Floats:

@@ -114,7 +114,7 @@ class Comparison:
         for row, ratios in self.ratios.items():
             ordered = np.sort(ratios[~np.isnan(ratios)])
             shares = 100 * np.arange(1, ordered.size + 1) / max(ordered.size, 1)
-            shown = np.isfinite(ordered)
+            shown = ordered <= 2 * limit
             axes.plot(shares[shown], ordered[shown], color=styles[row]["color"], linewidth=1.3, label=row)
         lowest = np.nanmin([*(np.nanmin(x, initial=limit) for x in self.ratios.values())])
         axes.set(
@@ -142,6 +142,9 @@ def _plot_tradeoffs(rows: dict[str, Record], styles: dict[str, dict[str, Any]]) 
             point = x[1] * figures[x[0]], y[1] * figures[y[0]]
             axes.plot(*point, linestyle="", markersize=8, fillstyle="none", label=row, **styles[row])
         axes.set(xlabel=x[2], ylabel=y[2])
+        if y is cost:  # good assessors differ by hundredths of a percent, and poor ones by tens
+            axes.set_yscale("symlog", linthresh=0.1)
+            axes.yaxis.set_major_formatter("{x:g}")
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return figure

@@ -89,3 +89,17 @@ def test_no_solution_leaves_no_numbers():
     assert (report.status, output.value) == (MilpStatus.INFEASIBLE, None)
     with pytest.raises(MilpError, match="Raise time_limit"):
         exact_schedule(UC, *spring_hours(9, 10), LIMIT, MilpSettings(options={"time_limit": 0.0}))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_telling_it_what_is_available_changes_no_optimum(seed):
+    rng = np.random.default_rng(seed)
+    available = rng.uniform(0.5, 1, (2, 4)) * GRID.renewables.capacity
+    available[1, seed] = 0
+    on, output = cp.Variable((2, 5), boolean=True), cp.Variable((2, 4), bounds=[0, available])
+    problem = cp.Problem(cp.Maximize(cp.sum(output @ rng.uniform(1, 2, 4) - on @ rng.uniform(80, 160, 5))))
+    told, untold = (
+        solve_with_gscr(problem, GRID, on, output, 3.0, available=most) for most in (available, None)
+    )
+    assert told.objective == pytest.approx(untold.objective, rel=3e-4)
+    assert (output.value < available - 1).any()
