@@ -9,6 +9,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from lapso_torch.diagnostics.metrics import Score, score_forecasts
 from lapso_torch.errors import InputError
 from lapso_torch.profiles import Split
@@ -51,6 +53,8 @@ def train(
     config: TrainConfig, out: str | Path, earlier: Earlier = "refuse", report: Report = print
 ) -> dict[str, Any]:
     """Run the study into the folder `out`, and return what its `metrics.json` holds."""
+    if config.accelerator == "cuda" and not torch.cuda.is_available():
+        raise InputError("accelerator is cuda, but torch finds no GPU. Set accelerator=cpu.")
     setting = Setting.read(config)
     task = setting.task()
     cost = setting.cost(task.targets)

@@ -53,7 +53,6 @@ class Stage(Section):
 
 class FineTuning(Stage):
     epochs: PositiveInt = 30
-    learning_rate: PositiveFloat = 1e-2
     accuracy_weight: NonNegativeFloat = 0.03
     layers: Literal["all", "last"] = "all"
 
