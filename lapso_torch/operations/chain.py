@@ -206,6 +206,10 @@ def _by_name(values: Any, name: str) -> dict[str, Any]:
     if isinstance(values, Tensor):
         return {name: values}
     fields = values._asdict() if hasattr(values, "_asdict") else values
+    if isinstance(fields, tuple | list) and any(isinstance(part, Tensor) and part.ndim for part in fields):
+        raise InputError(
+            "A plain tuple does not say which tensor is which. Pass Actuals(renewable, load) or a dict."
+        )
     if not isinstance(fields, Mapping):
         return {name: values}
     return {key: value for key, value in fields.items() if value is not None}

@@ -1,0 +1,51 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu, spsolve_triangular
+
+import lapso_torch as lt
+from lapso_torch.program.extract import standard_form
+from lapso_torch.program.presolve import presolve
+from lapso_torch.program.scaling import equilibrate, scaled
+from lapso_torch.program.tape import Tape
+
+
+def test_bus_angles_are_eliminated_into_the_transfer_matrix():
+    grid = lt.load_grid("ieee14")
+    reduced = presolve(standard_form(lt.Dispatch(grid).problem))
+    # Generation, dump, shedding and curtailment remain, under one balance.
+    assert reduced.matrix.shape[1] == 5 + 5 + 11 + 4
+    assert np.count_nonzero(reduced.leans) == 1
+    assert reduced.matrix.shape[0] <= 1 + 20 + 5
+
+
+def test_bounded_flow_variables_are_eliminated_too():
+    flow, x = cp.Variable(3), cp.Variable(2)
+    rows = np.array([[1.0, 2], [3, -1], [1, 1]])
+    constraints = [flow == rows @ x, flow <= 4, flow >= -4, x >= 0]
+    reduced = presolve(standard_form(cp.Problem(cp.Minimize(-cp.sum(x)), constraints)))
+    assert reduced.matrix.shape == (3, 2)
+    assert not reduced.leans.any()
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_taped_solve_equals_the_dense_one(transposed):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(9, 9)) * (rng.random((9, 9)) < 0.4) + np.eye(9)[rng.permutation(9)]
+    tape, rhs = Tape(40), rng.normal(size=9)
+    result = tape.solve(splu(sp.csc_array(matrix)), tape.inputs(9), transposed=transposed)
+    system = sp.csr_array(sp.eye_array(tape.size) - tape.matrix())
+    slots = spsolve_triangular(system, np.pad(rhs, (0, tape.size - 9)))
+    np.testing.assert_allclose(
+        result[:, : tape.size] @ slots, np.linalg.solve(matrix.T if transposed else matrix, rhs)
+    )
+
+
+def test_scaling_undoes_a_change_of_units():
+    rng = np.random.default_rng(0)
+    matrix = sp.csr_array(
+        10 ** rng.uniform(-6, 6, (8, 1)) * rng.uniform(1, 2, (8, 5)) * 10 ** rng.uniform(-6, 6, 5)
+    )
+    entries = scaled(matrix, *equilibrate(matrix)).data
+    assert 1 / 4 < entries.min() < entries.max() < 4

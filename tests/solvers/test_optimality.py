@@ -1,0 +1,47 @@
+"""The KKT checks must refuse wrong answers, in any units."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+
+from lapso_torch.program.extract import standard_form
+from lapso_torch.program.presolve import presolve
+from lapso_torch.solvers.active_set import ActiveSetBackend
+from lapso_torch.solvers.optimality import TOLERANCE, Optimality
+
+
+def two_generators(power=1.0, price=1.0, costs=(1, 3), most=10, served=1.0):
+    x, demand = cp.Variable(2), cp.Parameter()
+    constraints = [cp.sum(x) == served * demand, x >= 0, x <= most * power]
+    return standard_form(cp.Problem(cp.Minimize(price * np.array(costs) @ x), constraints))
+
+
+@pytest.mark.parametrize("power", [1e-8, 1, 1e8])
+@pytest.mark.parametrize("price", [1e-8, 1, 1e8])
+def test_each_broken_condition_is_seen(power, price):
+    candidates = {
+        "optimal": ([10, 5], [-3, 0, 0, 2, 0]),
+        "unbalanced": ([10, 5.0001], [-3, 0, 0, 2, 0]),
+        "beyond a bound": ([15, 0], [-1, 0, 2, 0, 0]),
+        "not stationary": ([10, 5], [-3.0001, 0, 0, 2, 0]),
+        "negative multiplier": ([5, 10], [-1, 0, 0, 0, -2]),
+        "not complementary": ([9.999, 5.001], [-3, 0, 0, 2, 0]),
+        "not a number": ([10, np.nan], [-3, 0, 0, 2, 0]),
+    }
+    x, z = (torch.tensor([pair[k] for pair in candidates.values()], dtype=torch.float64) for k in (0, 1))
+    judge = Optimality(two_generators(power, price), torch.device("cpu"))
+    error = judge.error(x.new_full((len(x), 1), 15 * power), x * power, z * price)
+    assert [name for name, e in zip(candidates, error, strict=True) if e <= TOLERANCE] == ["optimal"]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [{"costs": (3, 1)}, {"costs": (1, 3.00001)}, {"most": 10.00001}, {"most": 9.99999}, {"served": 1.000001}],
+)
+def test_the_compiled_check_catches_a_solver_that_solved_another_problem(fault):
+    form = two_generators()
+    backend = ActiveSetBackend(form, presolve(two_generators(**fault)))
+    answer = backend.solve(torch.tensor([[15.0]], dtype=torch.float64))
+    assert backend.handed_on == 1
+    assert answer.primal.tolist() == [[10, 5]]
