@@ -111,7 +111,7 @@ def draft_from_sheets(
     generators = _generators(sheets["gen"], buses, notes)
     segments = sheets.get("segments", blank_columns("segments", 0))
     if gencost is not None:
-        costs, segments = read_gencost(gencost, generators["in_service"])
+        costs, segments = read_gencost(gencost, generators["in_service"], notes)
         generators |= costs
     _fill_costs(generators, segments, notes)
     plants = [plant_columns(kind, sheets[kind], buses) for kind in KINDS if kind in sheets]

@@ -30,7 +30,8 @@ def _spellings(*names: str, **others: str) -> dict[str, list[str]]:
 
 _AT_BUS = "gen_bus bus_i bus_idx bus_id bus_number"
 _PLANT = _spellings(
-    *("profile", "profile_peak", "scale", "position"), bus=_AT_BUS, capacity="pmax", c_curtail="curtail"
+    *("profile", "profile_peak", "scale", "position"),
+    **{"bus": _AT_BUS, "capacity": "pmax", "c_curtail": "curtail", "in_service": "status"},
 )
 _COLUMNS = {
     "bus": _spellings(
@@ -177,6 +178,10 @@ def _tables(cells: dict[str, list[Row]], notes: list[str]) -> tuple[dict[str, Co
             sheets[name] = sheet.columns(_COLUMNS[name], _REQUIRED[name])
             if unread := sheet.unread(_COLUMNS[name], set(_AC_ONLY.split())):
                 notes.append(f"These columns of sheet {name!r} are not read: {', '.join(unread)}.")
+    for kind in KINDS:
+        if "in_service" in sheets.get(kind, ()) and (off := sheets[kind]["in_service"] <= 0).any():
+            sheets[kind] = {name: values[~off] for name, values in sheets[kind].items()}
+            notes.append(f"The {kind} plants that are out of service ({off.sum()}) are left out.")
     _join_costs(sheets, gencost, notes)
     return sheets, gencost
 

@@ -97,6 +97,7 @@ def test_faults_of_equipment_out_of_service_do_not_matter():
     )
     grid = load_grid(ppc)
     assert grid.generators.c2.tolist() == [0, 0]
+    assert "row 2 is out of service, and its unusable cost is read as 0" in grid.summary()
     assert np.isfinite(grid.network.ptdf).all()
 
 

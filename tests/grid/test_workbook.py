@@ -75,7 +75,7 @@ def test_plants_and_operating_figures(load_sheets):
         SHEETS
         | {
             "gen": [["bus", "pmax", "c_up", "status"], [10, 200, 7, "yes"], [30, 200, None, 0]],
-            "wind": [["bus", "capacity", "profile"], [30, 15, "Offshore"]],
+            "wind": [["bus", "capacity", "profile", "status"], [10, 9, "Old", 0], [30, 15, "Offshore"]],
             "solar": [["bus", "capacity", "c_curtail"], [20, 30, 5], [20, 10, None]],
             "info": [["baseMVA", 10]],
         }
