@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, get_args
 
 import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, ValidationInfo
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, ValidationInfo, model_validator
 from pydantic_core import ErrorDetails
 
 from lapso_torch.errors import InputError, unknown_name
@@ -21,6 +21,12 @@ class Section(BaseModel):
     """A group of config keys. Unknown keys and non-finite numbers are errors."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_if_bare(cls, given: Any) -> Any:
+        """YAML reads a heading whose keys are all commented out as null."""
+        return {} if given is None else given
 
 
 class StudyConfig(Section):
@@ -112,9 +118,10 @@ def _read(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is over 1 MB, so it is not a config. Name a YAML file of settings.")
     tree = _parse(decoded(path.read_bytes()), str(path))
-    if tree is not None and not isinstance(tree, dict):
-        raise InputError(f"{path} is not a config: it should hold lines of the form `key: value`.")
-    return tree or {}
+    if not isinstance(tree, dict):
+        fault = "is empty" if tree is None else "is not a config"
+        raise InputError(f"{path} {fault}: it should hold lines of the form `key: value`.")
+    return tree
 
 
 def _find(source: str | Path, study: str) -> Path:
@@ -173,7 +180,8 @@ def _describe(model: type[BaseModel], fault: ErrorDetails) -> str:
         return f"{dotted}: this key is required."
     if fault["type"] == "value_error":
         return (f"{dotted}: " if dotted else "") + str(fault["ctx"]["error"])
-    expected = "Input should be a group of keys" if fault["type"] == "model_type" else fault["msg"]
+    plainer = {"model": "Input should be a group of keys", "date": "Input should be a date like 2024-06-30"}
+    expected = plainer.get(fault["type"].partition("_")[0], fault["msg"])
     return f"{dotted}: {expected}, not {reprlib.repr(fault['input'])}."
 
 

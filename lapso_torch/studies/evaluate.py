@@ -88,6 +88,13 @@ def _targets(first: Source, setting: Setting, profiles: BusProfiles) -> Targets:
     if isinstance(first, TrainedForecaster):
         return Targets.of(setting.grid, first.targets.kinds)
     kinds = setting.config.targets or forecast_kinds(first, setting.grid, profiles.columns)
+    unforecast = sorted(set(map(str, setting.grid.renewables.kind)) - set(kinds))
+    if kinds and unforecast and not setting.config.targets:
+        warnings.warn(
+            f"The file has no {' or '.join(unforecast)} forecast, so that is taken as known, which lowers "
+            f"the cost. If that is meant, say targets={','.join(kinds)}.",
+            stacklevel=2,
+        )
     return Targets.of(setting.grid, kinds or None)
 
 

@@ -130,6 +130,8 @@ class _Run:
             f"  kept epoch {history.best_epoch}: validation loss {history.val_loss[0]:,.2f} -> "
             f"{history.best_loss:,.2f} ({time.perf_counter() - started:.0f} s)"
         )
+        if not history.best_epoch:
+            self.report("  no epoch beat the starting point, which is kept; more data or epochs may help")
         return history
 
     def _check_same_inputs(self, checkpoint: Path) -> None:

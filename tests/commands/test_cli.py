@@ -30,6 +30,7 @@ def test_a_misspelt_command_suggests_the_right_one(capsys):
     [
         (["obf.epoch=3"], "Did you mean 'epochs'"),
         (["ieee18"], "Did you mean 'ieee118'"),
+        (["split.test_from=1/6/2020"], "a date like 2024-06-30"),
         (["seed", "3"], "key=value"),
         (["profiles=absent.csv"], "absent.csv"),
         (["operation.commitment=[1,1]"], "commitment"),

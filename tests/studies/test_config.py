@@ -36,6 +36,10 @@ def test_overrides_win_and_leave_other_keys(tmp_path, encoding):
     assert config.fit == Fit(epochs=7, rate=0.001, layers="last")
 
 
+def test_a_bare_heading_gives_the_defaults(tmp_path):
+    assert load_config(Demo, written(tmp_path, "fit:\n  # epochs: 5\n")) == Demo()
+
+
 def test_paths_start_where_they_were_written(tmp_path):
     path = written(tmp_path, "table: a.csv\ngrid: case.m")
     config = load_config(Demo, path)
@@ -55,6 +59,7 @@ def test_paths_start_where_they_were_written(tmp_path):
         ("grid: a\ngrid: b", "line 2.*given twice"),
         ("fit:\n\tepochs: 1", "line 2.*spaces"),
         ("- 1", "not a config"),
+        ("", "is empty"),
         ("version: 99\nnew_key: 1", "version 99.*Upgrade"),
         ("grid: !!python/object/apply:os.getcwd []", "not valid YAML"),
     ],

@@ -124,7 +124,7 @@ def test_in_sample_scores_are_marked(own, evaluated, capsys):
 def test_a_forecast_of_totals_is_shared_out_as_the_actuals_are(own, tmp_path, evaluated):
     path, wanted = tmp_path / "vendor.csv", history().iloc[30:60]
     (wanted[["solar"]] + 3).rename(columns={"solar": "Solar (MW)"}).to_csv(path)
-    results = evaluated(path, "--config", own / "study.yaml")
+    results = evaluated(path, "--config", own / "study.yaml", "targets=solar")
     assert (results["hours"], results["targets"]) == (30, ["solar_5", "solar_13", "solar_14"])
     assert results["forecasts"][str(path)]["bias"] == pytest.approx(1)
 
@@ -135,6 +135,7 @@ def test_a_forecast_of_totals_is_shared_out_as_the_actuals_are(own, tmp_path, ev
         (lambda table: table.set_axis(["solar_5"], axis=1), "no forecast for solar_13, solar_14"),
         (lambda table: table.shift(365, freq="D"), "none of the hours"),
         (lambda table: table.tz_localize("UTC"), "only one has a time zone"),
+        (lambda table: table, "no wind forecast, so that is taken as known"),
         (lambda table: table * 1000, "Check its unit"),
     ],
 )
