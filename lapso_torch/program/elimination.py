@@ -12,6 +12,7 @@ from lapso_torch.program.scaling import scaled
 
 _PIVOT_SHARE = 0.1  # of the column's largest entry
 _SMALLEST_PIVOT = 1e-6  # in the equilibrated matrix
+_MOST_GROWTH = 1e6  # of the substitution's entries, likewise
 _ROUNDING = 1e-14
 _SEARCH_BUDGET = 3_000_000  # entries updated while choosing pivots
 _SOLVE_BUDGET = 2_000_000_000  # entries of the substitution that are computed
@@ -32,12 +33,15 @@ class Elimination:
 
 
 def eliminate(form: StandardForm) -> Elimination:
-    """Remove the variables that would nearly always be basic: those without bounds or without a cost.
+    """Remove the variables that would nearly always be basic: those without bounds, and flows.
 
     A bus-angle model becomes its PTDF form, in which only congested lines cost a solver anything.
     """
-    rows, columns = _choose_pivots(form)
-    return _substitute(form, rows, columns) or _no_elimination(form)
+    unbounded, flows = _candidates(form)
+    for wanted in [unbounded | flows, unbounded][: 1 + (flows & ~unbounded).any()]:
+        if elimination := _substitute(form, *_choose_pivots(form, wanted, unbounded)):
+            return elimination
+    return _no_elimination(form)
 
 
 def product_without_rounding(left: sp.sparray, right: sp.sparray) -> sp.csr_array:
@@ -69,7 +73,8 @@ def _substitute(form: StandardForm, rows: np.ndarray, columns: np.ndarray) -> El
         size = np.abs(part) / units
         part[size < _ROUNDING * size.max(axis=0)] = 0
         parts.append(sp.csc_array(part))
-        if sum(part.nnz for part in parts) > _FILL_BUDGET:
+        growth = (size * form.scales[1][kept[start : start + step]]).max()
+        if not growth < _MOST_GROWTH or sum(part.nnz for part in parts) > _FILL_BUDGET:
             return None
     stacked = sp.vstack([sp.hstack(parts), sp.eye_array(len(kept))], format="csr")
     basis = stacked[np.argsort(np.concatenate([columns, kept]))]
@@ -77,23 +82,27 @@ def _substitute(form: StandardForm, rows: np.ndarray, columns: np.ndarray) -> El
 
 
 def _candidates(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
-    """Which variables have no bound, and which have no cost."""
-    inequalities = form.matrix[form.equalities :]
-    bounded = np.zeros(form.n_variables, dtype=bool)
-    bounded[inequalities[np.diff(inequalities.indptr) == 1].indices] = True
-    return ~bounded, (np.diff(form.cost.indptr) == 0) & (np.diff(form.hessian.indptr) == 0)
+    """Which variables have no bound, and which are like flows: without a cost, and with room around 0."""
+    inequalities, room = form.matrix[form.equalities :], form.rhs[form.equalities :, [-1]].toarray()[:, 0]
+    bounds = np.diff(inequalities.indptr) == 1
+    unbounded = np.ones(form.n_variables, dtype=bool)
+    unbounded[inequalities[bounds].indices] = False
+    flows = (np.diff(form.cost.indptr) == 0) & (np.diff(form.hessian.indptr) == 0)
+    flows[inequalities[bounds & (room <= 0)].indices] = False
+    return unbounded, flows
 
 
-def _choose_pivots(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
+def _choose_pivots(
+    form: StandardForm, candidates: np.ndarray, unbounded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A nonsingular block of the equalities, by Markowitz elimination with threshold pivoting.
 
     scipy has no rank-revealing sparse factorization, so this only picks the block for it.
     """
-    unbounded, costless = _candidates(form)
     equalities = scaled(form.matrix, *form.scales)[: form.equalities]
     lengths = np.diff(equalities.indptr).tolist()
     entries = sp.coo_array(equalities)
-    wanted = (unbounded | costless)[entries.col]
+    wanted = candidates[entries.col]
     by_row: list[dict[int, float]] = [{} for _ in lengths]
     by_column: dict[int, set[int]] = {}
     for i, j, value in zip(

@@ -14,9 +14,13 @@ TOLERANCE = 1e-7
 # A residual is measured against the sizes of the terms that it sums, which no change of units alters.
 # Terms may all be zero, so this share of the sample's largest equilibrated term is added to each.
 FLOOR = 1e-3
+# Far along a ray of an unbounded QP the Hessian's terms dwarf any cost. So the Lagrangian's gradient
+# must also stay below this share of its other terms, even allowing for its rounding.
+RUNAWAY = 1e-3
+ROUNDING = 1e-16
 
 
-def residual_matrices(form: StandardForm) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
+def _residual_matrices(form: StandardForm) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
     """Maps from (θ, 1, x, z) to matrix·x - rhs, to the Lagrangian's gradient, and to ½·hessian·x + cost."""
     n, m = form.n_variables, form.n_rows
     return (
@@ -43,7 +47,7 @@ class Optimality:
     """Judges candidate answers to one problem, as it was stated. Batches come first in every shape."""
 
     def __init__(self, form: StandardForm, device: torch.device) -> None:
-        rows, gradient, mean_gradient = residual_matrices(form)
+        rows, gradient, mean_gradient = _residual_matrices(form)
         self._equalities = form.equalities
         self._rows, self._row_terms = sparse_tensor(rows, device), sparse_tensor(abs(rows), device)
         self._gradient, self._gradient_terms = (
@@ -52,6 +56,7 @@ class Optimality:
         )
         self._mean_gradient = sparse_tensor(mean_gradient, device)
         self._slope = sparse_tensor(sp.hstack([form.cost.T, -form.rhs.T], format="csr")[:-1], device)
+        self._cost_terms = sparse_tensor(abs(form.cost), device)
         self._offset = torch.as_tensor(form.offset, device=device)
         self._row_scale, self._column_scale = (
             torch.as_tensor(s[:, None], device=device) for s in form.scales
@@ -64,6 +69,7 @@ class Optimality:
         gradient, gradient_terms = self._gradient @ point, self._gradient_terms @ point.abs()
         primal_size = _largest(x.abs() / self._column_scale)
         dual_size = _largest(gradient_terms * self._column_scale)
+        ran_away = self._ran_away(point, gradient.abs() + ROUNDING * gradient_terms, z)
         row_terms = row_terms + FLOOR * primal_size / self._row_scale
         gradient_terms = gradient_terms + FLOOR * dual_size / self._column_scale
 
@@ -79,7 +85,12 @@ class Optimality:
             _share(negative, FLOOR * dual_size),
             _share(gap, size),
         ]
-        return torch.stack(errors).amax(0).nan_to_num(nan=np.inf, posinf=np.inf)
+        return torch.stack(errors).amax(0).masked_fill(ran_away, np.inf).nan_to_num(nan=np.inf, posinf=np.inf)
+
+    def _ran_away(self, point: Tensor, gradient: Tensor, z: Tensor) -> Tensor:
+        cost = _largest(self._cost_terms @ point[: self._cost_terms.shape[1]].abs() * self._column_scale)
+        others = torch.maximum(cost, _largest(z.abs() / self._row_scale))
+        return (cost > 0) & (_largest(gradient * self._column_scale) > RUNAWAY * others)
 
     def answer(self, theta: Tensor, primal: Tensor, dual: Tensor, status: Tensor, memory: Tensor) -> Answer:
         """Complete judged solutions by their objective and its slope, and blank the failed ones."""

@@ -49,3 +49,10 @@ def test_scaling_undoes_a_change_of_units():
     )
     entries = scaled(matrix, *equilibrate(matrix)).data
     assert 1 / 4 < entries.min() < entries.max() < 4
+
+
+def test_generators_that_cost_nothing_do_not_displace_the_angles():
+    grid = lt.load_grid("ieee14").with_generators(c1=[0, 0, 0, 4, 5])
+    reduced = presolve(standard_form(lt.Dispatch(grid).problem))
+    assert reduced.matrix.shape[1] == 5 + 5 + 11 + 4
+    assert np.count_nonzero(reduced.leans) == 1

@@ -45,3 +45,11 @@ def test_the_compiled_check_catches_a_solver_that_solved_another_problem(fault):
     answer = backend.solve(torch.tensor([[15.0]], dtype=torch.float64))
     assert backend.handed_on == 1
     assert answer.primal.tolist() == [[10, 5]]
+
+
+def test_a_point_far_along_the_ray_of_an_unbounded_qp_is_refused():
+    x = cp.Variable(2)
+    cost = cp.quad_form(x, np.array([[1.0, -1], [-1, 1]])) - cp.sum(x)
+    judge = Optimality(standard_form(cp.Problem(cp.Minimize(cost))), torch.device("cpu"))
+    far = torch.tensor([[1e9], [1e12], [1e20]], dtype=torch.float64).expand(3, 2)
+    assert (judge.error(far[:, :0], far, far[:, :0]) > TOLERANCE).all()

@@ -6,7 +6,7 @@ from lapso_torch.solvers.native.block import Block, Rows
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, magnitude, splat
 from lapso_torch.solvers.native.structs import Vectors, vectors
-from lapso_torch.solvers.optimality import FLOOR
+from lapso_torch.solvers.optimality import FLOOR, ROUNDING, RUNAWAY
 
 # Stricter than for the library solvers, because here a refusal only costs time.
 _TOLERANCE = 1e-9
@@ -43,7 +43,7 @@ def check(block: Block) -> int:
         primal_size = larger(block.terms[at] * (1 / stated.column_scale[j]), primal_size)
     failed, gap, gap_terms = _check_rows(block, FLOOR * primal_size)
 
-    dual_size = dual_excess = reach = paid = splat(0.0)
+    dual_size = dual_excess = reach = paid = steepest = dearest = pulled = splat(0.0)
     for j in range(model.n_variables):
         at, scale = model.primal + j, stated.column_scale[j]
         x, size = slots[at], block.terms[at]
@@ -55,6 +55,9 @@ def check(block: Block) -> int:
         terms = block.adjoint_terms[at] + cost_terms + curve_terms
         dual_excess = larger((gradient - _TOLERANCE * terms) * scale, dual_excess)
         dual_size = larger(terms * scale, dual_size)
+        steepest = larger((gradient + ROUNDING * terms) * scale, steepest)
+        dearest = larger(cost_terms * scale, dearest)
+        pulled = larger(block.adjoint_terms[at] * scale, pulled)
         share = x * (cost + 0.5 * curve)
         objective += share
         paid += magnitude(share)
@@ -65,6 +68,7 @@ def check(block: Block) -> int:
 
     allowed = _TOLERANCE * (paid + FLOOR * (gap_terms + FLOOR * dual_size * reach))
     failed |= lanes_above(dual_excess, _TOLERANCE * FLOOR * dual_size) | lanes_above(gap, allowed)
+    failed |= lanes_above(dearest, 0.0) & lanes_above(steepest, RUNAWAY * larger(dearest, pulled))
     return failed | (lanes_above(np.inf, gap + allowed) ^ (2**WIDTH - 1))  # NaN anywhere reaches the gap
 
 
