@@ -5,8 +5,6 @@ python -m benchmarks.chain 118 300-qp      # named cases, or "all"
 """
 
 import argparse
-import statistics
-import time
 import warnings
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,6 +15,7 @@ import torch
 import lapso_torch as lt
 from benchmarks.own_model import ptdf_chain
 from benchmarks.peers import PeerChain, cvxpylayers_layer, moreau_layer, qpth_layer
+from benchmarks.timing import median_seconds, timed
 from lapso_torch.grid import assign_profiles
 from tests.reference import ReferenceChain
 
@@ -97,20 +96,6 @@ def training_step(chain, forecast, y):
     return cost.detach(), forecast.grad
 
 
-def timed(action):
-    start = time.perf_counter()
-    result = action()
-    return time.perf_counter() - start, result
-
-
-def median_seconds(action, budget):
-    """The median of as many calls as fit the budget, and of one at least."""
-    seconds = [timed(action)[0]]
-    while sum(seconds) + seconds[-1] < budget and len(seconds) < 2000:
-        seconds.append(timed(action)[0])
-    return statistics.median(seconds)
-
-
 class Truth:
     """The independent model's costs, and its central differences along a direction on a few samples."""
 
@@ -144,34 +129,33 @@ def run(name, device, budget, only):
     grid = load_case(case)
     forecast, y = draw_samples(grid, case, device)
     reference = ReferenceChain(grid, case.commitment, hours=case.hours)
-    truth, rows = Truth(reference, forecast, y), {}
-    wanted = dict.fromkeys(["lapso_torch", "Moreau", "Moreau, direct cones"], case.batch) | case.also
+    truth, steps, notes = Truth(reference, forecast, y), {}, {}
+    sizes = dict.fromkeys(["lapso_torch", "Moreau", "Moreau, direct cones"], case.batch) | case.also
     for label, build in builders(grid, case, reference, device).items():
-        if label not in wanted or (only and label not in only):
+        if label not in sizes or (only and label not in only):
             continue
-        size = wanted[label]
         try:
             construction, chain = timed(build)
         except ImportError as missing:
             print(f"{label} is left out: {missing}")
             continue
-        step = partial(training_step, chain, forecast[:size], lt.Actuals(*(part[:size] for part in y)))
-        first, answer = timed(step)
-        rows[label] = size, median_seconds(step, budget) / size, *truth.errors(*answer), construction, first
+        size = sizes[label]
+        steps[label] = partial(
+            training_step, chain, forecast[:size], lt.Actuals(*(part[:size] for part in y))
+        )
+        first, answer = timed(steps[label])
+        notes[label] = "{:.0e} | {:.0e} | {:.2f} | {:.2f}".format(*truth.errors(*answer), construction, first)
 
-    baseline = min((row[1] for label, row in rows.items() if label.startswith("Moreau")), default=np.nan)
+    seconds = {label: time / sizes[label] for label, time in median_seconds(steps, budget).items()}
+    moreau = min((time for label, time in seconds.items() if label.startswith("Moreau")), default=np.nan)
+    print(f"\n{name}: {case.costs} costs, {case.hours} h, {device}, {torch.get_num_threads()} threads\n")
     print(
-        f"\n{name}: {grid.name}, {case.costs} costs, {case.hours} h, {device}, {torch.get_num_threads()} threads\n"
-    )
-    print(
-        "| layer | batch | µs a sample | × Moreau | cost error | gradient error | build, s | first call, s |"
+        "| Layer | Batch | µs a sample | × Moreau | Cost error | Gradient error | Build, s | First call, s |"
     )
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    for label, (size, seconds, cost_error, slope_error, construction, first) in rows.items():
-        speed = f"{seconds * 1e6:,.{2 if seconds < 1e-4 else 0}f} | {baseline / seconds:.3g}"
-        print(
-            f"| {label} | {size} | {speed} | {cost_error:.0e} | {slope_error:.0e} | {construction:.2f} | {first:.2f} |"
-        )
+    for label, time in seconds.items():
+        speed = f"{time * 1e6:,.{1 if time < 1e-4 else 0}f} | {moreau / time:.3g}"
+        print(f"| {label} | {sizes[label]} | {speed} | {notes[label]} |", flush=True)
 
 
 def main():

@@ -205,6 +205,8 @@ def _parameters(layer: ProblemLayer) -> list[str]:
 def _by_name(values: Any, name: str) -> dict[str, Any]:
     if isinstance(values, Tensor):
         return {name: values}
+    if type(values) is Actuals and values.renewable is not None and values.load is not None:
+        return {"renewable": values.renewable, "load": values.load}
     fields = values._asdict() if hasattr(values, "_asdict") else values
     if isinstance(fields, tuple | list) and any(isinstance(part, Tensor) and part.ndim for part in fields):
         raise InputError(

@@ -117,7 +117,7 @@ def test_atoms_attributes_and_duals_agree_with_cvxpy(backend, sense):
         + cp.sum_squares(y)
         + 4
     )
-    constraints = [X.sum(0) + y == top, X <= rng.uniform(0, 1, (2, 3)), cp.abs(S[0, 1]) <= 0.1]
+    constraints = [X.sum(0) + y == top, rng.uniform(0, 1, (2, 3)) >= X, cp.abs(S[0, 1]) <= 0.1]
     problem = cp.Problem(cp.Minimize(cost) if sense > 0 else cp.Maximize(-cost), constraints)
     T.value, top.value = 2 * rng.normal(size=(2, 3)), np.array([0.5, 3, 1])
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)

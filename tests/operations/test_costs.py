@@ -85,7 +85,9 @@ def test_gradients_equal_finite_differences_away_from_kinks(name, options, line_
     generator = torch.Generator().manual_seed(0)
     for k, gradient in enumerate(gradients):
         step = 1e-4 * torch.randn(gradient.shape, generator=generator, dtype=torch.float64)
-        moved = [[part.detach() + (s * step if j == k else 0) for j, part in enumerate(inputs)] for s in (-1, 0, 1)]
+        moved = [
+            [part.detach() + (s * step if j == k else 0) for j, part in enumerate(inputs)] for s in (-1, 0, 1)
+        ]
         behind, here, ahead = (chain(parts[0], lt.Actuals(*parts[1:])) for parts in moved)
         smooth = (ahead - 2 * here + behind).abs() < 1e-7
         assert smooth.sum() >= 35

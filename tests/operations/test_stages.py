@@ -106,7 +106,7 @@ def test_a_stage_is_its_problem_in_a_plain_layer(ieee14):
 
 
 def test_a_failed_hour_is_named_and_masks_its_whole_day(ieee14):
-    forecast, y = random_samples(ieee14, (2, 3))
+    _, y = random_samples(ieee14, (2, 3))
     inputs = {"renewable": y.renewable, "load": y.load, "pg": torch.full((2, 3, 5), 20.0).double()}
     inputs["pg"][1, 2, 0] = 1
     with pytest.raises(

@@ -1,4 +1,4 @@
-"""Seeded LPs and QPs whose optima are known by construction, with every right-hand side and cost a parameter."""
+"""Seeded LPs and QPs with planted optima, in which every right-hand side and cost is a parameter."""
 
 from dataclasses import dataclass
 

@@ -46,7 +46,7 @@ def _feed_back(feed: Feed, values: Vectors, block: Block, gradient: Vectors) -> 
 
 @inlined
 def run_linked(link: Link, first: Block, second: Block, samples: int, differentiate: bool) -> bool:
-    """From the inputs in `first.linked` to the cost in `second.objective` and the gradient in `second.linked`."""
+    """From `first.linked` to the cost in `second.objective` and its gradient in `second.linked`."""
     values, gradient = first.linked, second.linked
     decided, by_decided = vectors(values, link.n_inputs + 1), vectors(gradient, link.n_inputs + 1)
     _feed(link.first, values, first)

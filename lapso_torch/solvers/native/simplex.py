@@ -23,8 +23,8 @@ from lapso_torch.solvers.native.state import (
     LOWER,
     UPPER,
     State,
-    most_pivots,
     primal_tolerance,
+    worth_going_on,
 )
 from lapso_torch.solvers.native.tiles import dot_row
 
@@ -42,7 +42,7 @@ def solve(s: State) -> bool:
     if not (start(s) and _enforce_equalities(s)):
         return False
     fresh, refreshed_at = False, 0
-    while s.pivots < most_pivots(s):
+    while worth_going_on(s):
         t = most_violated(s)
         if t >= 0:
             if fresh or s.stalls > STALLED:

@@ -20,7 +20,7 @@ from lapso_torch.solvers.native.pricing import most_wrongly_held
 from lapso_torch.solvers.native.primal import improve
 from lapso_torch.solvers.native.refresh import compute_reduced_costs, largest_magnitude, refresh
 from lapso_torch.solvers.native.shifts import set_reduced_cost, shift_costs
-from lapso_torch.solvers.native.state import LOWER, PARKED, UPPER, State, hold, most_pivots, park, release
+from lapso_torch.solvers.native.state import LOWER, PARKED, UPPER, State, hold, park, release, worth_going_on
 from lapso_torch.solvers.native.tableau import clear, pivot, row_of, track, untrack
 from lapso_torch.solvers.native.tiles import fill
 
@@ -32,7 +32,7 @@ def start(s: State) -> bool:
     """Leave the duals feasible, by shifting the costs that nothing but rows would bound."""
     problem, n, count = s.problem, s.problem.n, s.problem.count
     clear(s)
-    s.pivots = s.stalls = s.shifted = s.n_parked = 0
+    s.pivots = s.updates = s.stalls = s.shifted = s.n_parked = 0
     for at in range(n, count, WIDTH):
         for by_row in (s.p, s.d, s.side, s.pull, s.exempt):
             store(by_row, at, splat(0.0))
@@ -83,7 +83,7 @@ def _minimize_within_bounds(s: State) -> bool:
     """Each variable sits where its own curvature wants it. Primal steps see to the coupling between them."""
     problem = s.problem
     fill(s.exempt, problem.n, problem.count, np.inf)
-    while s.pivots < most_pivots(s):
+    while worth_going_on(s):
         j = most_wrongly_held(s)
         if j < 0:
             break

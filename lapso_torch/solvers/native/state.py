@@ -21,7 +21,9 @@ from lapso_torch.solvers.native.tiles import Tiles, tiled
 # Sides. PARKED is a variable held away from its bounds, until there is a reason to move it.
 FREE, LOWER, UPPER, PARKED = 0.0, 1.0, -1.0, 2.0
 
-MOST_MEMBERS = 4096  # beyond this a dense inverse loses to a sparse library solver
+# Beyond either of these a dense inverse loses to a sparse library solver.
+MOST_MEMBERS = 3072
+_MOST_UPDATES = 10**10
 
 
 class Problem(Struct):
@@ -58,6 +60,7 @@ class State(Struct):
     parked: Integers  # includes those that have moved on since
     # The tableau.
     size: int
+    updates: int  # of its entries, for this sample
     growth: float  # the largest change that a pivot has made since the tableau was built
     stride: int
     tableau: Reals
@@ -131,8 +134,8 @@ def dual_tolerance(s: State) -> float:
 
 
 @inlined
-def most_pivots(s: State) -> int:
-    return 200 + 20 * s.problem.count
+def worth_going_on(s: State) -> bool:
+    return s.pivots < 200 + 20 * s.problem.count and s.updates < _MOST_UPDATES
 
 
 @inlined

@@ -189,6 +189,7 @@ def pivot(s: State, a: int, b: int) -> None:
                     store(
                         row, at, load(row, at) - weight_a * load(solved_a, at) - weight_b * load(solved_b, at)
                     )
+                s.updates += size
                 row[b] = -sigma_b * solved_b[r]
                 row[a] = -sigma_a * solved_a[r]
 

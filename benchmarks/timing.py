@@ -1,0 +1,22 @@
+"""Timing several actions so that a machine whose speed drifts favours none of them."""
+
+import statistics
+import time
+
+ROUNDS = 5
+
+
+def timed(action):
+    start = time.perf_counter()
+    result = action()
+    return time.perf_counter() - start, result
+
+
+def median_seconds(actions, budget):
+    """Each action's median time. They take turns, each until it has had `budget` seconds and one call."""
+    seconds = {label: [] for label in actions}
+    for turn in range(1, ROUNDS + 1):
+        for label, action in actions.items():
+            while sum(seconds[label]) < budget * turn / ROUNDS:
+                seconds[label].append(timed(action)[0])
+    return {label: statistics.median(times) for label, times in seconds.items()}
