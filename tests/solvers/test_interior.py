@@ -92,6 +92,23 @@ def test_chains_match_an_independent_model(name, costs, horizon):
     assert (leaf.grad[1].numpy() * step).sum() == pytest.approx((up - down) / 2, rel=2e-3)
 
 
+@pytest.mark.parametrize("name", ["rts_gmlc", "case30pwl"])
+def test_units_without_a_linear_cost(name):
+    grid = load_grid(name)
+    inputs = {"renewable": 0.3 * grid.renewables.capacity, "load": np.outer([0.5, 0.9], grid.loads.demand)}
+    ours, highs = (Dispatch(grid, backend=backend)(**inputs).objective for backend in ("torch", "highs"))
+    torch.testing.assert_close(ours, highs, rtol=1e-9, atol=0)
+
+
+def test_an_unbounded_qp_is_not_called_optimal_far_along_its_ray():
+    rng = np.random.default_rng(0)
+    root, x, cost = rng.normal(size=(3, 6)), cp.Variable(6, name="x"), cp.Parameter(6, name="cost")
+    objective = cp.quad_form(x, cp.psd_wrap(root.T @ root)) + cost @ x
+    layer = ProblemLayer(cp.Problem(cp.Minimize(objective), [cp.sum(x) <= 1]), "torch", on_failure="mask")
+    costs = root[0] + np.outer([0, 1e-3, 1], rng.normal(size=6))
+    assert layer(cost=costs).status == (Status.OPTIMAL, Status.UNBOUNDED, Status.UNBOUNDED)
+
+
 def test_at_night_the_gradient_is_the_one_sided_derivative():
     grid = load_grid("ieee14")
     forecast, load = double(np.zeros(4), grad=True), 0.5 * grid.loads.demand

@@ -10,6 +10,7 @@ from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.interior.batch import Batch, Point, everyone, put, take
 from lapso_torch.solvers.interior.held import adjoint
 from lapso_torch.solvers.interior.reduction import Reduced, Reduction, acting
+from lapso_torch.solvers.interior.staircase import Rows
 from lapso_torch.solvers.interior.verdicts import verdicts
 from lapso_torch.solvers.interior.working import optimize, parts
 from lapso_torch.solvers.optimality import TOLERANCE, Optimality
@@ -26,7 +27,7 @@ class _Best(NamedTuple):
     error: Tensor
     primal: Tensor
     dual: Tensor
-    memory: Tensor  # pull, side, unit and price
+    memory: Tensor  # the pull and the side of each target
 
 
 class TorchBackend:
@@ -37,22 +38,12 @@ class TorchBackend:
         self._optimality = Optimality(self._form, reduction.device)
 
     def solve(self, theta: Tensor) -> Answer:
-        form, reduction = self._form, self._reduction
+        form = self._form
         check_range(form.signature, theta)
         theta, count = theta.detach(), len(theta)
-        widths = form.n_variables, form.n_rows, 2 * len(reduction.springs) + 2
+        widths = form.n_variables, form.n_rows, 2 * len(self._reduction.springs)
         best = _Best(theta.new_full((count,), torch.inf), *(theta.new_zeros(count, w) for w in widths))
-        status = theta.new_zeros(count, dtype=torch.int8)
-        if count:
-            reduced = reduction.reduce(theta)
-            point = self._attempt(theta, reduced, everyone(theta), best, careful=False)
-            if len(failed := (best.error > TOLERANCE).nonzero()[:, 0]):
-                status[failed] = verdicts(reduction, theta[failed], take(reduced, failed))
-            if len(
-                again := ((status == Status.FAILED) | ((status == 0) & (best.error > _EXACT))).nonzero()[:, 0]
-            ):
-                self._attempt(theta, _remeasured(reduced, point), again, best, careful=True)
-                status.masked_fill_(best.error <= TOLERANCE, Status.OPTIMAL)
+        status = self._search(theta, best) if count else theta.new_zeros(0, dtype=torch.int8)
         return self._optimality.answer(theta, best.primal, best.dual, status, best.memory)
 
     def pull_back(
@@ -60,41 +51,75 @@ class TorchBackend:
     ) -> Tensor:
         if not len(theta):
             return torch.zeros_like(theta)
-        reduction, n, count = self._reduction, self._reduction.rows.n, len(self._reduction.springs)
-        pull, side, unit, price = answer.memory.split([count, count, 1, 1], 1)
-        reduced = reduction.reduce(theta)._replace(unit=unit, price=price)
-        limit = acting(reduced.floor, side)
+        reduction, (pull, side) = self._reduction, answer.memory.chunk(2, 1)
+        reduced = reduction.reduce(theta)
+        limit, unit, price = acting(reduced.floor, side), reduced.unit, reduced.price
         direct, by_x, by_z = reduction.recover_transposed(theta, primal_grad, dual_grad)
         by_x, by_pull = by_x * unit, -(limit * by_z).sum(1) * price
 
         by_cost, by_level = torch.zeros_like(by_x), torch.zeros_like(by_pull)
-        for part in parts(reduction, reduction.tightest(reduced), everyone(theta), side[:, n:] != 0):
-            own = part.narrow_point(Point(by_x, pull, side))
-            by_cost[part.samples], kept = adjoint(part.rows, part.batch, own, own.x, part.narrow(by_pull))
-            by_level[part.samples] = part.widen(kept, count)
-        return direct + reduction.reduce_transposed(
-            theta, by_cost / price, limit * (by_level / unit)[:, None]
-        )
+        binding = side[:, reduction.rows.n :] != 0
+        for part in parts(reduction, reduction.tightest(reduced), everyone(theta), binding):
+            own = part.narrow(pull), part.narrow(side) != 0, by_x[part.samples], part.narrow(by_pull)
+            by_cost[part.samples], by_kept_level = adjoint(part.rows, part.batch, *own)
+            by_level[part.samples] = part.widen(by_kept_level, side.shape[1])
+        by_floor = limit * (by_level / unit)[:, None]
+        return direct + reduction.reduce_transposed(theta, by_cost / price, by_floor)
 
-    def _attempt(self, theta: Tensor, reduced: Reduced, samples: Tensor, best: _Best, careful: bool) -> Point:
-        """Solve `samples`, keep in `best` what improves on it, and return the last proposal."""
-        reduction, theta, reduced = self._reduction, theta[samples], take(reduced, samples)
-        proposals = self._method(reduction, reduction.tightest(reduced), careful)
+    def _search(self, theta: Tensor, best: _Best) -> Tensor:
+        """Fill in `best`, and return the statuses."""
+        reduction = self._reduction
+        reduced, status = reduction.reduce(theta), theta.new_zeros(len(theta), dtype=torch.int8)
+        proposals = self._method(reduction, reduction.tightest(reduced), False)
         for proposal in proposals:
-            if not len(open_ := (best.error[samples] > _EXACT).nonzero()[:, 0]):
+            self._consider(theta, reduced, everyone(theta), proposal, best)
+        if len(failed := (best.error > TOLERANCE).nonzero()[:, 0]):
+            status[failed] = verdicts(reduction, theta[failed], take(reduced, failed))
+
+        unexplained = (status == Status.FAILED) | (status == Status.OPTIMAL)
+        # The problem's typical numbers may be a poor guide, so in the last attempt the answer sets the units.
+        for resize in (torch.ones_like, _size):
+            if not len(again := (unexplained & (best.error > _EXACT)).nonzero()[:, 0]):
                 break
-            (x, pull, side), (_, floor, unit, price) = take(proposal, open_), take(reduced, open_)
-            z = acting(floor, -pull.sign()).abs() * (pull.abs() * price)[:, None]
-            primal, dual = reduction.recover(theta[open_], x * unit, z)
-            error = self._optimality.error(theta[open_], primal, dual)
-            found = _Best(error, primal, dual, torch.cat([pull, side, unit, price], 1))
-            better = error < best.error[samples[open_]]
-            put(best, samples[open_[better]], take(found, better))
-        return proposals[-1]
+            rough, own = take(proposals[-1], again), take(reduced, again)
+            unit, price = (resize(part.abs().amax(1, keepdim=True)) for part in (rough.x, rough.pull))
+            resized = reduction.tightest(own._replace(unit=own.unit * unit, price=own.price * price))
+            for x, pull, side in self._method(reduction, resized, True):
+                self._consider(theta, reduced, again, Point(x * unit, pull * price, side), best)
+        return status.masked_fill_(best.error <= TOLERANCE, Status.OPTIMAL)
+
+    def _consider(
+        self, theta: Tensor, reduced: Reduced, samples: Tensor, proposal: Point, best: _Best
+    ) -> None:
+        """Judge a proposal for `samples`, and keep in `best` what improves on it."""
+        if not len(wanting := (best.error[samples] > _EXACT).nonzero()[:, 0]):
+            return
+        samples, proposal = samples[wanting], take(proposal, wanting)
+        theta, reduced, (x, pull, side) = theta[samples], take(reduced, samples), proposal
+        z = acting(reduced.floor, -pull.sign()).abs() * (pull.abs() * reduced.price)[:, None]
+        primal, dual = self._reduction.recover(theta, x * reduced.unit, z)
+        error = self._optimality.error(theta, primal, dual)
+        error.masked_fill_(
+            _ran_away(self._reduction.rows, self._reduction.tightest(reduced), proposal), torch.inf
+        )
+        better = error < best.error[samples]
+        put(best, samples[better], take(_Best(error, primal, dual, torch.cat([pull, side], 1)), better))
 
 
-def _remeasured(reduced: Reduced, point: Point) -> Reduced:
-    """In units taken from a rough answer, for when the problem's typical numbers were a poor guide."""
-    sizes = (part.abs().amax(1, keepdim=True).nan_to_num(1.0).clamp(1e-9, 1e9) for part in point[:2])
-    unit, price = (size.log2().round().exp2() for size in sizes)
-    return reduced._replace(unit=reduced.unit * unit, price=reduced.price * price)
+def _size(largest: Tensor) -> Tensor:
+    return torch.where(largest > 0, largest, 1.0).clamp(1e-9, 1e9).log2().round().exp2()
+
+
+def _ran_away(rows: Rows, batch: Batch, point: Point) -> Tensor:
+    """Whether a residual is large beside the problem's data, rather than beside the point's own terms.
+
+    Where there is no optimum, iterates run off along a ray until any residual looks small beside them.
+    """
+    x, n = point.x, rows.n
+    v, spring = torch.cat([x, rows.times(x)], 1), batch.give > 0
+    nearest = torch.where(spring, v, v.clamp(batch.lower, batch.upper))
+    pull, gradient = torch.where(spring, v / batch.give, point.pull), batch.curvature * x + batch.cost
+    unbalanced = gradient + pull[:, :n] + rows.transposed_times(pull[:, n:])
+    forces = torch.cat([batch.cost, gradient, pull], 1).abs().amax(1, keepdim=True)
+    close = ((v - nearest).abs() <= 10 * TOLERANCE * (1 + nearest.abs())).all(1)
+    return ~(close & (unbalanced.abs() <= TOLERANCE * (1 + forces)).all(1))

@@ -47,22 +47,23 @@ def polish(rows: Rows, batch: Batch, start: Point) -> Point:
     return result
 
 
-def adjoint(rows: Rows, batch: Batch, point: Point, by_x: Tensor, by_pull: Tensor) -> tuple[Tensor, Tensor]:
+def adjoint(
+    rows: Rows, batch: Batch, pull: Tensor, held: Tensor, by_x: Tensor, by_pull: Tensor
+) -> tuple[Tensor, Tensor]:
     """The gradients by the cost and by the held levels. The system is symmetric, so it is its own adjoint."""
-    held = point.side != 0
-    y = _shares(rows, batch, point, by_x)
+    y = _shares(rows, batch, pull, held, by_x)
     response, by_level = _settle(rows, batch, held, by_x, by_pull * held, torch.zeros_like(by_x), y)
     return -response, by_level
 
 
-def _shares(rows: Rows, batch: Batch, point: Point, by_x: Tensor) -> Tensor:
+def _shares(rows: Rows, batch: Batch, pull: Tensor, held: Tensor, by_x: Tensor) -> Tensor:
     """A first guess of the rows' adjoints, which decides what a kink leaves open.
 
     Where more limits bind than a vertex needs, a change of level must move some variable off its limit.
     On the central path each one's share goes as 1 / multiplier², so the cheapest to move gives most.
     """
-    n, held = rows.n, point.side != 0
-    yielding = point.pull.square().reciprocal().clamp(1e-4, 1e4) * ~batch.pinned
+    n = rows.n
+    yielding = pull.square().reciprocal().clamp(1e-4, 1e4) * ~batch.pinned
     mobility = torch.where(held[:, :n], yielding[:, :n], 1e8)
     give = torch.where(held[:, n:], yielding[:, n:] + 1e-10, _LOOSE)
     give = give.masked_fill(batch.give[:, n:] > 0, _LOOSE)

@@ -22,8 +22,15 @@ _MOST_ITERATIONS = 120
 _ACCURACY = 1e-10  # of the residuals
 _GAP_WEIGHT = 1e5  # s·z has to fall this much further, so that it is plain which of the two vanishes
 _PATIENCE = 12  # iterations without progress
-_PROXIMAL = 1e-10  # the least stiffness of a variable
+# The least stiffness of a variable. Its inverse is the largest term of the Newton system, whose rounding
+# hides what tells nearly parallel rows apart. A barrier problem needs its own, however small.
+_PROXIMAL = 1e-7
+_RIGID = 1e-20  # the give of an equality
+_TO_BOUNDARY = 0.999
+_WARMTH = 0.1
 _NEGLIGIBLE = 1e-60
+
+Guess = tuple[Tensor, Tensor]  # x and pull
 
 
 class Iterate(NamedTuple):
@@ -37,7 +44,8 @@ class _Progress(NamedTuple):
     sample: Tensor
     weight: Tensor  # the barrier weight to end at
     error: Tensor  # the least so far
-    idle: Tensor  # iterations since it last fell
+    infeasibility: Tensor  # likewise
+    idle: Tensor  # iterations since either fell
     running: Tensor
 
 
@@ -46,6 +54,7 @@ def follow_path(
     batch: Batch,
     weight: Tensor | None = None,
     abandon: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
+    guess: Guess | None = None,
 ) -> tuple[Iterate, Tensor]:
     """Each sample's best iterate and its error: towards the optimum, or the centre for a barrier `weight`.
 
@@ -53,17 +62,18 @@ def follow_path(
     """
     sample = everyone(batch.cost)
     zero = batch.cost.new_zeros(len(sample))
-    progress = _Progress(sample, zero if weight is None else weight, zero + torch.inf, zero, zero == 0)
+    far = zero + torch.inf
+    progress = _Progress(sample, zero if weight is None else weight, far, far, zero, zero == 0)
     step = Step(rows, batch)
-    iterate = best = step.start(progress.weight)
+    iterate = best = step.start(progress.weight, guess)
     result, errors = Iterate(*(part.clone() for part in best)), progress.error.clone()
     for _ in range(_MOST_ITERATIONS):
-        error = step.measure(iterate, progress.weight)
+        infeasibility, error = step.measure(iterate, progress.weight)
         live_error = error.masked_fill(~progress.running, torch.inf)
         dropped = abandon(progress.sample, iterate.x, live_error) if abandon else error < 0
         better = progress.running & ((error < progress.error) | dropped)
         best = choose(better, iterate, best)
-        progress = _advance(progress, error, better, dropped)
+        progress = _advance(progress, infeasibility, error, dropped)
         left = progress.running.nonzero()[:, 0]
         if not len(left):
             break
@@ -79,12 +89,29 @@ def follow_path(
     return result, errors
 
 
-def _advance(progress: _Progress, error: Tensor, better: Tensor, dropped: Tensor) -> _Progress:
-    least = torch.where(better, error, progress.error)
+def _advance(progress: _Progress, infeasibility: Tensor, error: Tensor, dropped: Tensor) -> _Progress:
+    least = torch.where(progress.running, torch.minimum(error, progress.error), progress.error)
+    helped = (error < 0.9 * progress.error) | (infeasibility.clamp(min=1e-6) < 0.9 * progress.infeasibility)
     # Near the end, a step that does not help has met the limits of float64.
-    idle = torch.where(error < 0.9 * progress.error, 0.0, progress.idle + 1 + 3 * (least < 1e-6))
+    idle = torch.where(helped, 0.0, progress.idle + 1 + 3 * (least < 1e-6))
     running = progress.running & ~dropped & (least > _ACCURACY) & (idle < _PATIENCE) & (error < 1e100)
-    return progress._replace(error=least, idle=idle, running=running)
+    return progress._replace(
+        error=least,
+        infeasibility=torch.minimum(infeasibility, progress.infeasibility),
+        idle=idle,
+        running=running,
+    )
+
+
+def first_guess(batch: Batch) -> Guess:
+    """The point nearest 0 that is well inside the variables' bounds, which balance the cost alone."""
+    n = batch.cost.shape[1]
+    lower, upper = batch.floor[:, 0::2, :n].amax(1), -batch.floor[:, 1::2, :n].amax(1)
+    margin = ((upper - lower) / 2).clamp(max=1)
+    inside = torch.zeros_like(lower).clamp(lower + margin, upper - margin)
+    x, pull = torch.where(batch.pinned[:, :n], batch.level[:, :n], inside), torch.zeros_like(batch.level)
+    pull[:, :n] = -(batch.curvature * x + batch.cost) * ~batch.pinned[:, :n]
+    return x, pull
 
 
 def as_point(rows: Rows, batch: Batch, iterate: Iterate) -> Point:
@@ -115,24 +142,32 @@ class Step:
         self._soft = bool((self._give * self._present).any())
         self._linear = ~(batch.curvature.any(1) | batch.give.any(1))
 
-    def start(self, weight: Tensor) -> Iterate:
-        """A well-centred point whose slacks and multipliers are as large as the infeasibilities."""
-        batch, n = self.batch, self._n
-        lower, upper = batch.floor[:, 0::2, :n].amax(1), -batch.floor[:, 1::2, :n].amax(1)
-        margin = ((upper - lower) / 2).clamp(max=1)
-        x = torch.where(self._movable, torch.zeros_like(lower).clamp(lower + margin, upper - margin), 0.0)
-        x = x + batch.level[:, :n]
+    def start(self, weight: Tensor, guess: Guess | None) -> Iterate:
+        """A point near `guess`, away from the limits by a share of how far it breaks them.
+
+        Without one, a centred point whose slacks and multipliers are as large as the infeasibilities.
+        That takes more steps, and is the start for which convergence is proven.
+        """
+        batch, (x, pull) = self.batch, guess or first_guess(self.batch)
         v = self._targets(x)
         s = self._sign * v.unsqueeze(1) - self._floor
-        miss = torch.maximum((-s).amax((1, 2)), ((v - batch.level) * batch.pinned).abs().amax(1))
-        reach = miss.clamp(min=1)
-        force = ((batch.curvature * x + batch.cost) * self._movable).abs().amax(1).clamp(min=1)
-        s = torch.where(self._present > 0, s.clamp(min=reach[:, None, None]), 1.0)
-        z = torch.maximum(reach * force, 10 * weight)[:, None, None] / s * self._present
-        return Iterate(x, torch.zeros_like(v[:, n:]), s, z)
+        miss = torch.maximum((-s).amax((1, 2)), ((v - batch.level) * batch.pinned).abs().amax(1))[
+            :, None, None
+        ]
+        if guess:
+            reach = _WARMTH * miss.clamp(min=_WARMTH)
+            s = torch.maximum(s.abs(), reach)
+            z = torch.maximum(reach / s, -self._sign * pull.unsqueeze(1))
+        else:
+            reach, force = miss.clamp(min=1), pull.abs().amax(1).clamp(min=1)
+            s = torch.maximum(s, reach)
+            z = torch.maximum(reach * force[:, None, None], 10 * weight[:, None, None]) / s
+        return Iterate(
+            x, pull[:, self._n :] * self._pinned, torch.where(self._present > 0, s, 1.0), z * self._present
+        )
 
-    def measure(self, iterate: Iterate, weight: Tensor) -> Tensor:
-        """Each sample's distance from its goal."""
+    def measure(self, iterate: Iterate, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's infeasibility, and its error, which also counts the products s·z."""
         batch, n = self.batch, self._n
         x, y, s, z = iterate
         v, push = self._targets(x), (self._sign * z).sum(1)
@@ -152,13 +187,14 @@ class Step:
             (self._primal.abs() / (self._floor_size + reach.unsqueeze(1))).amax((1, 2)),
             (self._level.abs() / (1 + batch.level[:, n:].abs() + reach)).amax(1),
             (self._dual.abs() / (1 + batch.cost.abs() + push[:, :n].abs() + force)).amax(1),
-            torch.where(weight > 0, 1e-2 * gap / weight, _GAP_WEIGHT * gap),
         ]
-        return torch.stack(errors).amax(0).nan_to_num(nan=torch.inf, posinf=torch.inf)
+        infeasibility = torch.stack(errors).amax(0)
+        error = torch.maximum(infeasibility, torch.where(weight > 0, 1e-2 * gap / weight, _GAP_WEIGHT * gap))
+        return infeasibility, error.nan_to_num(nan=torch.inf, posinf=torch.inf)
 
     def advance(self, iterate: Iterate, weight: Tensor) -> Iterate:
         x, y, s, z = iterate
-        self.factorize(iterate)
+        self.factorize(iterate, (weight == 0).to(x.dtype)[:, None] * _PROXIMAL)
         mu = self._products.sum((1, 2)) / self._count
         base = -self._products - z * self._primal
 
@@ -173,7 +209,7 @@ class Step:
         goal = torch.maximum(aim, weight)[:, None, None] * self._present
         dx, dy, ds, dz = self._direction(base + goal - second_order, refinements=1)
 
-        along_s, along_z = self._lengths(iterate, Iterate(dx, dy, ds, dz), 0.995)
+        along_s, along_z = self._lengths(iterate, Iterate(dx, dy, ds, dz), _TO_BOUNDARY)
         return Iterate(
             x.addcmul(along_s[:, 0], dx),
             y.addcmul(along_z[:, 0], dy),
@@ -181,14 +217,14 @@ class Step:
             z.addcmul(along_z, dz),
         )
 
-    def factorize(self, iterate: Iterate) -> None:
+    def factorize(self, iterate: Iterate, least_stiffness: Tensor) -> None:
         batch, n = self.batch, self._n
         self._room = iterate.s.addcmul(self._give, iterate.z) if self._soft else iterate.s
         self.stiffness = iterate.z / self._room
         total = self.stiffness.sum(1)
         self._compliance = 1 / total[:, n:].clamp(min=_NEGLIGIBLE)
-        mobility = self._movable / (batch.curvature + total[:, :n]).clamp(min=_PROXIMAL)
-        give = torch.where(self._pinned, batch.give[:, n:] + _PROXIMAL**2, self._compliance)
+        mobility = self._movable / (batch.curvature + total[:, :n]).clamp(min=least_stiffness)
+        give = torch.where(self._pinned, batch.give[:, n:] + _RIGID, self._compliance)
         self._system = NewtonSystem(self.rows, mobility, give)
 
     def respond(self, f: Tensor, q: Tensor, g: Tensor | float, refinements: int) -> tuple[Tensor, ...]:

@@ -13,6 +13,7 @@ from lapso_torch.solvers.interior.structure import Structure
 from lapso_torch.solvers.interior.sweep import Sweep
 
 _FAR = 1e3
+_ROUNDING = 1e-14
 
 
 class Reduced(NamedTuple):
@@ -38,11 +39,14 @@ class Reduction:
         self._table = structure.layers, len(structure.springs)
         self._cell = torch.as_tensor(structure.layer * self._table[1] + structure.target, device=device)
         self._inward = Sweep(presolved.tape[: self._slots.point, : self._slots.point], device)
+        self._terms = Sweep(abs(presolved.tape[: self._slots.point, : self._slots.point]), device)
         self._whole = Sweep(presolved.tape[: self._slots.end, : self._slots.end], device)
 
     def reduce(self, theta: Tensor) -> Reduced:
         slots = self._slots
         values = self._inward.run(self._seeded(theta, slots.point))
+        # What rounding left of a cancellation must not be scaled up as if it were data.
+        values *= values.abs() > _ROUNDING * self._terms.run(self._seeded(theta.abs(), slots.point))
         floors = values[slots.limits : slots.cost].T * self._side
         cost = self._padded(values[slots.cost :].T)
         # Limits far beyond those that x = 0 breaks often stand for infinity, and say nothing of x.

@@ -82,7 +82,7 @@ class Smoothed:
         # the force by_x and the term q = -w·by_z holds the gradients by the cost and the floors, negated.
         direct, by_x, by_z = reduction.recover_transposed(theta, primal_grad, dual_grad)
         step = Step(reduction.rows, batch)
-        step.factorize(centre)
+        step.factorize(centre, theta.new_zeros(()))
         dx, _, _, dz = step.respond(by_x * unit, -step.stiffness * by_z * price[:, None], 0.0, refinements=3)
         return gradient + direct - reduction.reduce_transposed(theta, dx / price, dz / unit[:, None])
 

@@ -11,7 +11,6 @@ from lapso_torch.solvers.interior.working import optimize
 from lapso_torch.solvers.optimality import sparse_tensor
 
 _ROUNDING = 1e-9  # relative to the terms of a sum
-_SOFTNESS = 1e-4  # the rows' give while their least violation is sought
 
 
 def verdicts(reduction: Reduction, theta: Tensor, reduced: Reduced) -> Tensor:
@@ -38,7 +37,7 @@ def _feasibility(reduction: Reduction, batch: Batch) -> tuple[Tensor, Tensor]:
     lower = batch.lower.masked_fill(reduction.springs, -torch.inf)
     upper = batch.upper.masked_fill(reduction.springs, torch.inf)
     give = torch.zeros_like(lower)
-    give[:, n:] = _SOFTNESS
+    give[:, n:] = 1.0
     nothing = torch.zeros_like(batch.cost)
     absolute = rows.with_blocks(rows.blocks.abs())
     feasible = refuted = torch.zeros_like(batch.pinned[:, 0])

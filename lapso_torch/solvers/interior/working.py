@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lapso_torch.solvers.interior.batch import Batch, Point, chunks, everyone, put, take
 from lapso_torch.solvers.interior.held import polish
-from lapso_torch.solvers.interior.path import as_point, follow_path
+from lapso_torch.solvers.interior.path import Guess, as_point, first_guess, follow_path
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.staircase import Rows
 
@@ -17,6 +17,8 @@ _ROUGH = 1e3  # the error below which an iterate says which rows it needs
 _CONVERGED = 1e-2
 _BROKEN = 1e-11
 _LEAN = 1e-6
+_NEAR = 0.1  # of a row's range
+_MARGIN = 0.003  # times the root of that error
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +37,6 @@ class Part:
 
     def widen(self, values: Tensor, count: int) -> Tensor:
         return values.new_zeros(len(values), count).scatter_(1, self.targets, values * self.used)
-
-    def narrow_point(self, point: Point) -> Point:
-        return Point(point.x[self.samples], self.narrow(point.pull), self.narrow(point.side))
 
     def widen_point(self, point: Point, count: int) -> Point:
         return Point(point.x, self.widen(point.pull, count), self.widen(point.side, count))
@@ -71,9 +70,9 @@ def _restricted(batch: Batch, targets: Tensor, used: Tensor) -> Batch:
 def optimize(reduction: Reduction, batch: Batch, careful: bool) -> tuple[Point, Point]:
     """Each sample's polished answer, and the interior point that it was made from. Neither is checked.
 
-    A sample starts with its equalities alone, and starts again with more rows while it breaks some. At a kink
-    many multipliers are optimal; raising the equalities a little picks those that price one more unit.
-    A `careful` solve has all rows from the start, and raises nothing.
+    A sample starts with its equalities alone, and resumes with more rows while it breaks some. At a
+    kink many multipliers are optimal; raising the equalities a little picks those that price one more unit.
+    A `careful` solve has all rows and a cautious start, and raises nothing.
     """
     n, count = reduction.rows.n, batch.pinned.shape[1]
     lower, upper = batch.lower[:, n:], batch.upper[:, n:]
@@ -81,29 +80,33 @@ def optimize(reduction: Reduction, batch: Batch, careful: bool) -> tuple[Point, 
     wanted = limited & (_needed_at_once(reduction.rows, batch) | careful)
     lean = reduction.lean * (0.0 if careful else _LEAN)
     polished, interior = blank_point(batch), blank_point(batch)
+    x, pull = first_guess(batch)
     pending = torch.ones_like(limited[:, 0])
     for rounds_left in reversed(range(_MOST_ROUNDS)):
+        for part in parts(reduction, batch, pending.nonzero()[:, 0], wanted):
+            samples = part.samples
+            watch = _Watch(reduction.rows, lower[samples], upper[samples], wanted[samples])
+            guess = None if careful else (x[samples], part.narrow(pull))
+            for whole, found in zip((polished, interior), _solve(part, lean, watch, guess), strict=True):
+                put(whole, samples, part.widen_point(found, count))
+            onward = samples[~watch.lost]
+            x[onward], pull[onward] = interior.x[onward], interior.pull[onward]
+            more = watch.missing(everything=rounds_left == 1) & limited[samples] & ~wanted[samples]
+            wanted[samples] |= more
+            pending[samples] = more.any(1)
         if not pending.any():
             break
-        for part in parts(reduction, batch, pending.nonzero()[:, 0], wanted):
-            watch = _Watch(reduction.rows, lower[part.samples], upper[part.samples], wanted[part.samples])
-            raised = part.batch._replace(level=part.batch.level + lean[part.targets] * part.batch.pinned)
-            iterate, error = follow_path(part.rows, raised, abandon=watch.abandon)
-            point = as_point(part.rows, part.batch, iterate)
-            put(interior, part.samples, part.widen_point(point, count))
-            if len(finished := (~watch.broken.any(1)).nonzero()[:, 0]):
-                put(
-                    point,
-                    finished,
-                    polish(part.rows.of(finished), take(part.batch, finished), take(point, finished)),
-                )
-                put(polished, part.samples, part.widen_point(point, count))
-                watch.note(finished, point.x[finished], _BROKEN)
-            lost = (error > _CONVERGED) & ~watch.abandoned
-            more = watch.broken | lost[:, None] | (watch.broken.any(1, keepdim=True) & (rounds_left == 1))
-            more &= limited[part.samples] & ~wanted[part.samples]
-            wanted[part.samples] |= more
-            pending[part.samples] = more.any(1)
+    return polished, interior
+
+
+def _solve(part: Part, lean: Tensor, watch: "_Watch", guess: Guess | None) -> tuple[Point, Point]:
+    rows, batch = part.rows, part.batch
+    raised = batch._replace(level=batch.level + lean[part.targets] * batch.pinned)
+    iterate, error = follow_path(rows, raised, abandon=watch.abandon, guess=guess)
+    interior, polished = as_point(rows, batch, iterate), blank_point(batch)
+    if len(finished := (~watch.abandoned).nonzero()[:, 0]):
+        put(polished, finished, polish(rows.of(finished), take(batch, finished), take(interior, finished)))
+        watch.conclude(finished, polished.x[finished], error[finished] > _CONVERGED)
     return polished, interior
 
 
@@ -125,25 +128,35 @@ def _needed_at_once(rows: Rows, batch: Batch) -> Tensor:
 
 
 class _Watch:
-    """Notes which of the rows that were left out get broken."""
+    """Notes which of the rows that were left out turn out to matter."""
 
     def __init__(self, rows: Rows, lower: Tensor, upper: Tensor, included: Tensor) -> None:
         self._rows = rows
-        self._lower, self._upper = (
-            lower.masked_fill(included, -torch.inf),
-            upper.masked_fill(included, torch.inf),
-        )
-        self.broken, self.abandoned = torch.zeros_like(included), torch.zeros_like(included[:, 0])
+        self._lower = lower.masked_fill(included, -torch.inf)
+        self._upper = upper.masked_fill(included, torch.inf)
+        # Rows that are nearly broken are taken along with broken ones, which spares further rounds.
+        self._near = (_NEAR * (upper - lower)).nan_to_num(0.0, 0.0, 0.0).clamp(max=1)
+        self._missing = torch.zeros_like(included)
+        self.abandoned, self.lost = (torch.zeros_like(included[:, 0]) for _ in range(2))
 
     def abandon(self, samples: Tensor, x: Tensor, error: Tensor) -> Tensor:
         """Give a sample up as soon as it breaks a row by more than its remaining error explains."""
-        rough = error < _ROUGH
-        if rough.any():
-            self.note(samples, x, torch.where(rough, 0.003 * error.sqrt() + 1e-6, torch.inf)[:, None])
-            self.abandoned[samples] = self.broken[samples].any(1)
+        if (rough := error < _ROUGH).any():
+            margin = torch.where(rough, _MARGIN * error.sqrt() + _LEAN, torch.inf)
+            self.abandoned[samples] |= self._note(samples, x, margin[:, None])
         return self.abandoned[samples]
 
-    def note(self, samples: Tensor, x: Tensor, margin: Tensor | float) -> None:
+    def conclude(self, samples: Tensor, x: Tensor, lost: Tensor) -> None:
+        """Look at final answers. A sample that was `lost` may need any row to keep it bounded."""
+        self._note(samples, x, _BROKEN)
+        self.lost[samples] = lost
+
+    def missing(self, everything: bool) -> Tensor:
+        return self.lost[:, None] | (self._missing.any(1, keepdim=True) if everything else self._missing)
+
+    def _note(self, samples: Tensor, x: Tensor, margin: Tensor | float) -> Tensor:
         v = self._rows.times(x)
         excess = torch.maximum(self._lower[samples] - v, v - self._upper[samples])
-        self.broken[samples] |= excess > margin * (1 + v.abs())
+        broke = (excess > margin * (1 + v.abs())).any(1)
+        self._missing[samples] |= broke[:, None] & (excess > _BROKEN - self._near[samples])
+        return broke
