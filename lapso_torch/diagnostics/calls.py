@@ -1,0 +1,58 @@
+"""Calling users' models and losses with gradients, and leaving them as they were."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor, nn
+
+from lapso_torch.errors import InputError
+from lapso_torch.operations import DecisionChain
+from lapso_torch.training.batches import Loss, Samples
+
+
+@contextmanager
+def differentiating(model: nn.Module) -> Iterator[None]:
+    """Eval mode with autograd on, even under `no_grad` or `inference_mode`."""
+    # Layers such as weight_norm keep a tensor of their last call, which must not be one of vmap's.
+    before = [(module, module.training, dict(vars(module))) for module in model.modules()]
+    # cuDNN has no backward pass for recurrent layers in eval mode.
+    cudnn, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        model.eval()
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        torch.backends.cudnn.enabled = cudnn
+        for module, training, attributes in before:
+            vars(module).clear()
+            vars(module).update(attributes)
+            if module.training != training:
+                module.training = training
+
+
+def as_samples(x: Any, y: Any) -> Samples:
+    """`x` and `y` as tensors that carry no graph and that autograd may save."""
+    with torch.inference_mode(False):
+        return Samples(*apply_to_collection((x, y), (Tensor, np.ndarray), _plain))
+
+
+def each_loss(loss: Loss, prediction: Any, y: Any, samples: int) -> Tensor:
+    """`loss(prediction, y)`, checked to be (samples,). A bare chain is asked for each sample's cost."""
+    values = loss(prediction, y, reduction="none") if isinstance(loss, DecisionChain) else loss(prediction, y)
+    if not isinstance(values, Tensor) or values.numel() != samples:
+        gave = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+        raise InputError(
+            f"A loss must give one value a sample, shaped ({samples},), but gave {gave}. "
+            'Use reduction="none", and reduce over any other axes.'
+        )
+    return values.reshape(samples)
+
+
+def _plain(values: Any) -> Tensor:
+    if isinstance(values, np.ndarray):
+        return torch.from_numpy(values.copy())
+    return values.clone() if values.is_inference() else values.detach()

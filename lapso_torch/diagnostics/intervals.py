@@ -1,0 +1,101 @@
+"""Intervals for the mean of a series whose neighbouring samples are alike, such as hourly costs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+from torch import Tensor
+
+from lapso_torch.errors import InputError
+
+_RESAMPLES = 2000
+
+
+class Estimate(NamedTuple):
+    """A mean, the ends of its interval, and how many samples it rests on."""
+
+    mean: float
+    low: float
+    high: float
+    samples: int
+
+    def __format__(self, spec: str) -> str:
+        mean, low, high = (
+            format(value, spec or ".4g") if math.isfinite(value) else "n/a" for value in self[:3]
+        )
+        return f"{mean} [{low}, {high}]" if math.isfinite(self.low) else mean
+
+
+def cost_difference(
+    cost: Tensor | ArrayLike,
+    baseline: Tensor | ArrayLike,
+    *,
+    level: float = 0.95,
+    block: int | None = None,
+    seed: int = 0,
+) -> Estimate:
+    """The mean of `cost - baseline`, with a paired block-bootstrap interval. Negative means cheaper.
+
+    Args:
+        cost, baseline: (samples,), for the same samples in time order. A pair with a NaN is left out.
+        block: how many neighbouring samples are drawn together; by default the root of their number.
+    """
+    first, second = _series(cost), _series(baseline)
+    if first.shape != second.shape:
+        raise InputError(
+            f"Costs are compared sample by sample, but there are {len(first)} and {len(second)}. "
+            "Score both on the same samples."
+        )
+    return block_mean(first - second, level=level, block=block, seed=seed)
+
+
+def block_mean(
+    values: Tensor | ArrayLike, *, level: float = 0.95, block: int | None = None, seed: int = 0
+) -> Estimate:
+    """The mean of the values that are not NaN, by a circular block bootstrap.
+
+    The interval's ends are NaN where the values fill fewer than two blocks.
+    """
+    series = _series(values)
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    if block is None:
+        block = max(1, math.isqrt(len(series)))
+    elif block < 1:
+        raise InputError(f"block must be at least 1 sample, not {block}.")
+    present = ~np.isnan(series)
+    mean = float(series[present].mean()) if present.any() else math.nan
+    filled = len(np.unique(np.flatnonzero(present) // block))
+    if filled < 2:
+        return Estimate(mean, math.nan, math.nan, int(present.sum()))
+
+    totals, counts = (_block_sums(part, block) for part in (np.nan_to_num(series - mean), present))
+    random, blocks = np.random.default_rng(seed), math.ceil(len(series) / block)
+    draws = (random.integers(len(series), size=blocks) for _ in range(_RESAMPLES))
+    total, count = np.array([(totals[starts].sum(), counts[starts].sum()) for starts in draws]).T
+    # Plain percentiles are too narrow on few blocks, so they are widened as Student's t widens a normal.
+    tail = special.ndtr(special.stdtrit(filled - 1, (1 - level) / 2) * math.sqrt(filled / (filled - 1)))
+    low, high = mean + np.quantile(total[count > 0] / count[count > 0], [tail, 1 - tail])
+    return Estimate(mean, float(low), float(high), int(present.sum()))
+
+
+def _block_sums(values: NDArray[np.generic], block: int) -> NDArray[np.float64]:
+    """The sum of the block that starts at each position, wrapping round the end."""
+    running = np.concatenate([[0.0], values, values[: block - 1]]).cumsum()
+    return running[block:] - running[:-block]
+
+
+def _series(values: Tensor | ArrayLike) -> NDArray[np.float64]:
+    if isinstance(values, Tensor):
+        values = values.detach().to("cpu", torch.float64).numpy()
+    series = np.asarray(values, dtype=np.float64)
+    if series.ndim != 1:
+        raise InputError(f'Expected one value a sample, not shape {series.shape}. Use reduction="none".')
+    if np.isinf(series).any():
+        raise InputError(
+            f"Sample {np.isinf(series).argmax()} is infinite. Make it NaN to leave it out of the mean."
+        )
+    return series

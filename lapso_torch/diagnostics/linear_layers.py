@@ -1,0 +1,77 @@
+"""Inner products of a linear layer's gradients, without forming the gradients.
+
+With input rows aₜ and output slopes dₜ, the weight's gradient is Σₜ dₜaₜᵀ and the bias's Σₜ dₜ. For two
+losses with slopes d and e the inner product is Σₜₛ (dₜ·eₛ)(aₜ·aₛ + 1), which needs no (out, in) matrix.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+
+class LinearCall(NamedTuple):
+    """A layer's only use of its chosen parameters. `probe` is zeros like its output for one sample."""
+
+    layer: nn.Linear
+    probe: Tensor
+    weight: bool
+    bias: bool
+
+    def products(self, inputs: Tensor, slopes: Sequence[Tensor]) -> Tensor:
+        """(samples, losses, losses), from the layer's inputs and each loss's slopes at its output."""
+        rows = inputs.reshape(len(inputs), -1, inputs.shape[-1]).double()
+        overlap = self.weight * (rows @ rows.mT) + self.bias
+        stacked = torch.stack([slope.reshape(*rows.shape[:2], -1) for slope in slopes], 1).double()
+        return (overlap[:, None] @ stacked).flatten(2) @ stacked.flatten(2).mT
+
+
+def split_weights(
+    model: nn.Module, weights: dict[str, Tensor], x: Any
+) -> tuple[list[LinearCall], dict[str, Tensor]]:
+    """From a trial on one sample: the linear calls that allow the short cut, and the other weights."""
+    calls: list[tuple[nn.Linear, Tensor]] = []
+
+    def cut_off(layer: nn.Linear, inputs: Tensor, output: Tensor) -> Tensor:
+        calls.append((layer, output))
+        bias = None if layer.bias is None else layer.bias.detach()
+        return nn.functional.linear(inputs, layer.weight.detach(), bias)
+
+    chosen = set(weights.values())
+    with tapped((layer for layer in model.modules() if _is_plain(layer)), cut_off):
+        outputs = [part.sum() for part in tree_leaves(model(x)) if part.requires_grad]
+    uses = Counter(tensor for layer, _ in calls for tensor in layer.parameters())
+    if outputs:  # whatever still reaches the prediction is used in some other way too
+        reached = torch.autograd.grad(outputs, list(weights.values()), allow_unused=True)
+        uses.update(p for p, gradient in zip(weights.values(), reached, strict=True) if gradient is not None)
+    linear = []
+    for layer, output in calls:
+        own = chosen.intersection(layer.parameters())
+        few_rows = output[..., 0].numel() ** 2 <= layer.weight.numel()
+        if own and few_rows and all(uses[tensor] == 1 for tensor in own):
+            linear.append(LinearCall(layer, torch.zeros_like(output), layer.weight in own, layer.bias in own))
+            chosen -= own
+    return linear, {name: tensor for name, tensor in weights.items() if tensor in chosen}
+
+
+@contextmanager
+def tapped(layers: Iterable[Any], tap: Callable[[nn.Linear, Tensor, Tensor], Tensor]) -> Iterator[None]:
+    """Replace each layer's output by `tap(layer, input, output)`."""
+
+    def hook(layer: nn.Linear, args: tuple[Tensor, ...], kwargs: dict[str, Tensor], output: Tensor) -> Tensor:
+        return tap(layer, args[0] if args else kwargs["input"], output)
+
+    with ExitStack() as hooks:
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_hook(hook, prepend=True, with_kwargs=True))
+        yield
+
+
+def _is_plain(layer: nn.Module) -> bool:
+    if type(layer) is not nn.Linear or "forward" in vars(layer) or layer.weight.is_complex():
+        return False
+    return set(layer.parameters()) == {layer.weight, layer.bias} - {None}  # pruning computes them from others
