@@ -43,8 +43,7 @@ class KktEncoding:
         follower, form = self._follower, self._bounded.form
         if follower.unknowns.value is None:
             raise InputError("There is no solution to check. Solve a problem with these constraints first.")
-        point = follower.unknowns.value[:, : follower.bounds.system.columns.x.stop]
-        wrong = not_optimal(form, point[:, : form.n_parameters], point @ follower.bounds.system.recovery.T)
+        wrong = not_optimal(form, *follower.solution())
         if wrong.any():
             where = f" in samples {np.flatnonzero(wrong)[:10].tolist()}" if len(wrong) > 1 else ""
             raise FollowerError(

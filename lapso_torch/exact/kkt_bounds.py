@@ -5,6 +5,7 @@ costs where variables change sides, and the pieces are tried in turn. In a dispa
 dearest unit puts all units at their maximum, which is refuted if that exceeds the demand.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from lapso_torch.exact.kkt_propagation import MARGIN, ZERO, Rules, propagate_all
 from lapso_torch.exact.kkt_system import KktSystem
 from lapso_torch.exact.milp_solvers import load_highs
 
-_ROUNDS = 2
+_ROUNDS, _MOST_ROUNDS = 2, 8  # the further ones while infinite bounds still become finite
 _MOST_CUTS = 64
 _WORK = 3e8  # cases × matrix entries that one step may take
 _MEMORY = 2e7  # cases × unknowns at a time
@@ -55,12 +56,13 @@ class KktBounds:
     def tighten(self) -> None:
         """Tighten by case analysis, and by LPs where a slack stays unbounded."""
         system, at = self.system, self.system.columns
-        for _ in range(_ROUNDS):
-            before = self.undecided.sum(), np.isinf(self.upper - self.lower).sum()
+        for done in range(1, _MOST_ROUNDS + 1):
+            undecided, infinite = self.undecided.sum(), np.isinf(self.upper - self.lower).sum()
             self._probe()
             for column in system.couplings:
                 self._cut(column, self._breakpoints(column), is_price=True)
-            if before == (self.undecided.sum(), np.isinf(self.upper - self.lower).sum()):
+            bounding = not self.finite and np.isinf(self.upper - self.lower).sum() < infinite
+            if not (bounding or (done < _ROUNDS and self.undecided.sum() < undecided)):
                 break
         if self.unbounded(at.slack).any():
             self._bound_slacks()
@@ -68,6 +70,20 @@ class KktBounds:
             for column in range(at.x.start, at.x.stop):
                 if np.isinf(self.upper[:, column] - self.lower[:, column]).any():
                     self._cut(column, self._magnitudes(column), is_price=False)
+
+    def regions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Faces of the feasible set that between them hold all optima, told apart by one equality's price.
+
+        Gives each face's sample, (faces,), and which limits are tight on it, (faces, limits).
+        """
+        system, at = self.system, self.system.columns
+        faces = [tight[None] for tight in self.upper[:, at.slack] <= ZERO]
+        prices = np.intersect1d(at.net.start + system.target[system.equality], system.couplings)
+        for column in prices[:1]:
+            for sample, _, upper in self._cases(column, self._breakpoints(column), is_price=True):
+                tight = np.unique(upper[:, at.slack] <= ZERO, axis=0)
+                faces[sample] = tight[(tight[:, None] >= tight).all(2).sum(1) == 1]  # none within another
+        return np.repeat(np.arange(len(faces)), [len(tight) for tight in faces]), np.vstack(faces)
 
     @cached_property
     def _rules(self) -> Rules:
@@ -122,7 +138,10 @@ class KktBounds:
         points = np.unique(np.append(points, 0.0))
         points = points[np.unique(np.linspace(0, len(points) - 1, _MOST_CUTS).round().astype(int))]
         # Where other couplings add to a cost, the last change of side lies further out.
-        return np.unique(np.append(points, np.abs(points).max() * np.array([-64, -4, 4, 64])))
+        others = np.abs(np.concatenate([self.lower, self.upper])[:, system.couplings])
+        others = np.where(np.isinf(others) | (system.couplings == column), 0.0, others).max(0)
+        reach = (np.abs(terms).max(0).sum(1) + (others @ abs(system.rows))[row.indices]) / np.abs(row.data)
+        return np.union1d(points, reach.max(initial=0.0) * np.array([-16, -1, 1, 16]))
 
     def _magnitudes(self, column: int) -> np.ndarray:
         ends = np.abs(np.concatenate([self.lower[:, column], self.upper[:, column]]))
@@ -130,7 +149,14 @@ class KktBounds:
         return np.concatenate([-steps[::-1], steps])
 
     def _cut(self, column: int, points: np.ndarray, is_price: bool) -> None:
-        """Try an unknown at each point and between them, and keep the hull of the surviving cases."""
+        """Keep the hull of the cases that survive."""
+        for sample, lower, upper in self._cases(column, points, is_price):
+            self.lower[sample], self.upper[sample] = lower.min(0), upper.max(0)
+
+    def _cases(
+        self, column: int, points: np.ndarray, is_price: bool
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Try an unknown at each point and between them. Yields each sample that has survivors, with them."""
         gaps = MARGIN * np.maximum(np.abs(points), 1.0)
         starts = np.append(-np.inf, np.stack([points, points + gaps], 1))
         stops = np.append(np.stack([points - gaps, points], 1), np.inf)
@@ -154,7 +180,7 @@ class KktBounds:
                     while is_price and cases and not self._feasible(lower[cases[end]], upper[cases[end]]):
                         cases.pop(end)
                 if cases:
-                    self.lower[first + k], self.upper[first + k] = lower[cases].min(0), upper[cases].max(0)
+                    yield first + k, lower[cases], upper[cases]
 
     def _worth_cutting(self, column: int, pieces: int) -> bool:
         system = self.system

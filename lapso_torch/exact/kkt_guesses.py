@@ -181,14 +181,17 @@ def _with_one_bound(derived: Bounded, lowest: np.ndarray, highest: np.ndarray, b
     """Every inequality's slack and multiplier is at most `big_m`, in the problem's own units."""
     system, at = derived.bounds.system, derived.bounds.system.columns
     bounds = KktBounds(system, *system.box(lowest, highest))
+    # A limit that is tight by force, as both of a fixed variable are, is an equality in all but name.
+    forced = system.equality | (np.isinf(derived.bounds.upper[:, at.multiplier]) & ~derived.bounds.undecided)
+    bounds.upper[:, at.slack][forced] = 0
     short = []
     for name, part, unit in (
         ("slack", at.slack, system.slack_unit),
         ("multiplier", at.multiplier, system.multiplier_unit),
     ):
         limited = bounds.upper[:, part]
-        np.minimum(limited, np.where(system.equality, np.inf, big_m / unit), out=limited)
-        needed = (derived.bounds.upper[:, part] * unit)[:, ~system.equality].max(initial=0.0)
+        np.minimum(limited, np.where(forced, np.inf, big_m / unit), out=limited)
+        needed = (derived.bounds.upper[:, part] * unit)[~forced].max(initial=0.0)
         if needed > big_m * (1 + 1e-9):
             short.append(f"a {name} may reach {needed:.3g}" if needed < np.inf else f"{name}s have no bound")
     if derived.condition:

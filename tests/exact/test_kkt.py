@@ -7,12 +7,17 @@ import torch
 
 from lapso_torch import Dispatch, Redispatch, load_grid
 from lapso_torch.errors import InputError
-from lapso_torch.exact import MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.bilevel import solve_bilevel
-from lapso_torch.exact.kkt import FollowerError, form_kkt
-from lapso_torch.exact.kkt_guesses import ConditionalWarning
+from lapso_torch.exact import (
+    ConditionalWarning,
+    FollowerError,
+    MilpSettings,
+    MilpStatus,
+    form_kkt,
+    solve_bilevel,
+    solve_milp,
+)
 
-pytestmark = pytest.mark.filterwarnings("error::lapso_torch.exact.kkt_guesses.ConditionalWarning")
+pytestmark = pytest.mark.filterwarnings("error::lapso_torch.exact.ConditionalWarning")
 
 
 def climber(extra_bound=None):

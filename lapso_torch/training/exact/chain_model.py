@@ -1,0 +1,233 @@
+"""A `DecisionChain` on given samples, as standard forms and the links between them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from lapso_torch.errors import InputError, SolveError, unknown_name
+from lapso_torch.exact.follower import Split, feasible
+from lapso_torch.exact.kkt import checked_range, declared_range
+from lapso_torch.exact.kkt_guesses import Bounded, bound_follower
+from lapso_torch.layers.solution import Flat
+from lapso_torch.operations import DecisionChain
+from lapso_torch.operations.chain import _by_name
+from lapso_torch.program.form import Block, StandardForm
+from lapso_torch.solvers.base import Answer
+from lapso_torch.training.exact.costs import grid_costs, probed_costs
+from lapso_torch.training.losses import RealizedCost
+
+Range = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A stage's standard form, its parameters on the samples, and the positions of those that are linked."""
+
+    form: StandardForm
+    theta: np.ndarray
+    linked: np.ndarray
+
+    def with_linked(self, values: Any, theta: np.ndarray | None = None, weight: Any = None) -> Any:
+        """The parameters, times any `weight`, with `values` (numbers or an expression) where linked."""
+        others: Any = np.array(self.theta if theta is None else theta)
+        others[:, self.linked] = values if isinstance(values, np.ndarray) else 0
+        if isinstance(values, np.ndarray):
+            return others
+        if weight is not None:
+            others = cp.multiply(others, weight[:, None] @ np.ones((1, others.shape[1])))
+        return others + values @ sp.eye_array(others.shape[1], format="csr")[self.linked]
+
+
+class ChainModel:
+    """Forecasts are flat here: (samples, entries). The second stage has `periods` rows for each sample.
+
+    Attributes:
+        clamp: the limits that the chain clamps each entry to, infinite where it does not.
+        actual: what the forecast stands for, or None if it has another shape.
+        decisions: (periods, links): the first stage's variables behind `second.linked`.
+    """
+
+    def __init__(self, loss: Any, forecast: Tensor, y: Any, known: Mapping[str, Any] | None = None) -> None:
+        chain = loss.chain if isinstance(loss, RealizedCost) else loss
+        self._targets = loss.targets if isinstance(loss, RealizedCost) else None
+        if not isinstance(chain, DecisionChain):
+            raise InputError(
+                f"Exact methods take a DecisionChain or a RealizedCost, not {type(loss).__name__}."
+            )
+        self.chain, self._y, self._known = chain, y, dict(known or {})
+        self.shape, forecast = tuple(forecast.shape), forecast.detach().cpu().double()
+        plan, outcome = self._solved(forecast)
+        if (
+            not plan.batch
+            or plan.batch != outcome.batch
+            or plan.batch[0] != len(forecast)
+            or not len(forecast)
+        ):
+            raise InputError(
+                f"The forecast has shape {self.shape}. It needs a first axis of samples, as long as y's."
+            )
+        self.samples, self.periods = len(forecast), outcome.periods[0] if outcome.periods else 1
+        self._second_problem = outcome.compiled
+        forms = plan.compiled.form, outcome.compiled.form
+        self.first = Stage(forms[0], plan.theta.numpy(), self._forecast_positions(forms[0]))
+        sources, links = self._decision_positions(*forms)
+        self.second, self.decisions = Stage(forms[1], outcome.theta.numpy(), links), sources
+        self.clamp, self.actual = self._clamp(), self._actual()
+        if chain._settlement and not chain._cost:
+            self.paid = grid_costs(chain.second.grid, *forms, self.samples, len(outcome.theta))  # type: ignore[arg-type]
+        else:
+            self.paid = probed_costs(chain._realized, (plan, outcome), (self.first.linked, links))
+        self._check_against_chain(forecast)
+
+    def cost(self, forecast: Tensor, changed: Mapping[str, Tensor] | None = None) -> Tensor:
+        """The real chain's cost of each sample, where the second stage alone meets the `changed` inputs."""
+        return self.chain._realized(*self._run(forecast.reshape(self.shape), changed or {}))
+
+    def solve(self, forecast: np.ndarray) -> tuple[Flat, Flat]:
+        """The real chain's two solutions."""
+        return self._solved(torch.from_numpy(forecast).reshape(self.shape))
+
+    def solve_second(self, theta: np.ndarray) -> Answer:
+        """The real second stage for each row of `theta`. Its objective is the minimized one."""
+        return self._second_problem.backend(torch.device("cpu")).solve(torch.from_numpy(theta))
+
+    def block(self, name: str) -> Block:
+        """Where the second stage's parameter `name` lies, if it can be uncertain."""
+        blocks, form = self.second.form.signature.parameters, self.second.form
+        free = [key for key in blocks if key not in self.chain._decisions]
+        if name not in free:
+            raise InputError(f"{unknown_name('input of the second stage', name, free)} Set uncertain=.")
+        if form.cost[:, blocks[name].span].nnz or not self.paid.minimized:
+            raise InputError(
+                f"A worst case over {name} needs it to appear only in the second stage's constraints, and "
+                "that stage's objective to be what is paid."
+            )
+        return blocks[name]
+
+    def shaped(self, name: str, values: np.ndarray) -> Tensor:
+        """A parameter's values for each row of the second stage, in the shape that the chain takes."""
+        hours = (self.periods,) if self.chain.second._periods else ()
+        return torch.tensor(values).reshape(self.samples, *hours, *self.block(name).shape)
+
+    def forecast_range(self, bounds: Any, start: np.ndarray) -> Range:
+        """Finite limits for each entry: `bounds`, the clamp and the declared range, or else ample ones."""
+        lower, upper = (end.reshape(start.shape) for end in checked_range("the forecast", bounds, self.shape))
+        least, most = (end[self.first.linked] for end in declared_range(self.first.form))
+        lower, upper = np.maximum(lower, least).clip(*self.clamp), np.minimum(upper, most).clip(*self.clamp)
+        met = (
+            start.clip(*self.clamp)
+            if self.actual is None
+            else np.vstack([start.clip(*self.clamp), self.actual])
+        )
+        room = np.maximum(np.ptp(met, axis=0), np.abs(met).max(0) / 2) + 1e-3
+        lower = np.where(np.isinf(lower), np.minimum(met.min(0), upper) - room, lower)
+        return lower, np.where(np.isinf(upper), np.maximum(met.max(0), lower) + room, upper)
+
+    def bound_first(self, forecast: Range, big_m: float | None = None) -> Bounded:
+        lowest, highest = map(self.first.with_linked, forecast)
+        return bound_follower(self.first.form, lowest, highest, big_m)
+
+    def bound_second(self, first: Bounded, theta: Range) -> Bounded:
+        """Bounds for any decisions that the first stage can take, and other parameters within `theta`."""
+        ends = (end[:, self.decisions.ravel()].reshape(len(theta[0]), -1) for end in first.primal_range())
+        return bound_follower(self.second.form, *map(self.second.with_linked, ends, theta))
+
+    def passed_on(self, primal: Any) -> Any:
+        """From the first stage's variables, (samples, variables), to the second's linked parameters."""
+        rows = primal.shape[0] * self.periods
+        return cp.reshape(primal[:, self.decisions.ravel()], (rows, self.decisions.shape[1]), order="C")
+
+    def recourse(self, plans: Split, rows: np.ndarray, theta: np.ndarray) -> tuple[Any, list[cp.Constraint]]:
+        """The total cost of the second stage, where each of its rows pays for its dearest scenario.
+
+        A scenario is an entry of `rows` with a row of `theta`. Each gets a copy of the stage for each plan.
+        """
+        plan, scenario = np.nonzero(plans.sample[:, None] == rows // self.periods)
+        group, weight = plan * self.periods + rows[scenario] % self.periods, plans.weight[plan]
+        copies = self.second.with_linked(self.passed_on(plans.primal)[group], theta[scenario], weight)
+        primal, constraints = feasible(self.second.form, copies, weight)
+        costs = self.paid.second.rows(rows[scenario]).expression(copies, primal, weight)
+        if len(rows) == len(self.second.theta):
+            return cp.sum(costs), constraints
+        dearest = cp.Variable(len(plans.sample) * self.periods)
+        return cp.sum(dearest), [*constraints, dearest[group] >= costs]
+
+    def _run(self, forecast: Tensor, changed: Mapping[str, Tensor]) -> tuple[Flat, Flat]:
+        chain, known = self.chain, {key: value for key, value in self._known.items() if key not in changed}
+        placed = forecast if self._targets is None else self._targets.place(forecast, self._y)
+        predicted = _by_name(placed, chain._forecast)
+        for name in changed:
+            block = self.first.form.signature.parameters.get(name)
+            if block and name not in predicted:
+                predicted[name] = torch.tensor(self.first.theta[:, block.span]).reshape(-1, *block.shape)
+        return chain._run(predicted, _by_name(self._y, chain._actual) | dict(changed), known)[:2]
+
+    def _solved(self, forecast: Tensor) -> tuple[Flat, Flat]:
+        with torch.no_grad():
+            plan, outcome = self._run(forecast, {})
+        if plan.theta.device.type != "cpu":
+            raise InputError("Exact methods run on the CPU. Move the inputs there with .cpu().")
+        if plan.status.any() or outcome.status.any():
+            raise SolveError('The chain fails on some samples. Leave them out; on_failure="raise" says why.')
+        return plan, outcome
+
+    def _forecast_positions(self, form: StandardForm) -> np.ndarray:
+        blocks, targets = form.signature.parameters, self._targets
+        if targets is None:
+            return _positions(blocks[self.chain._forecast]).ravel()
+        parts = [_positions(blocks["renewable"])[..., list(targets.plants)]]
+        return np.concatenate(parts + [_positions(blocks["load"])] * targets.has_load, -1).ravel()
+
+    def _decision_positions(self, first: StandardForm, second: StandardForm) -> tuple[np.ndarray, np.ndarray]:
+        sources, links = [np.zeros((self.periods, 0), dtype=int)], [np.zeros(0, dtype=int)]
+        for parameter, variable in self.chain._decisions.items():
+            sources.append(_positions(first.signature.variables[variable]).reshape(self.periods, -1))
+            links.append(_positions(second.signature.parameters[parameter]).ravel())
+        return np.hstack(sources), np.concatenate(links)
+
+    def _clamp(self) -> Range:
+        lower = np.full(self.first.form.n_parameters, -np.inf)
+        upper, blocks = -lower, self.first.form.signature.parameters
+        if self.chain._settlement:
+            lower[blocks["renewable"].span] = lower[blocks["load"].span] = 0
+            upper[_positions(blocks["renewable"])] = self.chain.first.grid.renewables.capacity  # type: ignore[union-attr]
+        return lower[self.first.linked], upper[self.first.linked]
+
+    def _actual(self) -> np.ndarray | None:
+        if self._targets is not None:
+            return self._targets.select(self._y).numpy(force=True).reshape(self.samples, -1)
+        block = self.second.form.signature.parameters[self.chain._actual]
+        actual = self.second.theta[:, block.span].reshape(self.samples, -1)
+        return actual if actual.shape[1] == len(self.first.linked) else None
+
+    def _check_against_chain(self, forecast: Tensor) -> None:
+        """Layers may derive inputs or costs in torch, which would escape this model. So compare the two."""
+        given = forecast.reshape(self.samples, -1).numpy()
+        for trial in (given, (given + (given.mean(0) if self.actual is None else self.actual)) / 2):
+            try:
+                plan, outcome = self.solve(trial)
+            except SolveError:  # only the given forecast has to be feasible
+                continue
+            first = self.first.with_linked(trial.clip(*self.clamp))
+            decided = plan.primal.numpy()[:, self.decisions.ravel()].reshape(len(self.second.theta), -1)
+            second = self.second.with_linked(decided)
+            modelled = self.paid.second.value(second, outcome.primal.numpy()).reshape(self.samples, -1).sum(1)
+            modelled += self.paid.first.value(first, plan.primal.numpy())
+            limiting = np.flatnonzero(abs(self.second.form.rhs[:, :-1]).sum(0))
+            pairs = [(first, plan.theta), (second[:, limiting], outcome.theta[:, limiting])]
+            pairs.append((modelled, self.chain._realized(plan, outcome).detach()))
+            if not all(np.allclose(mine, real.numpy(), rtol=1e-6, atol=1e-5) for mine, real in pairs):
+                raise InputError(
+                    "This chain's inputs or cost are not those that its two problems state, so it cannot be "
+                    "written as one program. Give both stages the same grid, or state the rest in cvxpy."
+                )
+
+
+def _positions(block: Block) -> np.ndarray:
+    return block.start + np.arange(block.size).reshape(block.shape)

@@ -1,0 +1,85 @@
+"""The realized cost of a forecast as a mixed-integer program: the paper's closed-loop problem."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+from lapso_torch.exact.follower import Follower, not_optimal, split
+from lapso_torch.exact.kkt_guesses import Bounded
+from lapso_torch.training.exact.chain_model import ChainModel, Range
+from lapso_torch.training.exact.search import Master
+
+_MOST_REGIONS = 10  # a sample
+
+
+class ClosedLoop:
+    """The first stage is held at its optimum by KKT conditions.
+
+    The second needs none where its objective is what is paid: the leader then wants what the follower wants.
+    """
+
+    def __init__(self, model: ChainModel, limits: Range, big_m: float | None = None) -> None:
+        self._model, self._stages = model, [model.bound_first(limits, big_m)]
+        if not model.paid.minimized:
+            self._stages.append(model.bound_second(self._stages[0], (model.second.theta,) * 2))
+        self._regions = np.arange(model.samples), np.zeros(0)
+        if big_m is None and self.condition is None and not model.paid.second.factor.shape[0]:
+            regions = self._stages[0].bounds.regions()
+            if len(regions[0]) <= _MOST_REGIONS * model.samples:
+                self._regions = regions
+
+    @property
+    def condition(self) -> str | None:
+        return "; ".join(stage.condition for stage in self._stages if stage.condition) or None
+
+    @property
+    def cuts(self) -> int:
+        return 0
+
+    def grow(self) -> bool:
+        before, self._stages = self._stages, [stage.grown() for stage in self._stages]
+        return before != self._stages
+
+    def evaluate(self, forecast: np.ndarray) -> float:
+        with torch.no_grad():
+            return float(self._model.cost(torch.from_numpy(forecast)).mean())
+
+    def master(self, forecast: cp.Expression) -> Master:
+        model, followers = self._model, [stage.encode() for stage in self._stages]
+        first, decided = followers[0], model.passed_on(followers[0].primal)
+        links = [*first.constraints, first.theta == model.first.with_linked(forecast)]
+        if model.paid.minimized:
+            plans = split(first, *self._regions)
+            recourse, constraints = model.recourse(plans, *self._scenarios())
+            constraints += plans.constraints
+        else:
+            second = followers[1]
+            recourse = cp.sum(model.paid.second.expression(second.theta, second.primal))
+            constraints = [*second.constraints, second.theta == model.second.with_linked(decided)]
+        cost = cp.sum(model.paid.first.expression(first.theta, first.primal)) + recourse
+        pairs = list(zip(self._stages, followers, strict=True))
+
+        def pattern(given: np.ndarray) -> dict[cp.Variable, Any]:
+            binaries = {}
+            for (stage, follower), flat in zip(pairs, model.solve(given), strict=False):
+                binaries.update(follower.pattern(stage.form, flat.theta.numpy(), flat.primal.numpy()))
+            return binaries
+
+        return Master(
+            cost / model.samples,
+            links + constraints,
+            pattern,
+            lambda: all(is_optimal(*pair) for pair in pairs),
+            (decided, links),
+        )
+
+    def _scenarios(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of the second stage, and the parameters that each may meet."""
+        theta = self._model.second.theta
+        return np.arange(len(theta)), theta
+
+
+def is_optimal(stage: Bounded, follower: Follower) -> bool:
+    return not not_optimal(stage.form, *follower.solution()).any()

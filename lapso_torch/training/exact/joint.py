@@ -1,0 +1,217 @@
+"""`joint_worst_case`: the dearest forecaster input, forecast and second-stage load, all at once."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.exact import MilpSettings, form_milp
+from lapso_torch.exact.kkt_guesses import Bounded
+from lapso_torch.exact.network_bounds import bound_network
+from lapso_torch.exact.network_trace import trace_network
+from lapso_torch.training.exact.chain_model import ChainModel, Range
+from lapso_torch.training.exact.costs import Quadratic
+from lapso_torch.training.exact.head import Head
+from lapso_torch.training.exact.maximize import Term, in_parallel, maximize
+from lapso_torch.training.exact.worst import (
+    EXACTLY,
+    WorstCase,
+    box_around,
+    checked_jobs,
+    excess,
+    uncertain_box,
+)
+
+_PLACES = ("embedding", "features")
+
+
+@dataclass(frozen=True, eq=False)
+class JointWorstCase(WorstCase):
+    """A `WorstCase`, with the dearest `input` (None if that was left out) and its `forecast`, as clamped."""
+
+    input: Tensor | None
+    forecast: Tensor
+
+
+def joint_worst_case(
+    loss: Any,
+    model: nn.Module,
+    x: Any,
+    y: Any,
+    *,
+    input_error: Any = 0.1,
+    output_error: Any = 0.05,
+    error: Any = 0.05,
+    perturb: str = "embedding",
+    uncertain: str = "load",
+    known: Mapping[str, Any] | None = None,
+    settings: MilpSettings | None = None,
+    jobs: int = 1,
+) -> JointWorstCase:
+    """Each sample's highest cost, by a program on the KKT conditions of both stages.
+
+    Each error is a share of the nominal value or a pair (lower, upper). The defaults are the paper's.
+
+    Args:
+        input_error: the box of the forecaster's input. With None, any forecast in the output's box may occur.
+        output_error: the box that the forecast, once clamped, must also stay in; or None.
+        error, uncertain: the box of the second stage's load, as for `worst_case`.
+        perturb: "embedding" varies the input of the model's head. "features" varies `x` itself, for any
+            network that `form_milp` encodes.
+    """
+    if perturb not in _PLACES:
+        raise InputError(unknown_name("place to perturb", perturb, _PLACES))
+    if input_error is None and output_error is None:
+        raise InputError("Give input_error or output_error. For a forecast that is certain, set one to 0.")
+    networks, inputs = _networks(model, x, perturb)
+    nominal = _forecasts(networks, inputs)
+    chain, flat = ChainModel(loss, nominal, y, known), nominal.reshape(len(nominal), -1).numpy()
+    centre, span = flat.clip(*chain.clamp), chain.block(uncertain).span
+    input_box = None if input_error is None else box_around("the input", inputs, input_error)
+    reach = _reach(chain, centre, networks, input_box, output_error)
+
+    ends, box = [chain.second.theta.copy() for _ in range(2)], uncertain_box(chain, uncertain, error)
+    ends[0][:, span], ends[1][:, span] = box
+    first = chain.bound_first(reach)
+    second = chain.bound_second(first, (ends[0], ends[1]))
+    rows = np.arange(len(ends[0])).reshape(chain.samples, -1)
+    samples = (
+        _Sample(
+            (first.select(slice(i, i + 1)), second.select(rows[i])),
+            (chain.paid.first.rows([i]), chain.paid.second.rows(rows[i])),
+            (chain.first.linked, chain.second.linked, chain.decisions),
+            None
+            if input_box is None
+            else (_Clamped(networks[i], chain.clamp), input_box[0][i], input_box[1][i]),
+        )
+        for i in range(chain.samples)
+    )
+    found = in_parallel(_dearest, ((sample, settings or EXACTLY) for sample in samples), checked_jobs(jobs))
+
+    worst_input, forecast, values = inputs.copy(), centre.clip(*reach), chain.second.theta[:, span].clip(*box)
+    for i, (_, point) in enumerate(found):
+        if point is not None:
+            forecast[i], values[rows[i]] = point.forecast, point.second[:, span]
+            worst_input[i] = inputs[i] if point.input is None else point.input
+    if input_box is not None:
+        worst_input = worst_input.clip(*input_box)
+        forecast = _forecasts(networks, worst_input).reshape(flat.shape).numpy().clip(*chain.clamp)
+        _check_reached(forecast, reach)
+    predicted = torch.from_numpy(forecast.clip(*reach)).reshape(chain.shape)
+    realization = chain.shaped(uncertain, values.clip(*box))
+    with torch.no_grad():
+        cost, usual = chain.cost(predicted, {uncertain: realization}), chain.cost(nominal)
+    bound = cost + torch.from_numpy(excess(np.array([bound for bound, _ in found]), cost.numpy()))
+    condition = "; ".join(stage.condition for stage in (first, second) if stage.condition) or None
+    dearest_input = None if input_box is None else torch.from_numpy(worst_input)
+    return JointWorstCase(usual, cost, bound, realization, condition, dearest_input, predicted)
+
+
+class _Scaled(nn.Module):
+    def __init__(self, linear: nn.Module, scale: np.ndarray, shift: np.ndarray) -> None:
+        super().__init__()
+        self.linear, self.scale, self.shift = linear, torch.tensor(scale), torch.tensor(shift)
+
+    def forward(self, embedding: Tensor) -> Tensor:
+        return self.linear(embedding).reshape(-1, *self.scale.shape) * self.scale + self.shift
+
+
+class _Clamped(nn.Module):
+    """One sample's flat forecast, clamped. `form_milp` takes limits that are all finite or all absent."""
+
+    def __init__(self, network: nn.Module, clamp: Range) -> None:
+        super().__init__()
+        self.network = network
+        self.lower, self.upper = (
+            None if np.isinf(end).all() else torch.tensor(end.clip(-1e12, 1e12)) for end in clamp
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        forecast = self.network(x).flatten()
+        return forecast if self.lower is None else forecast.clamp(self.lower, self.upper)
+
+
+class _Sample(NamedTuple):
+    stages: tuple[Bounded, Bounded]
+    costs: tuple[Quadratic, Quadratic]
+    links: tuple[np.ndarray, np.ndarray, np.ndarray]  # the forecast, the decisions, and their variables
+    network: tuple[nn.Module, np.ndarray, np.ndarray] | None
+
+
+class _Point(NamedTuple):
+    input: np.ndarray | None
+    forecast: np.ndarray
+    second: np.ndarray
+
+
+def _dearest(sample: _Sample, settings: MilpSettings) -> tuple[float, _Point | None]:
+    (first, second), (forecast, linked, decisions) = (stage.encode() for stage in sample.stages), sample.links
+    passed_on = cp.reshape(first.primal[0, decisions.ravel()], decisions.shape, order="C")
+    constraints, encoding = [second.theta[:, linked] == passed_on], None
+    if sample.network:
+        network, lower, upper = sample.network
+        encoding = form_milp(network.eval(), (lower[None], upper[None]))
+        constraints += [*encoding.constraints, cp.vec(encoding.output, order="C") == first.theta[0, forecast]]
+    terms = [Term(*parts) for parts in zip(sample.costs, sample.stages, (first, second), strict=True)]
+    bound = maximize(terms, constraints, settings)
+    if first.unknowns.value is None:
+        return bound, None
+    dearest = None if encoding is None else np.array(encoding.input.value)[0]
+    return bound, _Point(dearest, first.solution()[0][0, forecast], second.solution()[0])
+
+
+def _networks(model: nn.Module, x: Any, perturb: str) -> tuple[list[nn.Module], np.ndarray]:
+    """For each sample, what maps the perturbed input to its forecast, in float64; and the nominal inputs."""
+    if perturb == "features":
+        if not isinstance(x, Tensor) or not isinstance(model, nn.Module):
+            raise InputError('With perturb="features", the model must be an nn.Module and x one tensor.')
+        return [copy.deepcopy(model).double().eval()] * len(x), x.numpy(force=True).astype(float)
+    head = Head(model, x)
+    scales, shifts = (part.reshape(head.shape) for part in (head.scale, head.shift))
+    linear = head.layer()
+    return [_Scaled(linear, *pair) for pair in zip(scales, shifts, strict=True)], head.embedding
+
+
+def _forecasts(networks: list[nn.Module], inputs: np.ndarray) -> Tensor:
+    with torch.no_grad():
+        return torch.cat(
+            [network(torch.tensor(x[None])) for network, x in zip(networks, inputs, strict=True)]
+        )
+
+
+def _reach(
+    chain: ChainModel,
+    centre: np.ndarray,
+    networks: list[nn.Module],
+    input_box: Range | None,
+    output_error: Any,
+) -> Range:
+    """A finite box that holds every clamped forecast that may occur."""
+    if output_error is not None:
+        box = box_around("the forecast", centre.reshape(chain.shape), output_error)
+    else:
+        assert input_box is not None
+        ends = [_output_range(network, *pair) for network, *pair in zip(networks, *input_box, strict=True)]
+        box = np.array([end[0] for end in ends]), np.array([end[1] for end in ends])
+    return chain.forecast_range(tuple(end.reshape(chain.shape) for end in box), centre)
+
+
+def _output_range(network: nn.Module, lower: np.ndarray, upper: np.ndarray) -> Range:
+    graph, _ = trace_network(network.eval(), lower[None], upper[None])
+    box = bound_network(graph, lower.ravel(), upper.ravel(), "linear")
+    return graph.output.interval(box.lower, box.upper)
+
+
+def _check_reached(forecast: np.ndarray, reach: Range) -> None:
+    outside = np.abs(forecast - forecast.clip(*reach)) > 1e-4 * (1 + np.abs(forecast))
+    if outside.any():
+        raise InputError(
+            f"For sample {np.argmax(outside.any(1))}, no input was found whose forecast lies in the output's "
+            "box. Widen input_error or output_error, or raise the time limit."
+        )
