@@ -1,0 +1,112 @@
+"""The stable outputs of a given commitment: as a polytope of cuts, and as points to train an assessor on."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linprog
+from scipy.spatial import HalfspaceIntersection
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid import Grid
+from lapso_torch.grid.tables import Floats
+from lapso_torch.stability.cuts import Cuts, gscr_cuts
+from lapso_torch.stability.sampling import StabilityData, check_limit
+from lapso_torch.stability.strength import gscr, operating_points
+
+MAX_PROVED_PLANTS = 6  # beyond this a polytope has too many vertices to visit
+_MAX_CUTS = 400  # for one commitment
+_PROBES = 24  # outputs tried in a round, where vertices cannot be listed
+_SAFETY = 1e-7  # share of the limit that covers a solver's tolerance
+
+
+def gscr_region(grid: Grid, commitment: Any, limit: float, *, tolerance: float = 0.005) -> Cuts:
+    """Cuts that stand for gSCR ≥ `limit` at a commitment, (generators,) or (hours, generators).
+
+    They allow every output whose gSCR is at least `limit`·(1 + `tolerance`). On a grid of up to six plants
+    they provably allow none within capacity whose gSCR is below `limit`: 1/gSCR is convex, and cuts are added
+    until every vertex is stable. With more plants they are added until a seeded search finds no unstable
+    optimum, and a warning says that this is no proof. There are none if full output is stable.
+    """
+    limit = check_limit(limit)
+    if not 1e-5 <= tolerance <= 1:
+        raise InputError(f"tolerance is a share of the limit from 1e-5 to 1, such as 0.005; got {tolerance}.")
+    capacity, target = grid.renewables.capacity, limit * (1 + tolerance)
+    patterns = _patterns(grid, commitment)
+    cuts = gscr_cuts(grid, patterns, capacity, target, below=limit * (1 + _SAFETY))
+    for on in patterns[np.unique(cuts.point)]:
+        cuts = _refined(grid, on, cuts, limit * (1 + _SAFETY), target)
+    if len(cuts) and np.count_nonzero(capacity) > MAX_PROVED_PLANTS:
+        warnings.warn(
+            f"With more than {MAX_PROVED_PLANTS} plants the cuts may allow a gSCR a little below {limit:g}. "
+            "Check what is decided with unstable_rates.",
+            stacklevel=2,
+        )
+    return cuts
+
+
+def sample_near_limit(
+    grid: Grid, commitment: Any, limit: float, points: int = 4000, *, seed: int = 0
+) -> StabilityData:
+    """Outputs within capacity at a commitment: half at random, and half scaled to near the limit."""
+    limit, patterns, capacity = check_limit(limit), _patterns(grid, commitment), grid.renewables.capacity
+    if points < 2:
+        raise InputError(f"points must be at least 2; got {points}.")
+    rng = np.random.default_rng(seed)
+    on = patterns[rng.integers(len(patterns), size=points)]
+    output = capacity * rng.uniform(size=(points, len(capacity)))
+    # gSCR is inversely proportional to a common factor on the outputs.
+    factor = gscr(grid, on[::2], output[::2]).numpy() / limit * rng.uniform(0.8, 1.25, len(on[::2]))
+    output[::2] = np.minimum(output[::2] * np.nan_to_num(factor, posinf=1)[:, None], capacity)
+    return StabilityData.at(grid, on, output)
+
+
+def _patterns(grid: Grid, commitment: Any) -> Floats:
+    """The distinct rows of a commitment, which is every unit if None."""
+    given = grid.generators.in_service if commitment is None else commitment
+    on = operating_points(grid, given, grid.renewables.capacity)[0].detach().cpu().numpy()
+    patterns = np.unique(on.reshape(-1, on.shape[-1]), axis=0)
+    if (gscr(grid, patterns, grid.renewables.capacity) == 0).any():
+        raise InputError(
+            "This commitment leaves a plant in an island with no unit on, where gSCR is 0. Commit one there."
+        )
+    return patterns
+
+
+def _refined(grid: Grid, on: Floats, cuts: Cuts, limit: float, target: float) -> Cuts:
+    capacity, rng, most = grid.renewables.capacity, np.random.default_rng(0), len(cuts) + _MAX_CUTS
+    proved = np.count_nonzero(capacity) <= MAX_PROVED_PLANTS
+    while len(cuts) < most:
+        room = cuts.constant + cuts.support @ on
+        points = _vertices(cuts.weights, room, capacity) if proved else _optima(grid, cuts.weights, room, rng)
+        ratio = gscr(grid, on, points).numpy()
+        if ratio.min() >= limit:
+            return cuts
+        weakest = [ratio.argmin()] if proved else np.flatnonzero(ratio < limit)
+        cuts += gscr_cuts(grid, on, points[weakest], target)
+    raise InputError(
+        f"{_MAX_CUTS} cuts do not bring the region within its tolerance. Raise tolerance, or use an "
+        "input-convex assessor."
+    )
+
+
+def _vertices(weights: Floats, room: Floats, capacity: Floats) -> Floats:
+    """Those of {0 ≤ p ≤ capacity, weights·p ≤ room}, (vertices, plants)."""
+    built = capacity > 0
+    rows, count = weights[:, built] * capacity[built] / room[:, None], int(built.sum())
+    reach = min(1, 1 / rows.sum(axis=1).max())  # of equal shares of capacity
+    shares = np.array([[reach]])
+    if count > 1:  # Qhull needs two dimensions
+        normals = np.vstack([rows, np.eye(count), -np.eye(count)])
+        offsets = np.append(-np.ones(len(rows) + count), np.zeros(count))
+        inside = np.full(count, reach / 2)
+        shares = HalfspaceIntersection(np.column_stack([normals, offsets]), inside).intersections
+    return shares.clip(0, 1) @ np.diag(capacity)[built]
+
+
+def _optima(grid: Grid, weights: Floats, room: Floats, rng: np.random.Generator) -> Floats:
+    """What is left of random outputs after the cheapest curtailment, (probes, plants)."""
+    plants = grid.renewables
+    shares = np.minimum(rng.uniform(0.3, 1.6, (_PROBES, 1)) * rng.uniform(0.3, 1, (_PROBES, len(plants))), 1)
+    bounds = (np.column_stack([0 * most, most]) for most in shares * plants.capacity)
+    return np.array([linprog(-1 - plants.c_curtail, weights, room, bounds=each).x for each in bounds])

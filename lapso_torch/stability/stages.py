@@ -1,0 +1,110 @@
+"""Dispatch and redispatch under a stability constraint (OBF/SCO), and the true gSCR of what they decide."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid import Grid
+from lapso_torch.layers import Solution
+from lapso_torch.operations import DecisionChain, Dispatch, Redispatch
+from lapso_torch.operations.pieces import times
+from lapso_torch.operations.stage import GridSolution, Stage
+from lapso_torch.stability.assessor import Assessor
+from lapso_torch.stability.constraints import assessor_constraints, constrained
+from lapso_torch.stability.cuts import Cuts
+from lapso_torch.stability.sampling import check_limit
+from lapso_torch.stability.strength import gscr
+
+_IF_REJECTED = " So is a commitment that the stability criterion rejects even with every plant curtailed."
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    """Keeps an assessor out of the layer's parameters, so that nothing trains, casts or saves it."""
+
+    criterion: Assessor | Cuts
+
+    def constraints(self, commitment: Any, renewable: Any) -> list[cp.Constraint]:
+        if isinstance(self.criterion, Cuts):
+            return self.criterion.constraints(commitment, renewable)
+        return assessor_constraints(self.criterion, commitment, renewable)
+
+
+class _Stable(Stage):
+    def __init__(
+        self,
+        grid: Grid,
+        criterion: Assessor | Cuts,
+        commitment: ArrayLike | None = None,
+        line_limits: bool = True,
+        **options: Any,
+    ) -> None:
+        if not isinstance(criterion, Assessor | Cuts):
+            raise InputError(
+                f"criterion must be an Assessor or Cuts, not {type(criterion).__name__}. For a gSCR limit, "
+                "pass gscr_region(grid, commitment, limit)."
+            )
+        if isinstance(criterion, Assessor) and not criterion.is_convex:
+            raise InputError(
+                "This assessor is not convex, so its constraint takes binaries and has no gradient. Fit one "
+                'of kind "logistic", "constrained_logistic" or "input_convex".'
+            )
+        self._stability = _Fixed(copy.deepcopy(criterion))
+        super().__init__(grid, commitment, line_limits, **options)
+
+    def _formulate(self, given: tuple[str, ...]) -> cp.Problem:
+        problem = super()._formulate(given)
+        inputs, on = problem.param_dict, self.commitment
+        if "commitment" in inputs:
+            on = times(self.grid.generators.in_service, inputs["commitment"])
+        if not len(self.grid.renewables):
+            raise InputError(f"{self.grid.name} has no renewable plant for a stability constraint to limit.")
+        net = inputs["renewable"] - problem.var_dict["curtail"]
+        return constrained(problem, self._stability.constraints(on, net))
+
+
+class StableDispatch(_Stable, Dispatch):
+    """`Dispatch` that curtails the forecast until `criterion` accepts every hour.
+
+    `criterion` is a linear or input-convex `Assessor`, or `Cuts` such as those of `gscr_region`. It is copied
+    and stays fixed. The other arguments, the inputs and the solution are those of `Dispatch`.
+    """
+
+    _hint = Dispatch._hint + _IF_REJECTED
+
+
+class StableRedispatch(_Stable, Redispatch):
+    """`Redispatch` that curtails the actual output until `criterion` accepts it. See `StableDispatch`."""
+
+    _hint = Redispatch._hint + _IF_REJECTED
+
+
+class UnstableRates(NamedTuple):
+    """The paper's DP-UR and RD-UR: the shares of hours, from 0 to 1, with a true gSCR below the limit."""
+
+    dispatch: float
+    redispatch: float
+
+
+def unstable_rates(chain: DecisionChain, forecast: Any, y: Any, limit: float, **known: Any) -> UnstableRates:
+    """Run a chain of dispatch and redispatch, constrained or not. Samples that it masks are left out."""
+    limit = check_limit(limit)
+    with torch.no_grad():
+        solved = chain.solve(forecast, y, **known)
+    stages = solved.first, solved.second
+    return UnstableRates(*(float((_solved_gscr(stage) < limit).double().mean()) for stage in stages))
+
+
+def _solved_gscr(solution: Solution) -> Tensor:
+    if not isinstance(solution, GridSolution):
+        raise InputError("Unstable rates need a chain of Dispatch and Redispatch, or of their stable forms.")
+    net = solution._value("renewable") - solution._value("curtail")
+    solved = net.isfinite().all(-1)
+    on = solution._commitment().expand(*solved.shape, -1)
+    return gscr(solution._stage.grid, on[solved], net[solved].clamp(min=0))
