@@ -35,9 +35,8 @@ def main():
         peaks = {
             name: [pool.apply(peak_gigabytes, (case, n)) for n in (1, 10)] for name, case in cases.items()
         }
-    print(
-        "| Case | Batch | ms | Peak GB | Tenfold batch: time | Tenfold batch: peak |\n|---|--:|--:|--:|--:|--:|"
-    )
+    print("| Case | Batch | ms | Peak GB | Tenfold batch: time | Tenfold batch: peak |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name, case in cases.items():
         seconds, (small, large) = median_seconds({n: step_for(case, n) for n in (1, 10)}, 1.5), peaks[name]
         growth = f"× {seconds[10] / seconds[1]:.1f} | × {large / small:.2f}"

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from lapso_torch.errors import LapsoError as LapsoError
     from lapso_torch.exact import form_kkt as form_kkt
     from lapso_torch.exact import form_milp as form_milp
+    from lapso_torch.grid import Grid as Grid
     from lapso_torch.grid import load_grid as load_grid
     from lapso_torch.layers import ProblemLayer as ProblemLayer
     from lapso_torch.layers import Solution as Solution
@@ -24,6 +25,7 @@ _HOMES = {
     "Actuals": "operations",
     "DecisionChain": "operations",
     "Dispatch": "operations",
+    "Grid": "grid",
     "LapsoError": "errors",
     "ProblemLayer": "layers",
     "Redispatch": "operations",

@@ -18,6 +18,10 @@ from lapso_torch.solvers.optimality import TOLERANCE, Optimality
 
 _EXACT = 1e-11
 _POLISH_ROUNDS = 4
+# A ray proves unboundedness only beside a feasible point, so infeasibility comes first.
+_VERDICTS = (Status.INFEASIBLE, Status.UNBOUNDED)
+
+_Solver = Callable[[Instance], Candidate]
 
 
 class LibraryBackend:
@@ -29,7 +33,7 @@ class LibraryBackend:
         row_scale, column_scale = form.scales
         self._matrix = scaled(form.matrix, row_scale, column_scale)
         self._hessian = scaled(form.hessian, column_scale, column_scale)
-        self._solvers: list[Callable[[Instance], Candidate]] = [solve_with_highs, solve_with_clarabel]
+        self._solvers: list[_Solver] = [solve_with_highs, solve_with_clarabel]
         if form.hessian.nnz:
             self._solvers.reverse()
 
@@ -58,18 +62,23 @@ class LibraryBackend:
         return torch.from_numpy(gradient)
 
     def _solve_sample(self, t: np.ndarray) -> Candidate:
-        verdicts = set()
-        for claim in self._attempts(t):
+        """The first answer that checks. It may overrule one solver's verdict if it is exact, but not both."""
+        verdicts: set[Status] = set()
+        witnesses = set()
+        for solver, claim in self._attempts(t):
             if claim.status == Status.OPTIMAL:
                 error, best = self._polish(t, claim)
-                if error <= TOLERANCE:
+                if error <= (_EXACT if witnesses else TOLERANCE):
                     return best
             verdicts.add(claim.status)
-        # A ray proves unboundedness only beside a feasible point, so infeasibility comes first.
-        verdict = next((s for s in (Status.INFEASIBLE, Status.UNBOUNDED) if s in verdicts), Status.FAILED)
+            if claim.status in _VERDICTS:
+                witnesses.add(solver)
+            if len(witnesses) == len(self._solvers):
+                break
+        verdict = next((s for s in _VERDICTS if s in verdicts), Status.FAILED)
         return replace(claim, status=verdict)
 
-    def _attempts(self, t: np.ndarray) -> Iterator[Candidate]:
+    def _attempts(self, t: np.ndarray) -> Iterator[tuple[_Solver, Candidate]]:
         form = self._form
         row_scale, column_scale = form.scales
         cost, rhs = form.cost @ t, form.rhs @ t
@@ -85,10 +94,13 @@ class LibraryBackend:
         )
         for solver in self._solvers:
             claim = solver(balanced)
-            yield replace(
-                claim, primal=claim.primal * column_scale * unit, dual=claim.dual * row_scale * price
+            yield (
+                solver,
+                replace(
+                    claim, primal=claim.primal * column_scale * unit, dual=claim.dual * row_scale * price
+                ),
             )
-            yield solver(Instance(form.hessian, cost, form.matrix, rhs, form.equalities))
+            yield solver, solver(Instance(form.hessian, cost, form.matrix, rhs, form.equalities))
 
     def _polish(self, t: np.ndarray, claim: Candidate) -> tuple[float, Candidate]:
         """The best of the claim and of exact solves on its binding rows, which are corrected in turn."""

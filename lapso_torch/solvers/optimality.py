@@ -77,8 +77,8 @@ class Optimality:
         violation = torch.cat([excess[:k].abs(), excess[k:].clamp(min=0)])
         negative = _largest(-z[k:] / self._row_scale[k:])
         gap = (z * excess).abs().sum(0) + (x * gradient).abs().sum(0)
-        size = (x * (self._mean_gradient @ point)).abs().sum(0) + FLOOR * (z.abs() * row_terms).sum(0)
-        size = size + FLOOR * (x.abs() * gradient_terms).sum(0)
+        gap_terms = (z.abs() * row_terms).sum(0) + (x.abs() * gradient_terms).sum(0)
+        size = (x * (self._mean_gradient @ point)).sum(0).abs() + FLOOR / 10 * gap_terms
         errors = [
             _largest(_share(violation, row_terms)),
             _largest(_share(gradient.abs(), gradient_terms)),

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import lapso_torch as lt
+from lapso_torch.grid import assign_profiles
 from tests.operations.samples import STUDY_COMMITMENT, chain_on, random_samples
 
 
@@ -143,3 +144,10 @@ def test_at_118_buses_and_24_hours_memory_follows_the_nonzeros():
     assert peak < 8 * form.n_rows * form.n_variables / 5  # a dense matrix would take 1.7 GB
     chain(forecast, y).sum().backward()
     assert forecast.grad.isfinite().all() and forecast.grad.abs().sum() > 0
+
+
+def test_the_library_solvers_take_a_dispatch_on_which_clarabel_cycles():
+    grid = lt.load_grid("rts_gmlc", costs="quadratic")
+    year = assign_profiles(grid)
+    inputs = {"renewable": year.renewable[2540], "load": year.load[2540]}
+    assert_close(*(lt.Dispatch(grid, backend=name)(**inputs).objective for name in ("highs", "active_set")))

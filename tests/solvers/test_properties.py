@@ -1,5 +1,7 @@
 """Every back end on random programs: it may refuse one, but what it calls optimal must be so."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -109,3 +111,22 @@ def test_the_active_set_solver_seldom_needs_the_libraries(kind, quadratic):
         layer(**program.inputs())
         handed_on += layer._compiled.backend(torch.device("cpu")).handed_on
     assert handed_on <= (0.1 if quadratic else 0.02) * samples * seeds
+
+
+@pytest.mark.parametrize("quadratic", [False, True], ids=["LP", "QP"])
+@pytest.mark.parametrize("kind", ["degenerate", "badly_scaled"])
+def test_barely_infeasible_and_barely_unbounded_programs_are_not_called_optimal(kind, quadratic):
+    margins = np.array([1, 1e-2, 1e-4, 1e-5])
+    for seed in (1, 4, 5):
+        p, rng = random_program(seed, kind, quadratic, samples=4), np.random.default_rng(seed)
+        # One more row, against a positive sum of the others.
+        w = rng.random(len(p.A)) / np.where(p.A.any(1), np.abs(p.A).max(1), np.inf)
+        short = margins * ((np.abs(p.b) + 1e-3 * np.abs(p.x) @ np.abs(p.A).T) @ w)
+        infeasible = replace(p, A=np.vstack([p.A, -w @ p.A]), b=np.c_[p.b, -p.b @ w - short])
+        # One more variable, which undoes a move v of the others at a small profit.
+        v = rng.normal(size=p.A.shape[1]) * np.abs(p.x).max(0).clip(1e-6)
+        q = np.c_[p.q, -p.q @ v - margins * (np.abs(p.q) @ np.abs(v) + 1e-3)]
+        unbounded = replace(p, root=np.c_[p.root, -p.root @ v], A=np.c_[p.A, -p.A @ v], q=q)
+        for program, verdict in ((infeasible, lt.Status.INFEASIBLE), (unbounded, lt.Status.UNBOUNDED)):
+            status = layer_for(program, "auto", on_failure="mask")(**program.inputs()).status
+            assert verdict in status and set(status) <= {verdict, lt.Status.FAILED}

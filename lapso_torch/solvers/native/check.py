@@ -58,15 +58,13 @@ def check(block: Block) -> int:
         steepest = larger((gradient + ROUNDING * terms) * scale, steepest)
         dearest = larger(cost_terms * scale, dearest)
         pulled = larger(block.adjoint_terms[at] * scale, pulled)
-        share = x * (cost + 0.5 * curve)
-        objective += share
-        paid += magnitude(share)
+        paid += x * (cost + 0.5 * curve)
         reach += size * (1 / scale)
         gap += size * gradient
         gap_terms += size * terms
-    block.objective[0] = objective
+    block.objective[0] = objective + paid
 
-    allowed = _TOLERANCE * (paid + FLOOR * (gap_terms + FLOOR * dual_size * reach))
+    allowed = _TOLERANCE * (magnitude(paid) + FLOOR * (gap_terms + FLOOR * dual_size * reach))
     failed |= lanes_above(dual_excess, _TOLERANCE * FLOOR * dual_size) | lanes_above(gap, allowed)
     failed |= lanes_above(dearest, 0.0) & lanes_above(steepest, RUNAWAY * larger(dearest, pulled))
     return failed | (lanes_above(np.inf, gap + allowed) ^ (2**WIDTH - 1))  # NaN anywhere reaches the gap
