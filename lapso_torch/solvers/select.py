@@ -109,7 +109,11 @@ class CompiledProblem:
                 remedy,
             )
             raise InputError(" ".join(filter(None, sentences)))
-        return Smoothed(self._reduction(device), smoothing)
+        key = "smoothed", device, smoothing
+        if key not in self._built:
+            with _lasting_tensors():
+                self._built[key] = Smoothed(self._reduction(device), smoothing)
+        return self._built[key]
 
     @property
     def _is_conic(self) -> bool:

@@ -105,6 +105,31 @@ def test_an_inaccurate_answer_is_not_called_optimal(monkeypatch):
     assert ball(on_failure="mask")(a=[1, 2, 3], radius=1).status == (Status.FAILED,)
 
 
+def test_a_quadratic_form_that_cvxpy_would_truncate_is_refused():
+    def layer(small):
+        x, a = cp.Variable(2, name="x"), cp.Parameter(2, name="a")
+        cost = cp.quad_form(x, np.diag([1.0, small])) / 2 - a @ x
+        return ProblemLayer(cp.Problem(cp.Minimize(cost), [x <= 1e8]), "cvxpylayers")
+
+    assert_near(layer(0.25)(a=[1, 1])["x"], double([1.0, 4.0]))
+    with pytest.raises(InputError, match="sum_squares"):
+        layer(1e-13)(a=[1, 1e-13])
+
+
+def test_a_power_cone_is_refused():
+    x, a = cp.Variable(3, name="x"), cp.Parameter(3, name="a")
+    with pytest.raises(InputError, match="Power cones"):
+        ProblemLayer(cp.Problem(cp.Maximize(x[2]), [cp.PowCone3D(x[0], x[1], x[2], 0.3), x <= a]))(
+            a=[1, 1, 1]
+        )
+
+
+def test_a_grid_without_plants_has_empty_parameters_and_variables():
+    grid = load_grid("case9")
+    ours, highs = (Dispatch(grid, backend=backend)() for backend in ("cvxpylayers", "highs"))
+    assert_near((ours["pg"], ours.prices, ours.flows), (highs["pg"], highs.prices, highs.flows), 1e-6)
+
+
 def test_empty_batches_missing_parameters_and_other_modes():
     layer, a = ball(), double([3.0, 0.0, 4.0])
     assert layer(a=torch.zeros(0, 3), radius=1.0)["x"].shape == (0, 3)

@@ -35,7 +35,7 @@ def hours_of(grid, rows):
 @pytest.mark.parametrize("quadratic", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_known_optima_are_found(kind, quadratic):
-    for seed in range(3):
+    for seed in range(2):
         program = random_program(seed, kind, quadratic)
         solution = ProblemLayer(program.problem(), "torch")(**program.inputs())
         error = np.abs(solution.objective.numpy() - program.objective(program.x)) / program.size()

@@ -6,7 +6,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 import torch
+from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 from torch import Tensor
 
 from lapso_torch.errors import InputError
@@ -49,6 +51,7 @@ class CvxpylayersBackend:
 
         from lapso_torch.solvers.conic.checked import CheckedClarabel
 
+        _check_quadratic_forms(problem)
         self._signature = signature
         self._parameters = [parameter for parameter in problem.parameters() if parameter.size]
         plain, stand_ins = _with_plain_variables(problem)
@@ -57,7 +60,9 @@ class CvxpylayersBackend:
         duals = [part for constraint in self._constraints for part in constraint.dual_variables]
         # cvxpylayers needs a parameter and a constraint, and the problem may have neither.
         spare = cp.Parameter()
-        padded = cp.Problem(plain.objective, [*plain.constraints, cp.Variable() == spare])
+        padded = cp.Problem(
+            plain.objective, [*(c for c in plain.constraints if c.size), cp.Variable() == spare]
+        )
         try:
             self._layer = CvxpyLayer(
                 padded,
@@ -66,10 +71,10 @@ class CvxpylayersBackend:
                 solver=CheckedClarabel(),
                 canon_backend=cp.COO_CANON_BACKEND,
             )
-        except (cp.SolverError, NotImplementedError) as refusal:
+        except (cp.SolverError, NotImplementedError, ValueError) as refusal:
             raise InputError(
                 f"cvxpylayers cannot take this problem: {refusal} State it with second-order, "
-                "exponential and semidefinite cones, and with parameters that are full arrays."
+                "exponential and semidefinite cones, and with parameters that are full, non-empty arrays."
             ) from None
 
     def solve(self, theta: Tensor) -> Answer:
@@ -143,6 +148,22 @@ class CvxpylayersBackend:
                     raise OutOfRange(
                         row, f"Parameter {parameter.name()!r} is declared {kind}, and its value is not."
                     )
+
+
+def _check_quadratic_forms(node: Any) -> None:
+    """To make a cone of xᵀPx, cvxpy drops the small pivots of P, although bad units can make them matter."""
+    if isinstance(node, QuadForm) and not (node.args[1].variables() or node.args[1].parameters()):
+        P = sp.coo_array(node.args[1].value).toarray()
+        scale, *factors = decomp_quad(P)
+        convex, concave = (factor @ factor.T if factor.size else 0.0 for factor in factors)
+        sizes = np.sqrt(np.abs(np.outer(P.diagonal(), P.diagonal())))
+        if ((np.abs(scale * (convex - concave) - P) > _ROUNDING * sizes) & (sizes > 0)).any():
+            raise InputError(
+                "A quad_form's matrix is too badly scaled for the cvxpylayers back end. Write the term as "
+                "sum_squares(factor @ x), or bring the variables' units closer."
+            )
+    for argument in [node.objective, *node.constraints] if isinstance(node, cp.Problem) else node.args:
+        _check_quadratic_forms(argument)
 
 
 def _is_symmetric(parameter: cp.Parameter) -> bool:

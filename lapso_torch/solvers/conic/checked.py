@@ -35,6 +35,8 @@ class CheckedClarabel(SolverInterface):
     canon_solver = "DIFFCP"
 
     def setup(self, ctx: Any) -> None:
+        if ctx.cone_dims.p3d or ctx.cone_dims.pnd:
+            raise NotImplementedError("Power cones have no derivative here.")
         self._rows, starts, self._shape = ctx.reduced_A.problem_data_index
         self._columns = np.repeat(np.arange(self._shape[1]), np.diff(starts))
 

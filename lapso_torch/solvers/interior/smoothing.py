@@ -50,13 +50,8 @@ class Smoothed:
                 )
         return gradient
 
-    def _pull_back(
-        self,
-        theta: Tensor,
-        primal_grad: Tensor | None,
-        dual_grad: Tensor | None,
-        objective_grad: Tensor | None,
-    ) -> Tensor:
+    def _pull_back(self, theta: Tensor, *grads: Tensor | None) -> Tensor:
+        primal_grad, dual_grad, objective_grad = grads
         reduction = self._reduction
         reduced = reduction.reduce(theta)
         unit, price = reduced.unit, reduced.price

@@ -8,7 +8,7 @@ from lapso_torch.solvers.base import Status
 from lapso_torch.solvers.interior.batch import Batch, bounded
 from lapso_torch.solvers.interior.reduction import Reduced, Reduction
 from lapso_torch.solvers.interior.working import optimize
-from lapso_torch.solvers.optimality import sparse_tensor
+from lapso_torch.solvers.optimality import TOLERANCE, sparse_tensor
 
 _ROUNDING = 1e-9  # relative to the terms of a sum
 
@@ -43,7 +43,7 @@ def _feasibility(reduction: Reduction, batch: Batch) -> tuple[Tensor, Tensor]:
     feasible = refuted = torch.zeros_like(batch.pinned[:, 0])
     for x, pull, _ in optimize(reduction, bounded(nothing, nothing, lower, upper, give), careful=True):
         v, size = torch.cat([x, rows.times(x)], 1), torch.cat([x.abs(), absolute.times(x.abs())], 1)
-        feasible = feasible | (torch.maximum(lower - v, v - upper) <= _ROUNDING * (1 + size)).all(1)
+        feasible = feasible | (torch.maximum(lower - v, v - upper) <= TOLERANCE * (1 + size)).all(1)
 
         # Σ weights·v is 0 at every x. So it is a contradiction if the limits keep it below 0.
         y = pull[:, n:] * (pull[:, n:].abs() > _ROUNDING * pull[:, n:].abs().amax(1, keepdim=True))
