@@ -1,21 +1,16 @@
 """What all samples of a problem share, worked out once on the host."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
 from lapso_torch.errors import InputError
-from lapso_torch.program.elimination import eliminate
 from lapso_torch.program.form import StandardForm
-from lapso_torch.program.presolve import Presolved, presolve
-from lapso_torch.program.scaling import scaled
+from lapso_torch.program.presolve import Presolved
 from lapso_torch.solvers.interior.staircase import lay_out
 
 _MOST_BYTES = 2**32  # for one sample with all of its rows
-_MOST_GROWTH = 1e5  # of the entries, by presolve's substitutions
 _RANK = 1e-13  # eigenvalues below this share of the largest are rounding
 
 
@@ -31,7 +26,6 @@ class Structure:
     """
 
     def __init__(self, form: StandardForm, presolved: Presolved) -> None:
-        presolved = _well_conditioned(form, presolved)
         self.form, self.presolved = form, presolved
         rows, variables = presolved.matrix.shape
         self.n = max(variables, 1)  # presolve may leave none, and then an idle one stands in
@@ -65,22 +59,6 @@ def check_size(needed: int) -> None:
             f"interior-point method allows {_MOST_BYTES / 2**30:.0f}. Shorten the horizon, or use "
             'backend="highs" without smoothing, whose memory follows the nonzeros.'
         )
-
-
-def _well_conditioned(form: StandardForm, presolved: Presolved) -> Presolved:
-    """Substituting a generator without cost for a bus angle can blow the entries up, and the Newton
-    system squares that. Presolve is then run again, and may remove only the variables without bounds.
-    """
-    elimination, units = eliminate(form), form.scales[1]
-    growth = np.abs(scaled(elimination.basis, 1 / units, units[elimination.kept]).data).max(initial=0.0)
-    if growth <= _MOST_GROWTH:
-        return presolved
-    # A stored zero counts as a cost.
-    cost, everyone = sp.coo_array(form.cost), np.arange(form.n_variables)
-    places = np.append(cost.row, everyone), np.append(cost.col, 0 * everyone)
-    return presolve(
-        replace(form, cost=sp.csr_array((np.append(cost.data, 0 * everyone), places), cost.shape))
-    )
 
 
 def _split(hessian: sp.csr_array) -> tuple[np.ndarray, sp.csr_array]:
