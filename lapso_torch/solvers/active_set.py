@@ -10,8 +10,8 @@ from lapso_torch.program.presolve import Presolved
 from lapso_torch.solvers.base import Answer, check_range
 from lapso_torch.solvers.library import LibraryBackend
 from lapso_torch.solvers.native.batch import DIFFERENTIATE, HANDED_ON, SOLVE
-from lapso_torch.solvers.native.block import compiled_model
 from lapso_torch.solvers.native.launch import Runner
+from lapso_torch.solvers.native.model import compiled_model
 
 
 class ActiveSetBackend:

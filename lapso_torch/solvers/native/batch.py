@@ -1,10 +1,11 @@
 """The compiled entry point: threads take blocks of a batch until none is left."""
 
 from lapso_torch.solvers.base import Status
-from lapso_torch.solvers.native.block import Block, from_lanes, mark_binding_limits, prepare, to_lanes
+from lapso_torch.solvers.native.block import from_lanes, mark_binding_limits, prepare, to_lanes
 from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.linked import Link, run_linked
+from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.steps import clear_adjoint, differentiate_block, sides, solve_block
 from lapso_torch.solvers.native.structs import (
     Bytes,

@@ -2,25 +2,15 @@
 
 import numpy as np
 
-from lapso_torch.solvers.native.block import Block, Rows
+from lapso_torch.solvers.native.block import evaluate
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, magnitude, splat
-from lapso_torch.solvers.native.structs import Vectors, vectors
+from lapso_torch.solvers.native.model import Block
+from lapso_torch.solvers.native.structs import vectors
 from lapso_torch.solvers.optimality import FLOOR, ROUNDING, RUNAWAY
 
 # Stricter than for the library solvers, because here a refusal only costs time.
 _TOLERANCE = 1e-9
-
-
-@inlined
-def _sum(rows: Rows, i: int, slots: Vectors) -> tuple[Lanes, Lanes]:
-    """A row's value, and the sum of its terms' sizes."""
-    value, terms = splat(0.0), splat(0.0)
-    for e in range(rows.start[i], rows.start[i + 1]):
-        term = rows.value[e] * slots[rows.slot[e]]
-        value += term
-        terms += magnitude(term)
-    return value, terms
 
 
 @compiled
@@ -47,8 +37,8 @@ def check(block: Block) -> int:
     for j in range(model.n_variables):
         at, scale = model.primal + j, stated.column_scale[j]
         x, size = slots[at], block.terms[at]
-        cost, cost_terms = _sum(stated.cost, j, slots)
-        curve, curve_terms = _sum(stated.hessian, j, slots)
+        cost, cost_terms = evaluate(stated.cost, j, slots)
+        curve, curve_terms = evaluate(stated.hessian, j, slots)
         for e in range(stated.cost.start[j], stated.cost.start[j + 1]):
             adjoint[stated.cost.slot[e]] += stated.cost.value[e] * x
         gradient = magnitude(adjoint[at] + cost + curve)
@@ -77,7 +67,7 @@ def _check_rows(block: Block, floor: Lanes) -> tuple[int, Lanes, Lanes]:
     adjoint, adjoint_terms, z = block.adjoint, block.adjoint_terms, vectors(slots, model.dual)
     for i in range(stated.n_sums):
         at = model.end + i
-        slots[at], block.terms[at] = _sum(sums, i, slots)
+        slots[at], block.terms[at] = evaluate(sums, i, slots)
         adjoint[at] = adjoint_terms[at] = splat(0.0)
 
     worst = gap = gap_terms = splat(0.0)

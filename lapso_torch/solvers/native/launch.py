@@ -15,8 +15,8 @@ import torch
 
 from lapso_torch.solvers import base, optimality
 from lapso_torch.solvers.native.batch import FAILURES, Job, work
-from lapso_torch.solvers.native.block import Model, new_block
 from lapso_torch.solvers.native.lanes import WIDTH
+from lapso_torch.solvers.native.model import Model, new_block
 
 _JOB = struct.Struct(f"{len(Job.numba_type.fields)}q")
 _SMALL_WORK = 2000  # samples × indices, below which a second thread costs more than it saves

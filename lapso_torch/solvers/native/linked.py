@@ -1,8 +1,8 @@
 """Two problems in a row, and the gradient of what is paid, while a block is still in the cache."""
 
-from lapso_torch.solvers.native.block import Block
 from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import if_equal, larger, smaller, splat
+from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.steps import clear_adjoint, differentiate_block, solve_block
 from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors, vectors
 

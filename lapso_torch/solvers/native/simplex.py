@@ -15,7 +15,7 @@ from lapso_torch.solvers.native.lanes import (
 )
 from lapso_torch.solvers.native.pricing import STALLED, most_violated, most_wrongly_held
 from lapso_torch.solvers.native.primal import improve
-from lapso_torch.solvers.native.refresh import MOST_GROWTH, refresh
+from lapso_torch.solvers.native.refresh import MOST_GROWTH, largest_magnitude, refresh
 from lapso_torch.solvers.native.shifts import restore_costs, shift_costs
 from lapso_torch.solvers.native.start import start
 from lapso_torch.solvers.native.state import (
@@ -30,6 +30,8 @@ from lapso_torch.solvers.native.tiles import dot_row
 
 _REFRESH_EVERY = 200
 _PERTURBATION = 1e-7
+_FEW_PIVOTS = 12
+_TAME = 100
 
 
 @compiled
@@ -41,7 +43,7 @@ def solve(s: State) -> bool:
     """
     if not (start(s) and _enforce_equalities(s)):
         return False
-    fresh, refreshed_at = False, 0
+    fresh, refreshed_at = False, -1
     while worth_going_on(s):
         t = most_violated(s)
         if t >= 0:
@@ -52,6 +54,9 @@ def solve(s: State) -> bool:
             fresh = False
             if s.pivots < refreshed_at + _REFRESH_EVERY and s.growth < MOST_GROWTH:
                 continue
+        elif refreshed_at < 0 and _plainly_optimal(s):
+            _finish(s)
+            return True
         elif fresh:
             restoring = s.shifted
             q = restore_costs(s) if restoring else most_wrongly_held(s)
@@ -64,6 +69,14 @@ def solve(s: State) -> bool:
         if not refresh(s):
             return False
     return False
+
+
+@inlined
+def _plainly_optimal(s: State) -> bool:
+    """A few tame dual pivots on an LP leave nothing to refine. The KKT check still follows."""
+    if not s.problem.linear or s.pivots > _FEW_PIVOTS or s.shifted or s.growth > _TAME:
+        return False
+    return s.primal_size <= _TAME * max(s.input_size, largest_magnitude(s.p, s.problem.n))
 
 
 @inlined

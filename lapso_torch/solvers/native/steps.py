@@ -2,7 +2,6 @@
 
 from lapso_torch.solvers.native.adjoint import differentiate
 from lapso_torch.solvers.native.block import (
-    Block,
     from_lanes,
     mark_binding_limits,
     prepare,
@@ -13,6 +12,7 @@ from lapso_torch.solvers.native.block import (
 from lapso_torch.solvers.native.check import check
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, larger, magnitude, splat
+from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.simplex import solve
 from lapso_torch.solvers.native.structs import Reals, reals
 from lapso_torch.solvers.native.tiles import copy, fill

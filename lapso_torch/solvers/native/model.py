@@ -1,0 +1,173 @@
+"""A problem and a thread's memory, laid out for the compiled code."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve_triangular
+
+from lapso_torch.program.form import StandardForm
+from lapso_torch.program.parallel import merge_parallel_rows
+from lapso_torch.program.presolve import Presolved, Slots
+from lapso_torch.solvers.native.lanes import (
+    WIDTH,
+)
+from lapso_torch.solvers.native.state import Problem, State, compiled_problem, new_state
+from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors
+
+
+class Rows(Struct):
+    """A sparse matrix whose columns are tape slots."""
+
+    start: Integers
+    slot: Indices
+    value: Reals
+
+
+class Stated(Struct):
+    """The problem before presolve. Row i reads  factor·slots[target] + constant ≤ 0, or = 0.
+
+    A target is a parameter, a variable, or one of the distinct `sums` of them, which follow the tape.
+    """
+
+    n_sums: int
+    sums: Rows
+    target: Indices
+    factor: Reals
+    constant: Reals
+    hessian: Rows
+    cost: Rows
+    offset: Reals
+    row_unit: Reals
+    column_scale: Reals
+
+
+class Model(Struct):
+    """What all threads share. The tape's sections are those of `program.presolve.Slots`."""
+
+    problem: Problem
+    n_parameters: int
+    n_variables: int
+    n_rows: int
+    n_equalities: int
+    n_kept: int
+    lowest: Reals
+    highest: Reals
+    influence: Reals  # of each of (θ, 1) on the levels of the equalities
+    tape: Rows
+    varying: Indices  # the slots that depend on the parameters or the answer
+    varying_before: Indices  # how many of those precede each slot
+    constants: Reals  # the other slots' values
+    limits: int
+    cost: int
+    point: int
+    multipliers: int
+    recovery: int
+    primal: int
+    dual: int
+    end: int
+    limit_target: Indices
+    limit_side: Reals
+    stated: Stated
+
+
+class Block(Struct):
+    """One thread's memory."""
+
+    model: Model
+    state: State
+    slots: Vectors
+    adjoint: Vectors
+    terms: Vectors  # the summed sizes of the terms of `slots`, in the check
+    adjoint_terms: Vectors
+    # By index of the presolved problem.
+    lower: Vectors
+    upper: Vectors
+    side: Vectors
+    p: Vectors
+    d: Vectors
+    binds: Vectors  # by limit: its side where it is the one that binds, else 0
+    samples: Reals  # four arrays of (lane, index), for the solver that takes a sample at a time
+    input_size: Vectors
+    objective: Vectors
+    linked: Vectors  # see `linked.Link`
+
+
+def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
+    problem, slots, limits = compiled_problem(presolved), presolved.slots, presolved.limits
+    kept = presolved.matrix.shape[1]
+    varying, constants = _fold_constants(presolved, form.n_parameters)
+    return Model(
+        problem=problem,
+        n_parameters=form.n_parameters,
+        n_variables=form.n_variables,
+        n_rows=form.n_rows,
+        n_equalities=form.equalities,
+        n_kept=kept,
+        lowest=form.signature.lowest,
+        highest=form.signature.highest,
+        influence=_influence(presolved)[: form.n_parameters + 1],
+        tape=_rows(presolved.tape, np.arange(slots.end)),
+        varying=varying,
+        varying_before=np.searchsorted(varying, np.arange(slots.end + 1)),
+        constants=constants,
+        limit_target=np.where(limits.target < kept, limits.target, limits.target - kept + problem.n),
+        limit_side=limits.side,
+        stated=_stated(form, slots),
+        **vars(slots),
+    )
+
+
+def new_block(model: Model, linked: int) -> Block:
+    count = model.problem.count
+    return Block(
+        model=model,
+        state=new_state(model.problem),
+        slots=np.repeat(np.pad(model.constants, (0, model.stated.n_sums)), WIDTH),
+        **dict.fromkeys(("adjoint", "terms", "adjoint_terms"), model.end + model.stated.n_sums),
+        binds=model.cost - model.limits,
+        samples=4 * WIDTH * count,
+        input_size=1,
+        objective=1,
+        linked=linked,
+        **dict.fromkeys(("lower", "upper", "side", "p", "d"), count),
+    )
+
+
+def _stated(form: StandardForm, slots: Slots) -> Stated:
+    p, variables = form.n_parameters, slots.primal + np.arange(form.n_variables)
+    sums, target, factor = merge_parallel_rows(sp.hstack([form.matrix, -form.rhs[:, :p]], format="csr"))
+    places = np.concatenate([variables, np.arange(p), slots.end + np.arange(sums.shape[0])])
+    return Stated(
+        n_sums=sums.shape[0],
+        sums=_rows(sums, places),
+        target=places[target],
+        factor=factor,
+        constant=-form.rhs[:, [p]].toarray(),
+        hessian=_rows(form.hessian, variables),
+        cost=_rows(form.cost, np.arange(p + 1)),
+        offset=form.offset,
+        row_unit=1 / form.scales[0],
+        column_scale=form.scales[1],
+    )
+
+
+def _fold_constants(presolved: Presolved, one: int) -> tuple[np.ndarray, np.ndarray]:
+    """The slots that vary, and the whole tape's values where every input but slot `one` is 0."""
+    slots = presolved.slots
+    seeds = np.zeros((slots.end, 2))
+    seeds[one] = 1
+    seeds[:one, 0] = seeds[slots.point : slots.recovery, 0] = np.nan  # which reaches all that depends on them
+    marked, values = spsolve_triangular(sp.eye_array(slots.end, format="csr") - presolved.tape, seeds).T
+    return np.flatnonzero(np.isnan(marked) & (np.diff(presolved.tape.indptr) > 0)), values
+
+
+def _influence(presolved: Presolved) -> np.ndarray:
+    limits, slots = presolved.limits, presolved.slots
+    leans = np.concatenate([np.zeros(presolved.matrix.shape[1]), presolved.leans])[limits.target]
+    seed = np.zeros(slots.cost)
+    seed[slots.limits :] = leans * (limits.side > 0)
+    system = sp.eye_array(slots.cost) - presolved.tape[: slots.cost, : slots.cost].T
+    return np.abs(spsolve_triangular(sp.csr_array(system), seed, lower=False))
+
+
+def _rows(matrix: sp.csr_array, places: np.ndarray) -> Rows:
+    return Rows(start=matrix.indptr, slot=places[matrix.indices], value=matrix.data)
