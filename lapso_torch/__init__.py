@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lapso_torch.diagnostics import gradient_alignment as gradient_alignment
     from lapso_torch.errors import LapsoError as LapsoError
     from lapso_torch.exact import form_kkt as form_kkt
     from lapso_torch.exact import form_milp as form_milp
@@ -34,6 +35,7 @@ _HOMES = {
     "UnitCommitment": "operations",
     "form_kkt": "exact",
     "form_milp": "exact",
+    "gradient_alignment": "diagnostics",
     "gscr": "stability",
     "load_grid": "grid",
     "read_profiles": "profiles",

@@ -47,9 +47,12 @@ class Matrices:
         settings.verbose = False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-12
         cones = [clarabel.ZeroConeT(k), clarabel.NonnegativeConeT(len(b) - k)]
-        result = clarabel.DefaultSolver(
-            sp.triu(self.P, format="csc"), q, full.A.tocsc(), b, cones, settings
-        ).solve()
+        for step in (0.99, 0.8):  # it now and then cycles with long steps
+            settings.max_step_fraction = step
+            P, A = sp.triu(self.P, format="csc"), full.A.tocsc()
+            result = clarabel.DefaultSolver(P, q, A, b, cones, settings).solve()
+            if str(result.status) == "Solved":
+                break
         assert "Solved" in str(result.status), result.status
         return np.array(result.x), result.obj_val
 
