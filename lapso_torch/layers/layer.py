@@ -68,7 +68,10 @@ class ProblemLayer(nn.Module):
         return self._compiled.choice(torch.device("cpu"))[0]
 
     @run_eagerly
-    def forward(self, /, **inputs: Any) -> Solution:
+    def forward(self, /, *unnamed: Any, **inputs: Any) -> Solution:
+        if unnamed:
+            names = ", ".join(f"{name}=..." for name in self._compiled.signature.parameters)
+            raise InputError(f"Pass each input by its name: layer({names}).")
         dtype, device = result_type(inputs.values())
         return self._solution(self._solve(inputs, device), dtype)
 

@@ -88,5 +88,4 @@ class GridSettlement:
 
 
 def _clamp_finite(value: Tensor, lowest: Tensor, highest: Tensor | None) -> Tensor:
-    # Adding 0·value keeps an infinite input visible, as NaN.
-    return value.clamp(lowest, highest).add(value.detach(), alpha=0)
+    return torch.where(value.isinf(), value, value.clamp(lowest, highest))

@@ -106,3 +106,8 @@ def test_masked_samples_get_nan_and_no_gradient_and_leave_the_others_alone(fragi
 def test_a_bad_option_is_refused_at_once(fragile, option, message):
     with pytest.raises(lt.LapsoError, match=message):
         lt.ProblemLayer(fragile, **option)
+
+
+def test_an_input_without_a_name_is_told_its_name(merit_order):
+    with pytest.raises(lt.LapsoError, match=r"layer\(demand=\.\.\.\)"):
+        merit_order()(torch.ones(3))

@@ -81,7 +81,7 @@ def test_the_forecast_is_clamped_to_capacity(chain, ieee14):
     [
         (
             lambda chain, f, y: chain(f.index_fill(0, torch.tensor(1), torch.inf), y),
-            r"sample 1: renewable\[0\]",
+            r"sample 1: renewable\[0\] is inf",
         ),
         (lambda chain, f, y: chain(f * torch.nan, y), r"Dispatch, sample 0: renewable\[0\] is nan"),
         (lambda chain, f, y: chain(f[:, :1], y), r"renewable has shape \(3, 1\)"),
