@@ -9,7 +9,7 @@ sampling:
   seed_days: 6
   seed_gap: 0.1
 assessors:
-  tiny: {hidden: [10, 10]}
+  tiny: {hidden: [10, 10], weight_decay: 1.0e-4}
 solver:
   gap: 0.005
   time_limit: 60
