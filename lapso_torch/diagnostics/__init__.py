@@ -1,13 +1,31 @@
 """Measures, tables and plots that say how good a forecaster is, and whether it transfers."""
 
 from lapso_torch.diagnostics.alignment import Alignment, AlignmentMatrix, alignment_matrix, gradient_alignment
+from lapso_torch.diagnostics.ensemble import CostDistribution, Ensemble, fit_ensemble
 from lapso_torch.diagnostics.intervals import Estimate, cost_difference
+from lapso_torch.diagnostics.metrics import Score, score_forecasts
+from lapso_torch.diagnostics.selection import Candidate, ModelSelection, select_model
+from lapso_torch.diagnostics.stress import StressTest, stress_test
+from lapso_torch.diagnostics.transfer import LogAlignment, TransferReport, transfer_report
 
 __all__ = [
     "Alignment",
     "AlignmentMatrix",
+    "Candidate",
+    "CostDistribution",
+    "Ensemble",
     "Estimate",
+    "LogAlignment",
+    "ModelSelection",
+    "Score",
+    "StressTest",
+    "TransferReport",
     "alignment_matrix",
     "cost_difference",
+    "fit_ensemble",
     "gradient_alignment",
+    "score_forecasts",
+    "select_model",
+    "stress_test",
+    "transfer_report",
 ]

@@ -101,7 +101,7 @@ class AlignmentMatrix:
         header = ["Objectives", "Mean cosine [95%]", "Above zero", "Samples", "Zero gradient", "Failed"]
         rows = [
             [
-                f"{a} and {b}",
+                f"{a} vs {b}",
                 f"{pair.interval():z.3f}",
                 f"{pair.share_positive:.0%}" if pair.count else "n/a",
                 *(f"{int(count):,}" for count in (pair.count, pair.zero.sum(), pair.failed.sum())),

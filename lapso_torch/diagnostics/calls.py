@@ -1,6 +1,6 @@
 """Calling users' models and losses with gradients, and leaving them as they were."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,12 +11,17 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
 from lapso_torch.operations import DecisionChain
+from lapso_torch.training import RealizedCost
 from lapso_torch.training.batches import Loss, Samples
 
 
 @contextmanager
 def differentiating(model: nn.Module) -> Iterator[None]:
     """Eval mode with autograd on, even under `no_grad` or `inference_mode`."""
+    if any(map(nn.parameter.is_lazy, [*model.parameters(), *model.buffers()])):
+        raise InputError(
+            "The model has lazy layers with no weights yet. Call it once on x, or train it, first."
+        )
     # Layers such as weight_norm keep a tensor of their last call, which must not be one of vmap's.
     before = [(module, module.training, dict(vars(module))) for module in model.modules()]
     # cuDNN has no backward pass for recurrent layers in eval mode.
@@ -50,6 +55,17 @@ def each_loss(loss: Loss, prediction: Any, y: Any, samples: int) -> Tensor:
             'Use reduction="none", and reduce over any other axes.'
         )
     return values.reshape(samples)
+
+
+def split_cost(loss: Loss) -> tuple[DecisionChain, Callable[[Any, Any], Any]]:
+    """The chain behind a cost, and what turns `(prediction, y)` into that chain's forecast."""
+    chain, targets = (loss.chain, loss.targets) if isinstance(loss, RealizedCost) else (loss, None)
+    if not isinstance(chain, DecisionChain):
+        raise InputError(
+            f"This needs the two stages themselves: a DecisionChain, or a RealizedCost of one, not a "
+            f"{type(chain).__name__}."
+        )
+    return chain, (lambda prediction, y: prediction) if targets is None else targets.place
 
 
 def _plain(values: Any) -> Tensor:

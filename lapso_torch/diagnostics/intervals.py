@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError
 
-_RESAMPLES = 2000
+_ROUNDS, _RESAMPLES_A_ROUND = 20, 100
 
 
 class Estimate(NamedTuple):
@@ -74,8 +74,8 @@ def block_mean(
 
     totals, counts = (_block_sums(part, block) for part in (np.nan_to_num(series - mean), present))
     random, blocks = np.random.default_rng(seed), math.ceil(len(series) / block)
-    draws = (random.integers(len(series), size=blocks) for _ in range(_RESAMPLES))
-    total, count = np.array([(totals[starts].sum(), counts[starts].sum()) for starts in draws]).T
+    draws = (random.integers(len(series), size=(_RESAMPLES_A_ROUND, blocks)) for _ in range(_ROUNDS))
+    total, count = np.hstack([(totals[starts].sum(1), counts[starts].sum(1)) for starts in draws])
     # Plain percentiles are too narrow on few blocks, so they are widened as Student's t widens a normal.
     tail = special.ndtr(special.stdtrit(filled - 1, (1 - level) / 2) * math.sqrt(filled / (filled - 1)))
     low, high = mean + np.quantile(total[count > 0] / count[count > 0], [tail, 1 - tail])

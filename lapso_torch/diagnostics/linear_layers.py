@@ -44,7 +44,7 @@ def split_weights(
     chosen = set(weights.values())
     with tapped((layer for layer in model.modules() if _is_plain(layer)), cut_off):
         outputs = [part.sum() for part in tree_leaves(model(x)) if part.requires_grad]
-    uses = Counter(tensor for layer, _ in calls for tensor in layer.parameters())
+    uses: Counter[Tensor] = Counter(tensor for layer, _ in calls for tensor in layer.parameters())
     if outputs:  # whatever still reaches the prediction is used in some other way too
         reached = torch.autograd.grad(outputs, list(weights.values()), allow_unused=True)
         uses.update(p for p, gradient in zip(weights.values(), reached, strict=True) if gradient is not None)

@@ -1,13 +1,26 @@
-"""Plots of scored forecasts. Each draws on the axes it is given, or on new ones, and returns them."""
+"""Plots of the diagnostics. Each draws on the axes it is given, or on new ones, and returns them."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
+from itertools import cycle
 
+import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from torch import Tensor
 
+from lapso_torch.diagnostics.alignment import Alignment, AlignmentMatrix
+from lapso_torch.diagnostics.ensemble import CostDistribution
 from lapso_torch.diagnostics.metrics import LABELS, Score
+from lapso_torch.diagnostics.stress import StressTest
+from lapso_torch.errors import InputError
 
 # Colours that colour-blind readers can tell apart (Okabe and Ito), fixed so that figures agree.
 COLOURS = {"day_ahead": "#999999", "abf": "#E69F00", "scaled": "#009E73", "obf": "#0072B2"}
+_OTHER_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+
+_QUARTERS = ("Jan–Mar", "Apr–Jun", "Jul–Sep", "Oct–Dec")
+_SOURCES = {"nominal": "Nominal", "input": "Worst input", "load": "Worst load", "both": "Worst of both"}
 
 
 def plot_cost_against_error(scores: Mapping[str, Score], axes: Axes | None = None) -> Axes:
@@ -42,6 +55,138 @@ def plot_regret(scores: Mapping[str, Score], axes: Axes | None = None) -> Axes:
     axes.set_xlabel("Mean cost above the perfect forecast's (per hour)")
     axes.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def plot_seasonal_cost(scores: Mapping[str, Score], time: pd.DatetimeIndex, axes: Axes | None = None) -> Axes:
+    """Bars by quarter of the year: each forecast's cost above the perfect forecast's, in percent of that.
+
+    `time` holds each sample's hour, or every hour of every sample.
+    """
+    axes = _or_new(axes)
+    scores = {name: score for name, score in scores.items() if name != "oracle"}
+    samples = len(next(iter(scores.values())).cost) if scores else 0
+    if not samples or not len(time) or len(time) % samples:
+        raise InputError(
+            f"Give scores, and an hour for each of their {samples} samples; not {len(time)} hours."
+        )
+    quarter = np.asarray(time.quarter)[:: len(time) // samples]
+    groups = {number: quarter == number for number in np.unique(quarter)}
+    shares = {}
+    for name, score in scores.items():
+        regret, perfect = score.regret.numpy(force=True), (score.cost - score.regret).numpy(force=True)
+        shares[name] = [
+            100 * np.nanmean(regret[rows]) / abs(np.nanmean(perfect[rows])) for rows in groups.values()
+        ]
+    hours = len(time) // samples
+    ticks = [f"{_QUARTERS[number - 1]}\n{hours * rows.sum():,} h" for number, rows in groups.items()]
+    _grouped_bars(axes, ticks, shares, "{:,.1f}")
+    axes.set_ylabel("Cost above the perfect forecast's (%)")
+    return axes
+
+
+def plot_cosines(alignments: Alignment | AlignmentMatrix, axes: Axes | None = None) -> Axes:
+    """A histogram of the per-sample cosines: of one alignment, or of each pair in a matrix."""
+    axes = _or_new(axes)
+    if isinstance(alignments, Alignment):
+        pairs = {"Cosines": alignments}
+    else:
+        pairs = {f"{_label(a)} vs {_label(b)}": pair for (a, b), pair in alignments.pairs().items()}
+    edges = np.linspace(-1, 1, 21)
+    for (name, pair), colour in zip(pairs.items(), cycle(_OTHER_COLOURS)):
+        share = 100 * np.histogram(pair.cosine[~pair.cosine.isnan()], edges)[0] / max(pair.count, 1)
+        mean = f"mean {pair.mean:z.2f}" if pair.count else "no mean"
+        label = f"{name}: {mean}, {pair.count:,} of {len(pair.cosine):,} samples"
+        axes.stairs(share, edges, fill=True, color=colour, alpha=0.15)
+        axes.stairs(share, edges, color=colour, linewidth=1.6, label=label)
+    axes.set_xticks(np.linspace(-1, 1, 5))
+    axes.set_xlabel("Cosine between the gradients (−1 opposed, 1 aligned)")
+    axes.set_ylabel("Share of samples (%)")
+    axes.legend(loc="upper left", fontsize="small", edgecolor="none")
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def plot_alignment_matrix(matrix: AlignmentMatrix, axes: Axes | None = None) -> Axes:
+    """The mean cosine of every two objectives, as a heat map."""
+    axes = _or_new(axes)
+    means, labels = matrix.mean.numpy(), [_wrapped(name) for name in matrix.names]
+    image = axes.imshow(means, cmap="RdBu", vmin=-1, vmax=1)
+    for (row, column), mean in np.ndenumerate(means):
+        text = "n/a" if np.isnan(mean) else f"{mean:z.2f}"
+        axes.text(column, row, text, ha="center", va="center", color="white" if abs(mean) > 0.6 else "black")
+    axes.set_xticks(range(len(labels)), labels, rotation=30, ha="right", rotation_mode="anchor")
+    axes.set_yticks(range(len(labels)), labels)
+    axes.spines[:].set_visible(False)
+    axes.figure.colorbar(image, ax=axes, label="Mean cosine", shrink=0.85)
+    return axes
+
+
+def plot_worst_case(tests: Mapping[str, StressTest], axes: Axes | None = None) -> Axes:
+    """Bars of each forecaster's mean cost: as it is, and at the worst found for each source of error."""
+    axes = _or_new(axes)
+    cases = {name: {"nominal": test.nominal, **test.by_source} for name, test in tests.items()}
+    sources = [source for source in _SOURCES if any(source in costs for costs in cases.values())]
+    means = {
+        name: [float(costs[source].nanmean()) if source in costs else np.nan for source in sources]
+        for name, costs in cases.items()
+    }
+    _grouped_bars(axes, [_SOURCES[source] for source in sources], means, "{:,.0f}")
+    axes.set_ylabel("Mean cost (per sample)")
+    return axes
+
+
+def plot_cost_distribution(
+    distribution: CostDistribution, realized: Tensor | None = None, axes: Axes | None = None
+) -> Axes:
+    """Sample by sample: the expected cost, its 90% range, the model's part in it, and the `realized` cost."""
+    axes = _or_new(axes)
+    mean, model = (part.numpy(force=True) for part in (distribution.mean, distribution.model_variance.sqrt()))
+    samples, (low, high) = np.arange(len(mean)), (end.numpy(force=True) for end in distribution.interval(0.9))
+    blue, orange = _OTHER_COLOURS[:2]
+    axes.fill_between(samples, low, high, color=blue, alpha=0.2, linewidth=0, label="90% of outcomes")
+    axes.fill_between(
+        samples,
+        mean - model,
+        mean + model,
+        color=orange,
+        linewidth=0,
+        label="Model part, ±1 standard deviation",
+    )
+    axes.plot(samples, mean, color=blue, linewidth=1, label="Expected")
+    if realized is not None:
+        axes.plot(samples, realized.numpy(force=True), "k.", markersize=4, label="Realized")
+    axes.set_xlabel("Sample")
+    axes.set_ylabel("Cost (per sample)")
+    _legend_above(axes, columns=2)
+    return axes
+
+
+def _grouped_bars(
+    axes: Axes, ticks: Sequence[str], heights: Mapping[str, Sequence[float]], form: str
+) -> None:
+    width = 0.8 / max(len(heights), 1)
+    taken = {COLOURS.get(name) for name in heights}
+    spare = cycle([colour for colour in _OTHER_COLOURS if colour not in taken])
+    for place, (name, values) in enumerate(heights.items()):
+        middles = np.arange(len(ticks)) + (place + 0.5) * width - 0.4
+        colour = COLOURS.get(name) or next(spare)
+        bars = axes.bar(
+            middles, np.nan_to_num(values, posinf=0, neginf=0), width, color=colour, label=_label(name)
+        )
+        labels = ["" if np.isnan(value) else form.format(value) for value in values]
+        axes.bar_label(bars, labels, padding=2, fontsize="small", rotation=90 * (len(heights) > 3))
+    axes.set_xticks(range(len(ticks)), ticks)
+    axes.margins(y=0.12)
+    _legend_above(axes, columns=3 if all(len(_label(name)) < 20 for name in heights) else 1)
+
+
+def _legend_above(axes: Axes, columns: int) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _wrapped(name: str) -> str:
+    return textwrap.fill(_label(name), 28)
 
 
 def _label(name: str) -> str:

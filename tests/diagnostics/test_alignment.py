@@ -207,6 +207,7 @@ def test_through_the_chain_with_every_pair(data):
         ({"parameters": "0.wieght"}, "Did you mean '0.weight'"),
         ({"parameters": [nn.Parameter(torch.ones(1))]}, "not the model's"),
         ({"model": mlp().requires_grad_(False)}, "requires_grad_"),
+        ({"model": nn.LazyLinear(3)}, "lazy layers"),
         ({"chunk_size": 0}, "at least 1"),
     ],
 )

@@ -1,0 +1,195 @@
+"""An ensemble's predictive distribution, and the distribution of cost that it causes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.diagnostics.calls import each_loss
+from lapso_torch.errors import InputError
+from lapso_torch.operations import Actuals
+from lapso_torch.training import ForecastData, ForecastModule, ForecastTask, SquaredError, Targets, fit
+from lapso_torch.training.batches import SCORING_BATCH, Loss, Samples, predict
+
+_SOLVES_AT_A_TIME = 8 * SCORING_BATCH
+
+
+class Spread(NamedTuple):
+    """Standard deviations of the outcome in MW, (samples, [hours,] targets)."""
+
+    model: Tensor
+    data: Tensor
+    total: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class CostDistribution:
+    """Equally likely costs, (samples, members, analogues). Every statistic is (samples,)."""
+
+    draws: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        return self.draws.mean((1, 2))
+
+    @property
+    def model_variance(self) -> Tensor:
+        """How much the members disagree on the expected cost: the part that more data would shrink."""
+        return _variances(self.draws)[0]
+
+    @property
+    def data_variance(self) -> Tensor:
+        """How much the cost varies given a member. The two parts sum to the variance of the draws."""
+        return _variances(self.draws)[1]
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The ends of the central range that holds this share of the draws."""
+        if not 0 < level <= 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
+        tails = self.draws.new_tensor([1 - level, 1 + level]) / 2
+        low, high = torch.cat([part.flatten(1).quantile(tails, 1) for part in self.draws.split(512)], 1)
+        return low, high
+
+
+class Ensemble(nn.Module):
+    """Forecasters whose mean is the forecast, and which also say how far off it may be.
+
+    An outcome is a member's forecast (the model part) plus an error (the data part). The errors are those
+    that the mean made on the held-out samples whose forecast was most like this one. Whole samples are
+    borrowed, so sites and hours keep their correlation, and nights have no spread.
+
+    Args:
+        members: two or more trained networks, each from `x` to MW of `targets`.
+        held_out: samples that no member was trained on, with `Actuals` as `y`.
+        analogues: how many held-out errors each forecast borrows.
+    """
+
+    past_forecast: Tensor
+    past_error: Tensor
+
+    def __init__(
+        self, members: Sequence[nn.Module], targets: Targets, held_out: Samples, *, analogues: int = 40
+    ) -> None:
+        super().__init__()
+        if len(members) < 2:
+            raise InputError(f"An ensemble needs at least 2 members, not {len(members)}.")
+        if not 2 <= analogues <= len(held_out):
+            raise InputError(
+                f"analogues must be from 2 to the {len(held_out)} held-out samples, not {analogues}."
+            )
+        self.members, self.targets, self.analogues = nn.ModuleList(members), targets, analogues
+        for member in members:
+            targets.check(predict(member, held_out.x[:1]), held_out[:1][1])
+        forecast = self._forecasts(held_out.x).mean(1)
+        self.register_buffer("past_forecast", forecast)
+        self.register_buffer("past_error", targets.select(held_out.y) - forecast)
+        if not self.past_error.isfinite().all():
+            raise InputError("Some held-out outcomes are not finite. Leave those samples out.")
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The mean of the members' clamped forecasts."""
+        return torch.stack([self.targets.clamp(member(x)) for member in self.members]).mean(0)
+
+    def outcomes(self, x: Tensor) -> Tensor:
+        """Equally likely outcomes in MW, clamped: (samples, members, analogues, [hours,] targets)."""
+        forecasts = self._forecasts(x)
+        distance = torch.cdist(
+            forecasts.mean(1).flatten(1),
+            self.past_forecast.flatten(1).double(),
+            compute_mode="donot_use_mm_for_euclid_dist",  # exact ties, so the batch changes nothing
+        )
+        nearest = distance.argsort(dim=1, stable=True)[:, : self.analogues]
+        return self.targets.clamp(forecasts[:, :, None] + self.past_error[nearest][:, None])
+
+    def spread(self, x: Tensor) -> Spread:
+        parts = [_variances(self.outcomes(chunk)) for chunk in x.split(self._chunk)]
+        model, data = map(torch.cat, zip(*parts, strict=True))
+        return Spread(model.sqrt(), data.sqrt(), (model + data).sqrt())
+
+    @torch.no_grad()
+    def cost_distribution(
+        self, loss: Loss, x: Tensor, y: Actuals, *, forecast: Tensor | None = None
+    ) -> CostDistribution:
+        """What each sample may cost, when dispatch is on one forecast and redispatch on each outcome.
+
+        Args:
+            loss: the realized cost, such as a `RealizedCost`.
+            y: supplies what is not forecast, such as the load. Its values of the targets are not read.
+            forecast: what dispatch is given, if not the ensemble's mean: a cost-trained forecast, say.
+        """
+        if not isinstance(y, Actuals):
+            raise InputError("y must be Actuals(renewable, load), since the load is part of the cost.")
+        forecast = self._forecasts(x).mean(1) if forecast is None else forecast
+        self.targets.check(forecast, y)
+        each, costs = len(self.members) * self.analogues, []
+        for (inputs, planned), known in Samples((x, forecast), y).chunks(self._chunk):
+            outcomes = self.outcomes(inputs).flatten(0, 2)
+            planned, *known = (part.repeat_interleave(each, 0) for part in (planned, *known))
+            placed = self.targets.place(outcomes, Actuals(*known))
+            drawn = placed if isinstance(placed, Actuals) else Actuals(placed, known[1])
+            costs.append(each_loss(loss, planned, drawn, len(outcomes)))
+        return CostDistribution(torch.cat(costs).reshape(-1, len(self.members), self.analogues))
+
+    def _forecasts(self, x: Tensor) -> Tensor:
+        """(samples, members, [hours,] targets), clamped, in float64."""
+        forecasts = torch.stack([predict(member, x) for member in self.members], 1).double()
+        if not forecasts.isfinite().all():
+            raise InputError("A member's forecast is not finite. Check x for NaN.")
+        return self.targets.clamp(forecasts)
+
+    @property
+    def _chunk(self) -> int:
+        hours = self.past_error[0, ..., 0].numel()
+        return max(1, _SOLVES_AT_A_TIME // (len(self.members) * self.analogues * hours))
+
+
+def fit_ensemble(
+    task: ForecastTask,
+    members: int = 5,
+    *,
+    network: Callable[[], nn.Module] | None = None,
+    epochs: int = 20,
+    learning_rate: float = 3e-3,
+    analogues: int = 40,
+    seed: int = 0,
+    **fit_options: Any,
+) -> Ensemble:
+    """Train members on accuracy, each from its own start and on its own resample of the training days.
+
+    Args:
+        network: makes an untrained network; by default `task.forecaster`.
+        analogues: as for `Ensemble`, which takes its errors from the validation samples.
+        fit_options: passed to `fit`.
+    """
+    trained = []
+    for number, own_seed in enumerate(
+        torch.randint(2**31, (max(members, 0),), generator=_random(seed)).tolist()
+    ):
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(own_seed)
+            model = task.forecaster(seed=own_seed) if network is None else network()
+        rows = _resampled(len(task.train), max(1, 24 // task.hours_per_sample), own_seed)
+        data = ForecastData(
+            Samples(*task.train[rows]), task.validation, batch_size=task.data().batch_size, seed=own_seed
+        )
+        module = ForecastModule(model, SquaredError(task.targets), learning_rate=learning_rate)
+        options: dict[str, Any] = {"progress": f"Member {number + 1} of {members}", **fit_options}
+        fit(module, data, epochs, **options)
+        trained.append(model)
+    return Ensemble(trained, task.targets, task.validation, analogues=min(analogues, len(task.validation)))
+
+
+def _resampled(samples: int, block: int, seed: int) -> Tensor:
+    starts = torch.randint(samples, (-(-samples // block), 1), generator=_random(seed))
+    return (starts + torch.arange(block)).flatten()[:samples] % samples
+
+
+def _random(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)
+
+
+def _variances(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The law of total variance on (samples, members, analogues, ...): between members, and within."""
+    return draws.mean(2).var(1, correction=0), draws.var(2, correction=0).mean(1)

@@ -1,0 +1,188 @@
+"""The dearest forecaster input and second-stage load that gradient ascent finds, for any network."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.diagnostics.ascent import Box, Point, Search
+from lapso_torch.diagnostics.calls import as_samples, differentiating, each_loss, split_cost
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.operations import Actuals
+from lapso_torch.training.batches import SCORING_BATCH, Loss
+from lapso_torch.training.exact.worst import box_around
+
+
+@dataclass(frozen=True, eq=False)
+class StressTest:
+    """Costs are (samples,). Each was reached, so the true worst case is at least as high.
+
+    Attributes:
+        by_source: the cost with "input" alone uncertain, with "load" alone, and with "both", as far as asked.
+        cost: the highest of those; infinite where a masking layer met a point with no solution.
+        input, load: where `cost` is reached; None for what was held fixed.
+    """
+
+    nominal: Tensor
+    by_source: dict[str, Tensor]
+    cost: Tensor
+    input: Tensor | None
+    load: Tensor | None
+
+
+def stress_test(
+    loss: Loss,
+    model: nn.Module,
+    x: Any,
+    y: Any,
+    *,
+    input_error: Any = None,
+    load_error: Any = None,
+    layer: str | None = None,
+    steps: int = 12,
+    restarts: int = 4,
+    seed: int = 0,
+) -> StressTest:
+    """Search each sample's boxes for its highest cost. Dispatch plans for the nominal load throughout.
+
+    Each error is a share of the nominal value (0.05 is ±5%) or a pair (lower, upper); None holds it fixed.
+
+    Args:
+        loss: any per-sample loss. With `load_error`, a `RealizedCost` or a `DecisionChain`.
+        input_error: the box of `x`, or of the input of `layer`.
+        load_error: the box of the load that redispatch meets. `y` must then be `Actuals`.
+        layer: the name of a submodule, such as "head" for the paper's embedding.
+        steps, restarts: the gradient steps from each start, and the random starts beyond the fixed ones.
+    """
+    if input_error is None and load_error is None:
+        raise InputError("Nothing is uncertain. Give input_error, load_error or both, such as 0.05 for ±5%.")
+    if load_error is not None and not isinstance(y, Actuals):
+        raise InputError("With load_error, y must be Actuals(renewable, load).")
+    if steps < 1 or restarts < 0:
+        raise InputError(f"steps must be at least 1 and restarts at least 0, not {steps} and {restarts}.")
+    samples, random = as_samples(x, y), torch.Generator().manual_seed(seed)
+    with differentiating(model):
+        boxes = {}
+        if input_error is not None:
+            inputs = samples.x if layer is None else _inputs_of(layer, model, samples.x)
+            boxes["input"] = _box("the input", inputs, input_error)
+        if load_error is not None:
+            load = _box("the load", samples.y.load, load_error)
+            boxes["load"] = Box(*(part.clamp(min=0) for part in load))
+        parts = []
+        for start in range(0, len(samples), SCORING_BATCH):
+            rows = slice(start, start + SCORING_BATCH)
+            chunk = {name: Box(*(part[rows] for part in box)) for name, box in boxes.items()}
+            stressed = _Stressed(loss, model, layer, *samples[rows])
+            parts.append(_search(stressed, chunk, steps, restarts, random))
+    nominal, costs, points = zip(*parts, strict=True)
+    by_source, point = (
+        {name: torch.cat([part[name] for part in some]) for name in some[0]} for some in (costs, points)
+    )
+    worst = list(by_source.values())[-1]
+    return StressTest(torch.cat(nominal), by_source, worst, point.get("input"), point.get("load"))
+
+
+class _Stressed(NamedTuple):
+    """A chunk's forecast and cost, as functions of a point."""
+
+    loss: Loss
+    model: nn.Module
+    layer: str | None
+    x: Any
+    y: Any
+
+    def forecast(self, point: Point) -> Tensor:
+        if "input" not in point:
+            with torch.no_grad():
+                return self.model(self.x)
+        if self.layer is None:
+            return self.model(point["input"].clone())
+        with _hooked(self.model, self.layer, lambda _: point["input"].clone()):
+            return self.model(self.x)
+
+    def cost(self, point: Point) -> Tensor:
+        prediction = self.forecast(point)
+        if "load" not in point:
+            return each_loss(self.loss, prediction, self.y, len(as_samples(self.x, None)))
+        chain, place = split_cost(self.loss)
+        planned = place(prediction, self.y)
+        planned = planned if isinstance(planned, Actuals) else Actuals(planned, self.y.load)
+        return chain(planned, Actuals(self.y.renewable, point["load"]), reduction="none")
+
+
+def _search(
+    stressed: _Stressed, boxes: dict[str, Box], steps: int, restarts: int, random: torch.Generator
+) -> tuple[Tensor, dict[str, Tensor], Point]:
+    """The nominal cost, the highest cost by source, and the point of the highest of all."""
+    with torch.no_grad():
+        nominal = stressed.cost({})
+    # Cost mostly peaks where the plan is furthest short of the load, or furthest beyond it.
+    short, long = {}, {}
+    if "load" in boxes:
+        short["load"], long["load"] = boxes["load"].upper, boxes["load"].lower
+    if "input" in boxes:
+        short["input"], long["input"] = (_pushed(stressed, boxes["input"], sign, steps) for sign in (1, -1))
+    sources = {name: {name: box} for name, box in boxes.items()} | ({"both": boxes} if len(boxes) > 1 else {})
+    costs = {}
+    singles: list[Point] = []
+    for source, free in sources.items():
+        search = Search(stressed.cost, free, steps)
+        starts = [{}, short, long, *(search.corner(random) for _ in range(restarts))]
+        if source == "both":
+            starts += [*singles, singles[0] | singles[1]]
+        cost, point = search.best(starts)
+        costs[source] = cost.masked_fill(nominal.isnan(), torch.nan)
+        singles.append(point)
+    return nominal, costs, point
+
+
+def _pushed(stressed: _Stressed, box: Box, sign: int, steps: int) -> Tensor:
+    """The input with the highest total forecast, or the lowest. Cost has no slope where that is clamped."""
+
+    def total(point: Point) -> Tensor:
+        forecast = stressed.forecast(point)
+        if not isinstance(forecast, Tensor):
+            raise InputError(
+                f"To stress its input, the model must return a tensor, not {type(forecast).__name__}."
+            )
+        return sign * forecast.reshape(len(forecast), -1).sum(1)
+
+    return Search(total, {"input": box}, steps).best([{}])[1]["input"]
+
+
+def _box(name: str, nominal: Any, error: Any) -> Box:
+    if not isinstance(nominal, Tensor) or not nominal.is_floating_point():
+        raise InputError(
+            f"To be stressed, {name} must be one floating-point tensor. Name a layer whose input is one."
+        )
+    ends = box_around(name, nominal.double().numpy(force=True), error)
+    lower, upper = (torch.tensor(end).to(nominal) for end in ends)
+    return Box(lower, nominal.clamp(lower, upper), upper)
+
+
+def _inputs_of(layer: str, model: nn.Module, x: Any) -> Tensor:
+    seen: list[Tensor] = []
+    with torch.no_grad(), _hooked(model, layer, lambda given: seen.append(given.clone())):
+        model(x)
+    if len(seen) != 1 or len(seen[0]) != len(as_samples(x, None)):
+        raise InputError(f"The layer {layer!r} must run once, with the samples on its input's first axis.")
+    return seen[0]
+
+
+@contextmanager
+def _hooked(model: nn.Module, layer: str, replace: Callable[[Tensor], Tensor | None]) -> Iterator[None]:
+    """Show `replace` the first input of `layer`, and use what it returns instead, if anything."""
+    modules = dict(model.named_modules())
+    if layer not in modules:
+        raise InputError(unknown_name("layer", layer, filter(None, modules)))
+
+    def hook(module: nn.Module, given: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        first = replace(given[0])
+        return None if first is None else (first, *given[1:])
+
+    with modules[layer].register_forward_pre_hook(hook):
+        yield

@@ -1,0 +1,135 @@
+"""Whether a forecaster trained under one objective serves another: alignment beside measured cost."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.diagnostics.alignment import Alignment, Parameters, alignment_matrix
+from lapso_torch.diagnostics.calls import as_samples, differentiating, each_loss
+from lapso_torch.diagnostics.intervals import Estimate, block_mean, cost_difference
+from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.training import ForecastModule
+from lapso_torch.training.batches import Loss, Samples
+
+
+class Transfer(NamedTuple):
+    """One forecaster under an objective that it was not trained for.
+
+    Attributes:
+        alignment: of its own objective and the other one, at its weights.
+        cost: its mean loss under the other objective.
+        excess: that loss less the loss of the forecaster trained there; None if there is none.
+    """
+
+    alignment: Alignment
+    cost: Estimate
+    excess: Estimate | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransferReport:
+    """`transfers[trained, used]` for each two objectives. Printed, it is a table."""
+
+    transfers: dict[tuple[str, str], Transfer]
+
+    def __repr__(self) -> str:
+        header = ["Trained under", "Used under", "Mean cosine [95%]", "Above zero", "Mean loss"]
+        rows = [
+            [
+                *pair,
+                f"{alignment.interval():z.2f}",
+                f"{alignment.share_positive:.0%}" if alignment.count else "n/a",
+                f"{cost.mean:z,.2f}",
+                "n/a" if excess is None else f"{excess:+z,.2f}",
+                f"{len(alignment.cosine) - (excess or cost).samples:,}",
+            ]
+            for pair, (alignment, cost, excess) in self.transfers.items()
+        ]
+        return format_table([*header, "Above the one trained there [95%]", "Failed"], rows)
+
+
+def transfer_report(
+    models: Mapping[str, nn.Module],
+    losses: Mapping[str, Loss],
+    x: Any,
+    y: Any,
+    *,
+    parameters: Parameters = "all",
+    block: int | None = None,
+) -> TransferReport:
+    """Use each model under each other objective, on held-out samples in time order.
+
+    Args:
+        models: each under the name, in `losses`, of the objective that trained it.
+        parameters, block: as for `gradient_alignment` and `cost_difference`.
+    """
+    for name in models:
+        if name not in losses:
+            raise InputError(f"{unknown_name('objective', name, losses)} Name each model after its loss.")
+    samples = as_samples(x, y)
+    parameters = parameters if isinstance(parameters, str) else list(parameters)
+    paid = {name: _losses(model, losses, samples) for name, model in models.items()}
+    transfers = {}
+    for trained, model in models.items():
+        matrix = alignment_matrix(model, losses, x, y, parameters=parameters)
+        for used, cost in paid[trained].items():
+            if used != trained:
+                excess = cost_difference(cost, paid[used][used], block=block) if used in paid else None
+                transfers[trained, used] = Transfer(
+                    matrix[trained, used], block_mean(cost, block=block), excess
+                )
+    return TransferReport(transfers)
+
+
+def _losses(model: nn.Module, losses: Mapping[str, Loss], samples: Samples) -> dict[str, Tensor]:
+    with differentiating(model), torch.no_grad():
+        chunks = [Samples(*chunk) for chunk in samples.chunks()]
+        return {
+            name: torch.cat([each_loss(loss, model(chunk.x), chunk.y, len(chunk)) for chunk in chunks])
+            for name, loss in losses.items()
+        }
+
+
+class LogAlignment(pl.Callback):
+    """Logs `alignment/A/B` and `alignment/A/B/share_positive` for every two of `losses`, on `x` and `y`.
+
+    It measures the `model` of a `ForecastModule`, or else the Lightning module itself, after every
+    `every`-th epoch. `history` keeps `{"epoch": ..., name: value}` for each, and survives resuming.
+    """
+
+    def __init__(
+        self, losses: Mapping[str, Loss], x: Any, y: Any, *, every: int = 1, parameters: Parameters = "all"
+    ) -> None:
+        if every < 1:
+            raise InputError(f"every must be at least 1 epoch, not {every}.")
+        self.losses, self.samples, self.every = losses, as_samples(x, y), every
+        self.parameters = parameters if isinstance(parameters, str) else list(parameters)
+        self.history: list[dict[str, float]] = []
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        epoch, device = trainer.current_epoch + 1, pl_module.device
+        if epoch % self.every:
+            return
+        model = pl_module.model if isinstance(pl_module, ForecastModule) else pl_module
+        x, y = trainer.strategy.batch_to_device((self.samples.x, self.samples.y), device)
+        # A loss that draws scenarios must not move the random numbers of the run that it watches.
+        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+            matrix = alignment_matrix(model, self.losses, x, y, parameters=self.parameters)
+        figures = {}
+        for (a, b), pair in matrix.pairs().items():
+            if pair.count:
+                figures[f"alignment/{a}/{b}"] = pair.mean
+                figures[f"alignment/{a}/{b}/share_positive"] = pair.share_positive
+        self.history.append({"epoch": epoch, **figures})
+        pl_module.log_dict(figures, sync_dist=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history = state_dict["history"]
