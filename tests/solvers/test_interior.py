@@ -11,6 +11,7 @@ from lapso_torch.grid import assign_profiles, load_grid
 from lapso_torch.layers import ProblemLayer, Status
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch
 from lapso_torch.solvers.interior import batch, structure
+from lapso_torch.solvers.interior.backend import TorchBackend
 from lapso_torch.solvers.interior.newton import NewtonSystem
 from lapso_torch.solvers.interior.staircase import Rows, lay_out
 from tests.reference import ReferenceChain
@@ -107,6 +108,18 @@ def test_an_unbounded_qp_is_not_called_optimal_far_along_its_ray():
     layer = ProblemLayer(cp.Problem(cp.Minimize(objective), [cp.sum(x) <= 1]), "torch", on_failure="mask")
     costs = root[0] + np.outer([0, 1e-3, 1], rng.normal(size=6))
     assert layer(cost=costs).status == (Status.OPTIMAL, Status.UNBOUNDED, Status.UNBOUNDED)
+
+
+@pytest.mark.parametrize("size", [1e10, 1e18])
+def test_vast_multipliers_on_dependent_rows_do_not_hide_a_ray(size):
+    def vast(reduction, problems, careful):
+        pull = size * (problems.upper.isfinite().double() - problems.lower.isfinite().double())
+        return (batch.Point(torch.zeros_like(problems.cost), pull, -pull.sign().long()),)
+
+    x, cost = cp.Variable(3, name="x"), cp.Parameter(3, name="cost")
+    ring = cp.Problem(cp.Minimize(cost @ x), [x[0] <= x[1], x[1] <= x[2], x[2] <= x[0]])
+    reduction = ProblemLayer(ring, "torch")._compiled._reduction(torch.device("cpu"))
+    assert TorchBackend(reduction, vast).solve(double([[-1.0, 0.0, 0.0]])).status == Status.UNBOUNDED
 
 
 def test_at_night_the_gradient_is_the_one_sided_derivative():

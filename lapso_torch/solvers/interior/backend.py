@@ -113,13 +113,14 @@ def _size(largest: Tensor) -> Tensor:
 def _ran_away(rows: Rows, batch: Batch, point: Point) -> Tensor:
     """Whether a residual is large beside the problem's data, rather than beside the point's own terms.
 
-    Where there is no optimum, iterates run off along a ray until any residual looks small beside them.
+    Where there is no optimum, x or the multipliers run off along a ray until any residual looks small.
     """
     x, n = point.x, rows.n
     v, spring = torch.cat([x, rows.times(x)], 1), batch.give > 0
     nearest = torch.where(spring, v, v.clamp(batch.lower, batch.upper))
     pull, gradient = torch.where(spring, v / batch.give, point.pull), batch.curvature * x + batch.cost
     unbalanced = gradient + pull[:, :n] + rows.transposed_times(pull[:, n:])
-    forces = torch.cat([batch.cost, gradient, pull], 1).abs().amax(1, keepdim=True)
+    forces = torch.cat([batch.cost, gradient, pull * spring], 1).abs().amax(1, keepdim=True)
+    lost_in_rounding = 1e-15 * pull.abs().amax(1, keepdim=True)
     close = ((v - nearest).abs() <= 10 * TOLERANCE * (1 + nearest.abs())).all(1)
-    return ~(close & (unbalanced.abs() <= TOLERANCE * (1 + forces)).all(1))
+    return ~(close & (unbalanced.abs() + lost_in_rounding <= TOLERANCE * (1 + forces)).all(1))
