@@ -1,5 +1,6 @@
 """Batches from tensors in memory: one indexing operation a batch, where a DataLoader makes one a sample."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -45,11 +46,20 @@ class Samples(Dataset[Any]):
         return (self[start : start + size] for start in range(0, len(self), size))
 
 
-class _WholeBatches(Samples):
-    """Hands a DataLoader each batch already assembled."""
+class _Shares(DistributedSampler[Any]):
+    """One process's rows of each global batch. None is repeated to even them out, so it may get none."""
 
-    def __getitems__(self, rows: list[int]) -> tuple[Any, Any]:
-        return self[torch.tensor(rows)]
+    def __init__(self, samples: Samples, size: int, share: slice, shuffle: bool, seed: int) -> None:
+        super().__init__(samples, 1, 0, shuffle, seed)
+        self._size, self._share = size, share
+
+    def __iter__(self) -> Iterator[Tensor]:
+        # This must stay lazy: on resuming, Lightning makes the iterator before it sets the epoch.
+        for rows in torch.tensor(list(super().__iter__())).split(self._size):
+            yield rows[self._share]
+
+    def __len__(self) -> int:
+        return math.ceil(self.num_samples / self._size)
 
 
 class ForecastData(pl.LightningDataModule):
@@ -69,6 +79,8 @@ class ForecastData(pl.LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        if batch_size < 1:
+            raise InputError(f"batch_size must be at least 1, not {batch_size}.")
         self.train, self.validation, self.test = train, validation, test
         self.batch_size, self.seed = batch_size, seed
 
@@ -85,11 +97,10 @@ class ForecastData(pl.LightningDataModule):
 
     def _loader(self, samples: Samples, batch_size: int, *, shuffle: bool) -> DataLoader[Any]:
         processes, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
-        sampler: DistributedSampler[int] = DistributedSampler(samples, processes, rank, shuffle, self.seed)
         return DataLoader(
-            _WholeBatches(samples.x, samples.y),
-            max(1, batch_size // processes),
-            sampler=sampler,
+            samples,
+            batch_size=None,
+            sampler=_Shares(samples, batch_size, slice(rank, None, processes), shuffle, self.seed),
             collate_fn=_as_fetched,
             generator=torch.Generator(),  # or each pass draws from the generator that dropout uses
         )

@@ -117,7 +117,14 @@ class ForecastModule(pl.LightningModule):
         counts = torch.stack([total.detach().double(), scored, failed.sum()])
         self._totals[part] = self._totals[part] + counts if part in self._totals else counts
         # A batch that failed entirely still runs backward, or the other processes of DDP would wait for ever.
-        return total / scored.clamp(min=1)
+        return total / self._even_share(scored) if part == "train" else total
+
+    def _even_share(self, scored: Tensor) -> Tensor:
+        """DDP averages gradients, so for a global batch's mean every process must divide by the same."""
+        processes = self.trainer.world_size if self._trainer else 1
+        if processes == 1:
+            return scored.clamp(min=1)
+        return self.trainer.strategy.reduce(scored.double(), reduce_op="sum").clamp(min=1) / processes
 
     def _log_epoch(self, part: str) -> None:
         if part not in self._totals:
