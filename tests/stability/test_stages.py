@@ -7,9 +7,17 @@ import torch
 
 import lapso_torch as lt
 from lapso_torch.errors import InputError, SolveError
-from lapso_torch.stability import Assessor, fit_assessor, gscr
-from lapso_torch.stability.region import gscr_region, sample_near_limit
-from lapso_torch.stability.stages import StableDispatch, StableRedispatch, unstable_rates
+from lapso_torch.stability import (
+    Assessor,
+    StableDispatch,
+    StableRedispatch,
+    fit_assessor,
+    gscr,
+    gscr_region,
+    sample_near_limit,
+    unstable_rates,
+)
+from lapso_torch.training.exact import fit_head
 from tests.operations.samples import STUDY_COMMITMENT as ON
 from tests.operations.samples import chain_on, random_samples
 
@@ -125,3 +133,15 @@ def test_faults_are_named(grid):
         stable_chain(grid, never)(*random_samples(grid, (1,)))
     with pytest.raises(InputError, match="no unit on"):
         gscr_region(grid, [0] * 5, LIMIT)
+
+
+def test_a_head_is_fitted_exactly_under_a_linear_assessor(grid, criteria):
+    chain, (x, y) = stable_chain(grid, criteria["linear"]), sunny_samples(grid, (6,))
+    x, model = x.detach().mean(1, keepdim=True), torch.nn.Linear(1, 4).double()
+    model.load_state_dict({"weight": torch.tensor([[1.0], [0.6], [0.5], [1.5]]), "bias": torch.zeros(4)})
+    fitted = fit_head(chain, model, x, y, start=model)
+    assert fitted.status == "optimal"
+    assert fitted.cost == pytest.approx(chain(fitted.model(x), y).mean().item())
+    rivals = [chain(factor * model(x), y).mean().item() for factor in np.linspace(0.7, 1.2, 11)]
+    assert chain(y.renewable, y).mean() - 1e-6 <= fitted.bound <= fitted.cost < min(rivals)
+    assert fitted.cost > chain_on(grid, ON, False)(fitted.model(x), y).mean() + 100

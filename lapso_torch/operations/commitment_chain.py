@@ -1,0 +1,150 @@
+"""`CommitmentChain`: the realized cost of a forecast under unit commitment (UC) and redispatch."""
+
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.exact import MilpSettings
+from lapso_torch.exact.milp_stages import Clock, solve_from_rounding
+from lapso_torch.grid.tables import Floats
+from lapso_torch.layers import ProblemLayer
+from lapso_torch.layers.inputs import as_double, result_type
+from lapso_torch.layers.layer import run_eagerly
+from lapso_torch.operations.chain import _by_name, _checked_reduction
+from lapso_torch.operations.commitment import CommitmentProblem, UnitCommitment, _checked_day
+from lapso_torch.operations.settlement import _clamp_finite
+from lapso_torch.operations.stages import Redispatch
+from lapso_torch.operations.wait_and_see import reduced
+
+_GRADIENTS = ("fixed", "relaxed")
+_SWITCHES = ("on", "start", "stop")
+
+
+class CommitmentChain(nn.Module):
+    """Commits units for the forecast, mends each hour for what happened, and pays both, switching included.
+
+    It is called as a `DecisionChain` is, with tensors shaped (days, hours, n) or (hours, n). Each day takes
+    one mixed-integer solve, and the cost is always that of its whole-numbered commitment.
+
+    Args:
+        horizon: hours in a day, at least 2.
+        gradient: "fixed" holds the commitment, which is the true derivative wherever there is one, but is
+            blind to a unit that a small change would start. "relaxed" is the derivative of the same chain
+            with the commitment between 0 and 1, which feels that cost.
+        settings: of the mixed-integer solves.
+    """
+
+    def __init__(
+        self,
+        uc: UnitCommitment,
+        horizon: int = 24,
+        *,
+        gradient: str = "fixed",
+        settings: MilpSettings | None = None,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__()
+        if not isinstance(uc, UnitCommitment):
+            raise InputError(f"Expected a UnitCommitment, got {type(uc).__name__}.")
+        if gradient not in _GRADIENTS:
+            raise InputError(unknown_name("gradient", gradient, _GRADIENTS))
+        if not isinstance(horizon, int | np.integer) or horizon < 2:
+            raise InputError(
+                f"Unit commitment needs a horizon of at least 2 hours, such as 24; got {horizon!r}."
+            )
+        self.uc, self.gradient, self.reduction = uc, gradient, _checked_reduction(reduction)
+        self.settings, grid = settings or MilpSettings(), uc.grid
+        self.redispatch = Redispatch(grid, None, uc.line_limits, horizon=horizon)
+        shape = self._day.on.shape
+        self.fixed = self._layer({name: cp.Parameter(shape, name=name) for name in _SWITCHES})
+        self.relaxed = None
+        if gradient == "relaxed":
+            self.relaxed = self._layer(
+                {name: cp.Variable(shape, name=name, bounds=[0, 1]) for name in _SWITCHES}
+            )
+
+    @run_eagerly
+    def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, load: Any = None) -> Tensor:
+        """The realized cost of each day: its "mean", its "sum", or with "none" each one."""
+        predicted, happened = _by_name(forecast, "renewable"), _by_name(y, "renewable")
+        if load is not None and "load" in happened:
+            raise InputError("load is given twice: by name, and through y. Keep one.")
+        dtype, device = result_type([*predicted.values(), *happened.values(), load])
+        figures = self.redispatch._figures(device)
+        demand = figures.demand.expand(self.redispatch.horizon, -1)
+        happened = self._checked({"load": demand if load is None else load} | happened, device)
+        predicted = self._checked(happened | predicted, device)
+        planned = {
+            "renewable": _clamp_finite(predicted["renewable"], figures.no_output, figures.capacity),
+            "load": _clamp_finite(predicted["load"], demand.new_zeros(()), None),
+        }
+        switches = self._commit(planned)
+        cost = self._paid(self.fixed(**planned, **switches)["pg"], switches, happened)
+        if self.relaxed is not None and cost.requires_grad:
+            plan = self.relaxed(**planned)
+            smooth = self._paid(plan["pg"], {name: plan[name].clamp(0, 1) for name in _SWITCHES}, happened)
+            cost = cost.detach() + (smooth - smooth.detach())
+        return reduced(cost, reduction or self.reduction).to(dtype)
+
+    @cached_property
+    def _day(self) -> CommitmentProblem:
+        """With parameters, so that cvxpy compiles it once."""
+        grid, hours = self.uc.grid, self.redispatch.horizon
+        renewable = cp.Parameter((hours, len(grid.renewables)), name="renewable")
+        return self.uc.formulate(renewable, cp.Parameter((hours, len(grid.loads)), name="load"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy of a compiled cvxpy problem has new ids but the old cache, and crashes the interpreter.
+        return {name: value for name, value in super().__getstate__().items() if name != "_day"}
+
+    def _layer(self, switches: dict[str, Any]) -> ProblemLayer:
+        """The day's problem, with these in place of its binaries."""
+        problem, replaced = self._day.problem, {id(self._day.variables[k]): v for k, v in switches.items()}
+        objective, *constraints = (
+            part.tree_copy(replaced) for part in (problem.objective, *problem.constraints)
+        )
+        return ProblemLayer(cp.Problem(objective, constraints))
+
+    def _checked(self, inputs: dict[str, Any], device: torch.device) -> dict[str, Tensor]:
+        shapes = {"renewable": self._day.renewable.shape, "load": self._day.load.shape}
+        tensors = {name: as_double(name, value, device) for name, value in inputs.items()}
+        for name, value in tensors.items():
+            if name not in shapes:
+                raise InputError(unknown_name("input", name, shapes))
+            if shapes[name] not in (value.shape, value.shape[1:]):
+                raise InputError(
+                    f"{name} has shape {tuple(value.shape)}. Expected {shapes[name]}, after an optional "
+                    "axis of days."
+                )
+        if len({len(value) for value in tensors.values() if value.ndim == 3} - {1}) > 1:
+            raise InputError("The inputs' numbers of days differ. Each must be the same, 1 or absent.")
+        return tensors
+
+    def _commit(self, planned: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Each day's on, start and stop, ([days,] hours, generators)."""
+        batch = torch.broadcast_shapes(*(value.shape[:-2] for value in planned.values()))
+        renewable, load = (value.expand(*batch, -1, -1).numpy(force=True) for value in planned.values())
+        on = np.zeros((*batch, *self._day.on.shape))
+        for day in np.ndindex(*batch):
+            on[day] = self._commitment(renewable[day], load[day])
+        change = np.diff(on, axis=-2, prepend=np.broadcast_to(self.uc._was_on, on[..., :1, :].shape))
+        switches = {"on": on, "start": change.clip(min=0), "stop": (-change).clip(min=0)}
+        return {name: planned["load"].new_tensor(value) for name, value in switches.items()}
+
+    def _commitment(self, renewable: Floats, load: Floats) -> Floats:
+        day = self._day
+        day.renewable.value, day.load.value = _checked_day(day.grid, renewable, load)
+        return day.schedule(solve_from_rounding(day.problem, day.on, Clock(self.settings))).on
+
+    def _paid(self, pg: Tensor, switches: dict[str, Tensor], happened: dict[str, Tensor]) -> Tensor:
+        units, figures, on = self.uc.grid.generators, self.redispatch._figures(pg.device), switches["on"]
+        prices = {"on": units.no_load, "start": units.startup, "stop": units.shutdown}
+        hourly = sum(
+            (switches[k] @ figures.tensor(v) for k, v in prices.items()), figures.generation_cost(pg, on)
+        )
+        return hourly.sum(-1) + self.redispatch(**happened, pg=pg, commitment=on).objective

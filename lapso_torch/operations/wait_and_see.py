@@ -1,0 +1,160 @@
+"""The cost of a forecast when dispatch plans for the nominal load and redispatch meets another."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.layers import Solution
+from lapso_torch.layers.inputs import as_double, result_type
+from lapso_torch.layers.layer import run_eagerly
+from lapso_torch.layers.solution import Flat
+from lapso_torch.operations.chain import DecisionChain, _by_name, _checked_reduction
+from lapso_torch.operations.scenarios import checked_scenarios
+from lapso_torch.operations.stages import Redispatch
+from lapso_torch.program.form import Block
+
+_MOST_STEPS = 20  # of a climb; each one raises the cost, and few take more than three
+
+
+def reduced(cost: Tensor, reduction: str) -> Tensor:
+    """As `DecisionChain` reduces: a masked sample, which costs NaN, is left out."""
+    if _checked_reduction(reduction) == "none":
+        return cost
+    return cost.nanmean() if reduction == "mean" else cost.nansum()
+
+
+class _WaitAndSee(nn.Module):
+    """Solves dispatch once, and leaves redispatch to `_mending`."""
+
+    def __init__(self, chain: DecisionChain) -> None:
+        super().__init__()
+        if not (isinstance(chain, DecisionChain) and isinstance(chain.second, Redispatch)) or (
+            chain._cost or not chain._settlement
+        ):
+            raise InputError("Load error needs a DecisionChain(dispatch, redispatch) with its default cost.")
+        self.chain, self._grid, self._settlement = chain, chain.second.grid, chain._settlement
+
+    @run_eagerly
+    def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, **known: Any) -> Tensor:
+        """Called as the chain is. The load in `y` is the nominal one."""
+        chain, predicted, given = self.chain, _by_name(forecast, "renewable"), _by_name(y, "renewable")
+        for name, value in _by_name(known, "").items():
+            if name in given or not (chain.first._takes(name) or chain.second._takes(name)) or name == "pg":
+                others = [key for key in ("load", "commitment", "initial") if key not in given]
+                raise InputError(unknown_name("further input", name, filter(chain.first._takes, others)))
+            given[name] = value
+        dtype, device = result_type([*predicted.values(), *given.values()])
+        given = {name: as_double(name, value, device) for name, value in given.items()}
+        before, after = chain._route(self._settlement.clamped(predicted, device), given)
+        plan = chain.first._solve(before, device)
+        after["pg"] = Solution(plan, torch.float64)["pg"]
+        # One nominal solve checks the inputs, and names a failed sample by its own number.
+        with torch.no_grad():
+            nominal = self._redispatch({name: value.detach() for name, value in after.items()})
+        after.setdefault("load", Solution(nominal, torch.float64)._take(nominal.theta, _load_block(nominal)))
+        cost = self._settlement._generation(plan) + self._mending(after, nominal)
+        return reduced(cost, reduction or chain.reduction).to(dtype)
+
+    def _mending(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+        """The risk of redispatch's cost, for each sample."""
+        raise NotImplementedError
+
+    def _redispatch(self, inputs: dict[str, Tensor]) -> Flat:
+        return self.chain.second._solve(
+            inputs, inputs["pg"].device, ("pg",) if self.chain.first._mask else ()
+        )
+
+
+class ScenarioCost(_WaitAndSee):
+    """The expected cost of a chain over load scenarios, or its CVaR. All scenarios are solved as one batch.
+
+    Args:
+        scenarios: (scenarios, loads) of equally likely relative errors, such as `load_scenarios` makes. They
+            are the same for every sample and hour, so a sample's cost does not depend on its batch.
+        level: the share of cheapest scenarios that is left out of the mean. 0 gives the expectation, 0.9 the
+            CVaR of the dearest tenth, and 1 the dearest scenario.
+    """
+
+    def __init__(self, chain: DecisionChain, scenarios: Any, level: float = 0.0) -> None:
+        super().__init__(chain)
+        if not 0 <= level <= 1:
+            raise InputError(f"level is a share from 0 (the expectation) to 1, such as 0.9; got {level}.")
+        self.scenarios, self.level = checked_scenarios(self._grid, scenarios), level
+
+    def _mending(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+        count, batch, hours = len(self.scenarios), nominal.batch, nominal.periods
+
+        def repeated(value: Tensor) -> Tensor:
+            return value.expand(count, *batch, *hours, value.shape[-1])
+
+        copies = {name: repeated(value) for name, value in inputs.items()}
+        errors = copies["load"].new_tensor(self.scenarios)
+        copies["load"] = copies["load"] * (1 + errors.view(count, *[1] * len(batch + hours), -1))
+        outcome = self._redispatch({name: value.flatten(0, len(batch)) for name, value in copies.items()})
+        costs = Solution(outcome, torch.float64).objective.view(count, *batch)
+        # The scenario on the edge of the tail counts by the part of it that lies inside.
+        tail = max((1 - self.level) * count, 1)
+        weights = (tail - torch.arange(count).to(costs)).clamp(0, 1) / tail
+        return costs.sort(dim=0, descending=True).values.movedim(0, -1) @ weights
+
+
+class WorstCaseCost(_WaitAndSee):
+    """The cost of a chain at the dearest load that is found within ±`error` of each nominal one.
+
+    Redispatch's cost is convex in the load, so its maximum is at a corner of the box. Each hour climbs from
+    corner to corner by the signs of its prices, from the highest corner, the lowest, and the one that the
+    nominal prices point to. That is exact where only the total load matters. Under congestion it is a lower
+    bound, which `restarts` from seeded random corners tighten. The gradient is that at the corner found.
+    """
+
+    def __init__(self, chain: DecisionChain, error: float, *, restarts: int = 0) -> None:
+        super().__init__(chain)
+        if not (0 <= error <= 1 and isinstance(restarts, int) and restarts >= 0):
+            raise InputError(
+                "error is a share of the load from 0 to 1 (0.05 is ±5%), and restarts a count; "
+                f"got {error} and {restarts}."
+            )
+        self.error, self.restarts = error, restarts
+
+    def _mending(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+        solved = nominal.status == 0
+        signs = nominal.theta.new_zeros(len(solved), len(self._grid.loads))
+        signs[solved] = self._dearest_corners(nominal, nominal.theta[solved])
+        factors = 1 + self.error * signs.view(*nominal.batch, *nominal.periods, signs.shape[1])
+        outcome = self._redispatch(inputs | {"load": inputs["load"] * factors})
+        return Solution(outcome, torch.float64).objective
+
+    def _dearest_corners(self, nominal: Flat, theta: Tensor) -> Tensor:
+        """±1 for each row of `theta` and each load."""
+        backend, span, loads = (
+            nominal.compiled.backend(theta.device),
+            _load_block(nominal).span,
+            len(self._grid.loads),
+        )
+        drawn = torch.randint(2, (self.restarts, loads), generator=torch.Generator().manual_seed(0)) * 2 - 1
+        starts = torch.cat([torch.tensor([[1], [-1], [0]]).expand(3, loads), drawn]).to(theta)
+        signs, copies = starts.repeat_interleave(len(theta), 0), theta.repeat(len(starts), 1)
+        best, dearest = signs.clone(), theta.new_full((len(signs),), -torch.inf)
+        rows = torch.arange(len(signs), device=theta.device)
+        for _ in range(_MOST_STEPS):
+            trial = copies[rows]
+            trial[:, span] *= 1 + self.error * signs[rows]
+            answer = backend.solve(trial)
+            # A corner that cannot be served is the worst of all; the last solve then reports it.
+            cost = answer.objective.nan_to_num(torch.inf)
+            rose = cost > dearest[rows]
+            best[rows[rose]], dearest[rows[rose]] = signs[rows[rose]], cost[rose]
+            slope = answer.slope[:, span].nan_to_num(0.0)
+            uphill = torch.where(slope.abs() > 1e-9, slope.sign(), signs[rows])
+            going = rose & (uphill != signs[rows]).any(1)
+            signs[rows], rows = uphill, rows[going]
+            if not len(rows):
+                break
+        winner = dearest.view(len(starts), len(theta)).argmax(0)
+        return best[winner * len(theta) + torch.arange(len(theta), device=theta.device)]
+
+
+def _load_block(flat: Flat) -> Block:
+    return flat.compiled.signature.parameters["load"]

@@ -1,0 +1,102 @@
+"""Losses that compare a forecast with the perfect one, whose value is computed once for each sample."""
+
+import hashlib
+
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.errors import InputError
+from lapso_torch.layers.autograd import in_torch_func
+from lapso_torch.operations import Actuals, Dispatch
+from lapso_torch.training.batches import Loss
+from lapso_torch.training.targets import Targets
+
+_MOST_LABELS = 1_000_000  # outcomes that are drawn afresh each epoch must not fill the memory
+
+
+class _AgainstOracle(nn.Module):
+    """Remembers labels by the outcome's own numbers, so any loader and any order of batches will do."""
+
+    def __init__(self, targets: Targets | None) -> None:
+        super().__init__()
+        self.targets = targets
+        self._labels: dict[bytes, float] = {}
+
+    def _value(self, prediction: Tensor, y: Actuals) -> Tensor:
+        raise NotImplementedError
+
+    def _excess(self, prediction: Tensor, y: Actuals) -> Tensor:
+        if not (isinstance(y, Actuals) and y.load.ndim > 1 and y.renewable.shape[:-1] == y.load.shape[:-1]):
+            raise InputError("y must be Actuals(renewable, load), both with a first axis of samples.")
+        value = self._value(prediction, y)
+        return value - self._oracle(y).to(value)
+
+    def _perfect(self, y: Actuals) -> Tensor:
+        return self._value(y.renewable if self.targets is None else self.targets.select(y), y)
+
+    def _oracle(self, y: Actuals) -> Tensor:
+        if in_torch_func() or any(part.requires_grad for part in y):  # a label has no gradient by y
+            return self._perfect(y)
+        rows = torch.cat([part.flatten(1) for part in y], 1).double().numpy(force=True)
+        keys = [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in rows]
+        if len(self._labels) > _MOST_LABELS:
+            self._labels.clear()
+        if missing := {key: row for row, key in enumerate(keys) if key not in self._labels}:
+            with torch.no_grad():
+                labels = self._perfect(Actuals(*(part[list(missing.values())] for part in y)))
+            self._labels.update(zip(missing, labels.tolist(), strict=True))
+        return torch.tensor([self._labels[key] for key in keys], dtype=torch.float64)
+
+
+class Regret(_AgainstOracle):
+    """A cost less that of the perfect forecast. Its gradient by the prediction is the cost's own.
+
+    Args:
+        cost: a per-sample loss that does not change, such as a `RealizedCost`.
+        targets: what the prediction's columns are: by default the cost's targets, or else every plant.
+    """
+
+    def __init__(self, cost: Loss, targets: Targets | None = None) -> None:
+        super().__init__(getattr(cost, "targets", None) if targets is None else targets)
+        self.cost = cost
+
+    def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        return self._excess(prediction, y)
+
+    def _value(self, prediction: Tensor, y: Actuals) -> Tensor:
+        cost = self.cost(prediction, y)
+        if cost.shape != y.load.shape[:1]:
+            raise InputError(
+                f"The cost must give one value a sample, but gave shape {tuple(cost.shape)}. Wrap a chain in "
+                "RealizedCost."
+            )
+        return cost
+
+
+class CounterfactualLoss(_AgainstOracle):
+    """The paper's counterfactual loss: (dispatch's optimum on the prediction − that on the actuals)².
+
+    Redispatch takes no part, so an error costs about the same in either direction.
+
+    Args:
+        dispatch: a `Dispatch`, or a stable or stochastic one.
+        targets: what the prediction's columns are; by default every plant.
+    """
+
+    def __init__(self, dispatch: Dispatch, targets: Targets | None = None) -> None:
+        if not isinstance(dispatch, Dispatch):
+            raise InputError(f"Expected a Dispatch, such as chain.first; got {type(dispatch).__name__}.")
+        columns = Targets.of(dispatch.grid) if targets is None else targets
+        super().__init__(columns)
+        self.dispatch, self._columns = dispatch, columns
+
+    def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        return self._excess(prediction, y).square()
+
+    def _value(self, prediction: Tensor, y: Actuals) -> Tensor:
+        columns = self._columns
+        columns.check(prediction, y)
+        # Adding 0·prediction keeps an infinite one visible, as NaN.
+        placed = columns.place(columns.clamp(prediction) + 0 * prediction.detach(), y)
+        renewable, load = placed if isinstance(placed, Actuals) else (placed, y.load)
+        return self.dispatch(renewable=renewable, load=load).objective

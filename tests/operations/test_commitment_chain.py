@@ -1,0 +1,61 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+import lapso_torch as lt
+from lapso_torch.errors import InputError
+from lapso_torch.exact import MilpSettings
+from lapso_torch.exact.milp import solve_relaxation
+from lapso_torch.operations import InitialState, UnitCommitment
+from lapso_torch.operations.commitment_chain import CommitmentChain
+from tests.operations.samples import random_samples
+
+EXACT = MilpSettings(gap=0)
+
+
+@pytest.fixture(scope="module")
+def uc(ieee14):
+    initial = InitialState([1, 1, 0, 0, 1], output=[80, 100, 0, 0, 40])
+    return UnitCommitment(ieee14, False, reserve=0.1, min_times=True, initial=initial)
+
+
+def day_cost(uc, forecast, actual, load):
+    return uc.realized_cost(uc.solve(forecast, load, EXACT), actual)
+
+
+def relaxed_cost(uc, forecast, actual, load):
+    day = uc.formulate(forecast, load)
+    solve_relaxation(day.problem, EXACT)
+    on, pg = day.on.value.clip(0, 1), day.variables["pg"].value
+    mending = lt.Redispatch(uc.grid, None, False)(renewable=actual, load=load, pg=pg, commitment=on)
+    return day.commitment_cost.value + (pg @ uc.grid.generators.c1).sum() + mending.objective.sum().item()
+
+
+@pytest.mark.parametrize(("gradient", "differentiated"), [("fixed", day_cost), ("relaxed", relaxed_cost)])
+def test_the_cost_is_the_milps_and_the_gradient_the_one_asked_for(uc, gradient, differentiated):
+    chain = CommitmentChain(uc, 3, gradient=gradient, settings=EXACT, reduction="none")
+    forecast, y = random_samples(uc.grid, (2, 3))
+    cost = chain(forecast, y)
+    (slopes,) = torch.autograd.grad(cost.sum(), forecast)
+    step = 1e-3 * np.random.default_rng(0).uniform(size=(3, 4))
+    for paid, slope, guess, *day in zip(cost, slopes.numpy(), forecast.detach().numpy(), *y, strict=True):
+        assert paid.item() == pytest.approx(day_cost(uc, guess, *day))
+        difference = differentiated(uc, guess + step, *day) - differentiated(uc, guess - step, *day)
+        assert abs(difference) > 1e-3
+        assert 2 * (slope * step).sum() == pytest.approx(difference, rel=1e-4)
+
+
+def test_it_is_called_as_a_decision_chain_is(uc):
+    chain, (forecast, y) = CommitmentChain(uc, 2), random_samples(uc.grid, (2,))
+    expected = chain(torch.tensor(uc.grid.renewables.capacity).expand(1, 2, 4), y)
+    assert expected.shape == ()
+    torch.testing.assert_close(copy.deepcopy(chain)(1e3 + forecast, y.renewable, load=y.load), expected)
+    assert chain(forecast.float(), y.renewable.float()).dtype == torch.float32
+    for arguments, message in [((forecast[:1], y), "Expected"), ((forecast * torch.inf, y), "finite")]:
+        with pytest.raises(InputError, match=message):
+            chain(*arguments)
+    for options, message in [({"horizon": 1}, "at least 2"), ({"gradient": "relax"}, "Did you mean")]:
+        with pytest.raises(InputError, match=message):
+            CommitmentChain(uc, **options)
