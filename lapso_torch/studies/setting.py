@@ -1,13 +1,12 @@
 """The grid, time series and cost that a `train` config describes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from lapso_torch.grid import Grid, load_grid
-from lapso_torch.operations import DecisionChain, Dispatch, Redispatch
 from lapso_torch.studies.reading import read_table
+from lapso_torch.studies.regimes import describe_regime, operated_chain
 from lapso_torch.studies.train_config import TrainConfig
 from lapso_torch.training import ForecastTask, RealizedCost, Targets, forecast_task
 
@@ -24,6 +23,8 @@ class Setting:
     def read(cls, config: TrainConfig) -> "Setting":
         operation = config.operation
         grid = load_grid(config.grid, costs=operation.costs).scale_renewables(operation.renewable_scale)
+        if config.regime.stability and config.regime.stability.xd:
+            grid = grid.with_generators(xd=config.regime.stability.xd)
         table = None if config.profiles is None else read_table(config.profiles, config.reading, "reading.")
         return cls(config, grid, table)
 
@@ -38,23 +39,23 @@ class Setting:
         )
 
     def cost(self, targets: Targets) -> RealizedCost:
-        options: dict[str, Any] = self.config.operation.model_dump(exclude={"renewable_scale", "costs"})
-        chain = DecisionChain(Dispatch(self.grid, **options), Redispatch(self.grid, **options))
-        return RealizedCost(chain, targets)
+        return RealizedCost(operated_chain(self.grid, self.config.operation, self.config.regime), targets)
 
     def describe(self, targets: Targets) -> list[str]:
         """Lines that say what is being operated and forecast."""
         grid, operation = self.grid, self.config.operation
         running = grid.generators.in_service & (operation.commitment or 1)
+        state = "in service" if self.config.regime.unit_commitment else "on"
         counts = {kind: targets.kinds.count(kind) for kind in targets.kinds}
         sites = [f"{kind} at {count} site{'s' * (count != 1)}" for kind, count in counts.items()]
         others = set(map(str, grid.renewables.kind)) | {"load"}
         known = " and ".join(sorted(others - set(counts)))
         return [
             f"Grid      {grid.name}: {len(grid.buses)} buses, "
-            f"{running.sum()} of {len(running)} generators on, "
+            f"{running.sum()} of {len(running)} generators {state}, "
             f"line limits {'on' if operation.line_limits else 'off'}"
             + (f", {operation.horizon} hours at a time" if operation.horizon > 1 else ""),
+            *describe_regime(self.config.regime),
             f"Data      {self.config.profiles or 'the embedded RTS-GMLC year'}",
             f"Forecast  {', '.join(sites)}" + (f"; {known} taken as known" if known else ""),
         ]

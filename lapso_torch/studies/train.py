@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import json
+import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -14,15 +15,19 @@ import torch
 from lapso_torch.diagnostics.metrics import Score, score_forecasts
 from lapso_torch.errors import InputError
 from lapso_torch.profiles import Split
+from lapso_torch.stability import unstable_rates
 from lapso_torch.studies import train_report
+from lapso_torch.studies.regimes import nominal_chain, training_loss
 from lapso_torch.studies.results import Earlier, ResultFolder, result_folder
 from lapso_torch.studies.setting import Setting
 from lapso_torch.studies.train_config import FineTuning, Stage, TrainConfig
 from lapso_torch.training import (
+    CounterfactualLoss,
     ForecastModule,
     ForecastTask,
     MLPForecaster,
     RealizedCost,
+    Regret,
     SquaredError,
     TrainedForecaster,
     fit,
@@ -39,11 +44,13 @@ _ABF_FILE = "forecaster_abf.pt"
 _OUTPUTS = ("metrics.json", *train_report.FILES, FORECASTER_FILE, _ABF_FILE, _CHECKPOINTS)
 # OBF starts from the rescaled ABF, but a forecast scaled to nothing would have no gradient.
 _LEAST_STARTING_FACTOR = 0.25
+_SCALING_DAYS = 12
 
 _GOALS: dict[type, str] = {
     SquaredError: "squared error",
     RealizedCost: "realized cost",
-    Blend: "realized cost with a pull toward accuracy",
+    Regret: "regret",
+    CounterfactualLoss: "the counterfactual loss",
 }
 
 Report = Callable[[str], None]
@@ -68,19 +75,19 @@ def train(
         run.trained(abf).save(folder.path / _ABF_FILE, overwrite=True)
 
         report("Scaling ABF by the cheapest constant (the first run also compiles the solver)")
-        factors = best_factors(cost, predict(abf, task.train.x), task.train.y, task.targets)
+        x, y = _scaling_samples(config, task)
+        factors = best_factors(cost, predict(abf, x), y, task.targets)
         report("  " + ", ".join(f"{kind} x {factor:.3f}" for kind, factor in factors.items()))
 
-        start = {kind: max(factor, _LEAST_STARTING_FACTOR) for kind, factor in factors.items()}
-        obf = _rescaled(abf, start, task)
-        objective = _anchored(cost, accuracy, config.obf.accuracy_weight, abf, task)
-        histories["obf"] = run.fit("obf", obf, config.obf, objective, cost)
+        obf, histories["obf"] = _fine_tuned(run, abf, factors, cost)
         run.trained(obf).save(folder.path / FORECASTER_FILE, overwrite=True)
 
         models = {"abf": abf, "scaled": _rescaled(abf, factors, task), "obf": obf}
         scores = {part: _score(models, task, part, cost) for part in Split._fields}
         metrics = _metrics(scores, task, factors, histories)
-        report("\n" + train_report.write(folder, setting, task, scores["test"]))
+        if rule := config.regime.stability:
+            metrics["unstable"] = _unstable(models, task, cost, rule.limit)
+        report("\n" + train_report.write(folder, setting, task, scores["test"], metrics.get("unstable")))
         folder.write_json("metrics.json", metrics)
         report(f"\nSaved in {folder.path}: {', '.join(name for name in _OUTPUTS[:-2])}, config.yaml")
     return metrics
@@ -104,7 +111,11 @@ class _Run:
     ) -> History:
         checkpoint = self.folder.path / _CHECKPOINTS / f"{name}.ckpt"
         self._check_same_inputs(checkpoint)
-        goal = _GOALS[type(loss)]
+        goal = (
+            f"{_GOALS[type(loss.first)]} with a pull toward accuracy"
+            if isinstance(loss, Blend)
+            else _GOALS[type(loss)]
+        )
         verb = "Resuming" if checkpoint.exists() else "Training"
         self.report(f"{verb} {name.upper()} on {goal}, {stage.epochs} epochs")
         module = ForecastModule(
@@ -139,9 +150,30 @@ class _Run:
             return
         if checkpoint_metadata(read_tensors(checkpoint), checkpoint).get("inputs") != self.fingerprint:
             raise InputError(
-                f"The grid or the time series have changed since the run in {self.folder.path} began, so it "
-                "cannot be resumed. Start again with --overwrite, or choose another folder."
+                f"The grid, the time series or the assessor have changed since the run in {self.folder.path} "
+                "began, so it cannot be resumed. Start again with --overwrite, or choose another folder."
             )
+
+
+def _scaling_samples(config: TrainConfig, task: ForecastTask) -> tuple[Any, Any]:
+    """The search for a constant scores its samples some twenty times, which is dear if each is a MILP."""
+    stride = math.ceil(len(task.train) / _SCALING_DAYS) if config.regime.unit_commitment else 1
+    return task.train[::stride]
+
+
+def _fine_tuned(
+    run: _Run, abf: MLPForecaster, factors: dict[str, float], cost: RealizedCost
+) -> tuple[MLPForecaster, History]:
+    task, stage = run.task, run.config.obf
+    loss = training_loss(run.config.regime, cost)
+    # The counterfactual loss never sees realized cost, so that picks neither its start nor its epoch.
+    closed_loop = not isinstance(loss, CounterfactualLoss)
+    start = {
+        kind: max(factor, _LEAST_STARTING_FACTOR) if closed_loop else 1 for kind, factor in factors.items()
+    }
+    obf = _rescaled(abf, start, task)
+    objective = _anchored(loss, SquaredError(task.targets), stage.accuracy_weight, abf, task)
+    return obf, run.fit("obf", obf, stage, objective, cost if closed_loop else loss)
 
 
 def _anchored(cost: Loss, accuracy: Loss, share: float, abf: MLPForecaster, task: ForecastTask) -> Loss:
@@ -164,14 +196,30 @@ def _fingerprint(setting: Setting, task: ForecastTask) -> str:
     digest = hashlib.sha256(json.dumps(setting.grid.to_dict()).encode())
     for tensor in (task.x, *task.y):
         digest.update(tensor.float().numpy().tobytes())
+    if (rule := setting.config.regime.stability) and rule.assessor:
+        digest.update(rule.assessor.read_bytes())
     return digest.hexdigest()
 
 
-def _score(models: dict[str, MLPForecaster], task: ForecastTask, part: str, cost: Loss) -> dict[str, Score]:
-    samples = task.samples(part)
+def _forecasts(models: dict[str, MLPForecaster], task: ForecastTask, part: str) -> dict[str, torch.Tensor]:
     given = {} if task.day_ahead is None else {"day_ahead": task.day_ahead[task.positions(part)]}
-    forecasts = given | {name: predict(model, samples.x) for name, model in models.items()}
-    return score_forecasts(forecasts, samples.y, cost, task.targets)
+    return given | {name: predict(model, task.samples(part).x) for name, model in models.items()}
+
+
+def _score(models: dict[str, MLPForecaster], task: ForecastTask, part: str, cost: Loss) -> dict[str, Score]:
+    return score_forecasts(_forecasts(models, task, part), task.samples(part).y, cost, task.targets)
+
+
+def _unstable(
+    models: dict[str, MLPForecaster], task: ForecastTask, cost: RealizedCost, limit: float
+) -> dict[str, dict[str, float]]:
+    """DP-UR and RD-UR of each forecast on the test hours."""
+    chain, targets, y = nominal_chain(cost), task.targets, task.test.y
+    forecasts = {"oracle": targets.select(y)} | _forecasts(models, task, "test")
+    return {
+        name: unstable_rates(chain, targets.place(forecast, y), y, limit)._asdict()
+        for name, forecast in forecasts.items()
+    }
 
 
 def _metrics(

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from lapso_torch.studies.config import ConfigPath, NameOrPath, Section, StudyConfig, shipped_configs
+from lapso_torch.studies.regime_config import Regime
 
 
 def _listed(value: Any) -> Any:
@@ -66,6 +67,7 @@ class TrainConfig(StudyConfig):
     reading: dict[str, Any] = Field(default={})
     targets: Names | None = None
     operation: Operation = Operation()
+    regime: Regime = Regime()
     features: Features = Features()
     split: Parts = Parts()
     network: Network = Network()

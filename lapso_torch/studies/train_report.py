@@ -6,8 +6,9 @@ from collections.abc import Mapping
 
 from matplotlib.figure import Figure
 
-from lapso_torch.diagnostics.metrics import Score, metrics_table
+from lapso_torch.diagnostics.metrics import LABELS, Score, metrics_table
 from lapso_torch.diagnostics.plots import plot_cost_against_error, plot_regret
+from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.studies.results import ResultFolder
 from lapso_torch.studies.setting import Setting
 from lapso_torch.training import ForecastTask
@@ -37,10 +38,22 @@ def gap_closed(scores: Mapping[str, Score], name: str) -> float:
     return 1 - float(scores[name].regret.mean()) / regret
 
 
-def write(folder: ResultFolder, setting: Setting, task: ForecastTask, scores: Mapping[str, Score]) -> str:
+def write(
+    folder: ResultFolder,
+    setting: Setting,
+    task: ForecastTask,
+    scores: Mapping[str, Score],
+    unstable: Mapping[str, Mapping[str, float]] | None = None,
+) -> str:
     """Save the table and the plot of the test hours, and return the table's text."""
     title = f"{setting.grid.name}, {len(task.hours('test')):,} held-out test hours"
     table = metrics_table({name: score.summary() for name, score in scores.items()})
+    if unstable:
+        rows = [
+            [LABELS[name], *(f"{100 * rate:.2f}" for rate in rates.values())]
+            for name, rates in unstable.items()
+        ]
+        table += "\n\n" + format_table(["Hours below the gSCR limit", "DP-UR %", "RD-UR %"], rows)
     text = f"{title}\n\n{table}\n\n{_verdict(scores)}"
     folder.write_text(_TABLE, text + "\n")
 

@@ -59,7 +59,7 @@ def test_the_default_run_closes_the_gap_and_beats_the_constant(tmp_path, capsys)
     assert (tmp_path / "cost_against_error.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", shipped_configs("train"))
+@pytest.mark.parametrize("name", [name for name in shipped_configs("train") if "ieee14_" not in name])
 def test_a_grid_named_alone_gets_its_shipped_config(name):
     config = load_config(TrainConfig, name)
     assert config.grid == name

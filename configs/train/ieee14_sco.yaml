@@ -1,0 +1,15 @@
+# The paper's OBF/SCO study: a logistic regression on the gSCR constrains both stages.
+# docs/regimes.md lists the regime's keys.
+grid: ieee14
+operation:
+  commitment: [1, 1, 0, 0, 1]
+  line_limits: false
+  renewable_scale: 1.4
+regime:
+  stability:
+    limit: 2.5
+    criterion: logistic
+    margin: 0.2
+    xd: [0.16, 0.19, 0.12, 0.10, 0.25]
+obf:
+  accuracy_weight: 0
