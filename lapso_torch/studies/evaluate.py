@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
@@ -9,21 +10,50 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lapso_torch.diagnostics.metrics import LABELS, metrics_table, score_forecasts
+from lapso_torch.diagnostics.metrics import LABELS, Score, metrics_table, score_forecasts
 from lapso_torch.errors import InputError
 from lapso_torch.grid import BusProfiles, assign_profiles
+from lapso_torch.operations import Actuals
 from lapso_torch.profiles import rts_gmlc_profiles
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.forecast_files import forecast_kinds, site_forecasts
 from lapso_torch.studies.reading import read_table
 from lapso_torch.studies.setting import Setting
 from lapso_torch.studies.train_config import TrainConfig
-from lapso_torch.training import Targets, TrainedForecaster, load_forecaster
+from lapso_torch.training import RealizedCost, Targets, TrainedForecaster, load_forecaster
 from lapso_torch.training.task import actuals_at, day_ahead_forecast
 from lapso_torch.training.windows import sample_rows
 
 Hours = Literal["unseen", "test", "all"]
 Source: TypeAlias = TrainedForecaster | pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Forecasts scored on the same samples.
+
+    Attributes:
+        trained: those that are saved forecasters.
+        rows: (samples, [hours]), positions in the table; `time` holds all their hours in order.
+    """
+
+    setting: Setting
+    targets: Targets
+    cost: RealizedCost
+    trained: dict[str, TrainedForecaster]
+    rows: np.ndarray
+    time: pd.DatetimeIndex
+    y: Actuals
+    scores: dict[str, Score]
+    description: list[str]
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "forecasts": {name: score.summary() for name, score in self.scores.items()},
+            "hours": len(self.time),
+            "in_sample_hours": int(_seen(list(self.trained.values()), self.time).sum()),
+            "targets": list(self.targets.names),
+        }
 
 
 def evaluate(
@@ -43,8 +73,25 @@ def evaluate(
             the config's test part, or all.
         reading: options of `read_profiles` for the files of forecasts.
     """
-    sources = {_name(path): _read(Path(path), reading or {}) for path in paths}
-    trained = [source for source in sources.values() if isinstance(source, TrainedForecaster)]
+    named = {row_name(path): Path(path) for path in paths}
+    comparison = compare(named, config, overrides, hours=hours, reading=reading)
+    figures = comparison.figures()
+    report("\n".join([*comparison.description, "", metrics_table(figures["forecasts"])]))
+    return figures
+
+
+def compare(
+    paths: Mapping[str, Path],
+    config: str | Path | None,
+    overrides: Sequence[str],
+    *,
+    hours: Hours,
+    reading: Mapping[str, Any] | None = None,
+) -> Comparison:
+    """Read and score the named forecasts. The arguments are those of `evaluate`."""
+    sources = {name: _read(path, reading or {}) for name, path in paths.items()}
+    by_name = {name: source for name, source in sources.items() if isinstance(source, TrainedForecaster)}
+    trained = list(by_name.values())
     saved_config = next((forecaster.config for forecaster in trained if forecaster.config), None)
     setting = Setting.read(load_config(TrainConfig, config or saved_config, overrides))
     profiles = assign_profiles(setting.grid, setting.table)
@@ -59,27 +106,23 @@ def evaluate(
     arrays = {} if day_ahead is None else {"day_ahead": day_ahead}
     arrays |= {name: frame.reindex(profiles.index).to_numpy(float) for name, frame in forecasts.items()}
     tensors = {name: torch.from_numpy(values[rows]) for name, values in arrays.items()}
-    scores = score_forecasts(tensors, actuals_at(profiles, rows), setting.cost(targets), targets)
-
-    scored = profiles.index[rows.ravel()]
-    summaries = {name: score.summary() for name, score in scores.items()}
+    y, cost = actuals_at(profiles, rows), setting.cost(targets)
+    scores, scored = score_forecasts(tensors, y, cost, targets), profiles.index[rows.ravel()]
     lines = [*setting.describe(targets), *_describe_hours(scored, profiles.index, forecasts, trained)]
-    report("\n".join([*lines, "", metrics_table(summaries)]))
-    return {
-        "forecasts": summaries,
-        "hours": len(scored),
-        "in_sample_hours": int(_seen(trained, scored).sum()),
-        "targets": list(targets.names),
-    }
+    return Comparison(setting, targets, cost, by_name, rows, scored, y, scores, lines)
 
 
-def _name(path: str | Path) -> str:
+def is_forecaster(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() in (".pt", ".pth", ".ckpt")
+
+
+def row_name(path: str | Path) -> str:
     """A row's name, kept apart from those of the built-in rows."""
     return f"./{path}" if str(path) in LABELS else str(path)
 
 
 def _read(path: Path, reading: Mapping[str, Any]) -> Source:
-    if path.is_dir() or path.suffix.lower() in (".pt", ".pth", ".ckpt"):
+    if is_forecaster(path):
         return load_forecaster(path)
     return read_table(path, {"gaps": "keep", **reading}, "--read ")
 

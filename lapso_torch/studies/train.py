@@ -36,12 +36,11 @@ from lapso_torch.training.batches import Loss, predict, sample_losses
 from lapso_torch.training.callbacks import History
 from lapso_torch.training.checkpoints import checkpoint_metadata, read_tensors
 from lapso_torch.training.losses import Blend
-from lapso_torch.training.saved import FORECASTER_FILE
+from lapso_torch.training.saved import ABF_FILE, FORECASTER_FILE
 from lapso_torch.training.scaling import best_factors, scaled
 
 _CHECKPOINTS = "checkpoints"
-_ABF_FILE = "forecaster_abf.pt"
-_OUTPUTS = ("metrics.json", *train_report.FILES, FORECASTER_FILE, _ABF_FILE, _CHECKPOINTS)
+_OUTPUTS = ("metrics.json", *train_report.FILES, FORECASTER_FILE, ABF_FILE, _CHECKPOINTS)
 # OBF starts from the rescaled ABF, but a forecast scaled to nothing would have no gradient.
 _LEAST_STARTING_FACTOR = 0.25
 _SCALING_DAYS = 12
@@ -72,7 +71,7 @@ def train(
         abf = task.forecaster(config.network.hidden, config.seed)
         accuracy = SquaredError(task.targets)
         histories = {"abf": run.fit("abf", abf, config.abf, accuracy, accuracy)}
-        run.trained(abf).save(folder.path / _ABF_FILE, overwrite=True)
+        run.trained(abf).save(folder.path / ABF_FILE, overwrite=True)
 
         report("Scaling ABF by the cheapest constant (the first run also compiles the solver)")
         x, y = _scaling_samples(config, task)

@@ -22,6 +22,7 @@ from lapso_torch.training.task import ForecastTask
 FORMAT = "lapso-torch forecaster"
 FORMAT_VERSION = 1
 FORECASTER_FILE = "forecaster.pt"
+ABF_FILE = "forecaster_abf.pt"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +65,17 @@ class TrainedForecaster:
 
         With lagged features, the first hours only supply the lags, and the last may leave them blank.
         """
-        table = table.copy()
-        for column, lag in zip(find_columns(self.lags, table.columns), self.lags.values(), strict=True):
-            table.loc[table.index > table.index.max() - pd.Timedelta(hours=lag), column] = 0  # never read
-        inputs = build_features(table, self.features)
+        inputs = self.inputs(table)
         x = torch.tensor(inputs.to_numpy(np.float32), device=self.model.output_scale.device)
         megawatts = self.targets.clamp(predict(self.model, x).double())
         return pd.DataFrame(megawatts.cpu().numpy(), index=inputs.index, columns=list(self.targets.names))
+
+    def inputs(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The network's features for each hour of `table` that `forecast` covers."""
+        table = table.copy()
+        for column, lag in zip(find_columns(self.lags, table.columns), self.lags.values(), strict=True):
+            table.loc[table.index > table.index.max() - pd.Timedelta(hours=lag), column] = 0  # never read
+        return build_features(table, self.features)
 
     def has_seen(self, time: pd.DatetimeIndex) -> np.ndarray:
         """For each hour, whether a score on it would be in-sample."""
