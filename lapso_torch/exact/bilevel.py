@@ -86,6 +86,16 @@ def strict(settings: MilpSettings) -> MilpSettings:
     return replace(settings, options={**settings.options, **_STRICT[settings.solver]})
 
 
+def by_branching(settings: MilpSettings) -> MilpSettings:
+    """`settings` for a program that is small, or has a good start and tight bounds.
+
+    HiGHS's sub-MIP heuristics and its long strong branching would take most of the time on those.
+    """
+    heuristics = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+    own = {f"mip_heuristic_run_{name}": False for name in heuristics} | {"mip_pscost_minreliable": 1}
+    return replace(settings, options={**own, **settings.options}) if settings.solver == "highs" else settings
+
+
 def _solve_checked(
     problem: cp.Problem, followers: list[KktEncoding], settings: MilpSettings, began: float
 ) -> MilpReport:

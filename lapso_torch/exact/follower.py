@@ -1,7 +1,7 @@
 """A lower-level problem for many samples, as mixed-integer constraints on flat arrays."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -73,67 +73,18 @@ def encode(bounds: KktBounds) -> Follower:
     return Follower(bounds, unknowns, binding, constraints)
 
 
-class Split(NamedTuple):
-    """Each sample's optimum as a mix of points, one from each region that it may lie in.
-
-    `weight` and `primal` have a row for each point, and `primal` is already multiplied by the weight.
-    """
-
-    sample: np.ndarray
-    weight: Any
-    primal: cp.Expression
-    constraints: list[cp.Constraint]
-
-
-def split(follower: Follower, sample: np.ndarray, tight: np.ndarray) -> Split:
-    """The convex hull of the faces from `KktBounds.regions`, which cuts off no optimum.
-
-    A convex cost that is charged point by point is then charged at its convex envelope over the optima. That
-    is a far tighter relaxation than charging the mix, which need not be optimal for any parameter.
-    """
-    bounds, system, at = follower.bounds, follower.bounds.system, follower.bounds.system.columns
-    if follower.binding is None or len(sample) == len(bounds.lower):
-        return Split(np.arange(len(bounds.lower)), np.ones(len(bounds.lower)), follower.primal, [])
-    weight, points = cp.Variable(len(sample), nonneg=True), cp.Variable((len(sample), at.activity.stop))
-    slack = points @ -system.primal_matrix[system.rows.shape[0] :, : at.activity.stop].T
-    weights = cp.reshape(weight, (len(sample), 1), order="C") @ np.ones((1, at.t.stop))
-    lower, upper = bounds.lower[sample, at.t], bounds.upper[sample, at.t]
-    total = sp.csr_array((np.ones(len(sample)), (sample, np.arange(len(sample)))))
-    constraints = [
-        points @ system.primal_matrix[: system.rows.shape[0], : at.activity.stop].T == 0,
-        total @ points[:, : at.x.stop] == follower.unknowns[:, : at.x.stop],
-        (points[:, at.t] - cp.multiply(lower, weights))[lower == upper] == 0,
-        (points[:, at.t] - cp.multiply(lower, weights))[lower < upper] >= 0,
-        (points[:, at.t] - cp.multiply(upper, weights))[lower < upper] <= 0,
-        slack[tight] == 0,
-        slack[~tight] >= 0,
-    ]
-    owner, limit = np.nonzero(bounds.undecided)
-    implied = sp.csr_array(total[owner].multiply(tight[:, limit].T))
-    constraints.append(follower.binding >= implied @ weight)
-    return Split(sample, weight, points[:, : at.x.stop] @ system.recovery.T, constraints)
-
-
-def feasible(form: StandardForm, theta: Any, weight: Any = None) -> tuple[cp.Variable, list[cp.Constraint]]:
-    """Variables that only have to be feasible, for each row of `theta`: numbers or an expression.
-
-    With `weight`, (rows,), both they and `theta` stand for their values times it.
-    """
+def feasible(form: StandardForm, theta: Any) -> tuple[cp.Variable, list[cp.Constraint]]:
+    """Variables that only have to be feasible, for each row of `theta`: numbers or an expression."""
     primal = cp.Variable((theta.shape[0], form.n_variables))
-    excess = primal @ form.matrix.T - affine(form.rhs, theta, weight)
+    excess = primal @ form.matrix.T - np.tile(form.rhs[:, [-1]].toarray().T, (theta.shape[0], 1))
+    if theta.shape[1]:
+        excess -= theta @ form.rhs[:, :-1].T
     constraints = []
     if form.equalities:
         constraints.append(excess[:, : form.equalities] == 0)
     if form.n_rows > form.equalities:
         constraints.append(excess[:, form.equalities :] <= 0)
     return primal, constraints
-
-
-def affine(matrix: sp.csr_array, theta: Any, weight: Any = None) -> Any:
-    """matrix·(θ, 1) for each row θ of `theta`, or matrix·(θ, weight)."""
-    weight = np.ones(theta.shape[0]) if weight is None else weight
-    constant = weight[:, None] @ matrix[:, [-1]].T
-    return theta @ matrix[:, :-1].T + constant if theta.shape[1] else constant
 
 
 def solve_plainly(form: StandardForm, theta: np.ndarray) -> Answer:

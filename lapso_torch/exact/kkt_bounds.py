@@ -5,7 +5,6 @@ costs where variables change sides, and the pieces are tried in turn. In a dispa
 dearest unit puts all units at their maximum, which is refuted if that exceeds the demand.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,20 +70,6 @@ class KktBounds:
                 if np.isinf(self.upper[:, column] - self.lower[:, column]).any():
                     self._cut(column, self._magnitudes(column), is_price=False)
 
-    def regions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Faces of the feasible set that between them hold all optima, told apart by one equality's price.
-
-        Gives each face's sample, (faces,), and which limits are tight on it, (faces, limits).
-        """
-        system, at = self.system, self.system.columns
-        faces = [tight[None] for tight in self.upper[:, at.slack] <= ZERO]
-        prices = np.intersect1d(at.net.start + system.target[system.equality], system.couplings)
-        for column in prices[:1]:
-            for sample, _, upper in self._cases(column, self._breakpoints(column), is_price=True):
-                tight = np.unique(upper[:, at.slack] <= ZERO, axis=0)
-                faces[sample] = tight[(tight[:, None] >= tight).all(2).sum(1) == 1]  # none within another
-        return np.repeat(np.arange(len(faces)), [len(tight) for tight in faces]), np.vstack(faces)
-
     @cached_property
     def _rules(self) -> Rules:
         return Rules.of(self.system)
@@ -149,14 +134,7 @@ class KktBounds:
         return np.concatenate([-steps[::-1], steps])
 
     def _cut(self, column: int, points: np.ndarray, is_price: bool) -> None:
-        """Keep the hull of the cases that survive."""
-        for sample, lower, upper in self._cases(column, points, is_price):
-            self.lower[sample], self.upper[sample] = lower.min(0), upper.max(0)
-
-    def _cases(
-        self, column: int, points: np.ndarray, is_price: bool
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Try an unknown at each point and between them. Yields each sample that has survivors, with them."""
+        """Try an unknown at each point and between them, and keep the hull of the cases that survive."""
         gaps = MARGIN * np.maximum(np.abs(points), 1.0)
         starts = np.append(-np.inf, np.stack([points, points + gaps], 1))
         stops = np.append(np.stack([points - gaps, points], 1), np.inf)
@@ -180,7 +158,7 @@ class KktBounds:
                     while is_price and cases and not self._feasible(lower[cases[end]], upper[cases[end]]):
                         cases.pop(end)
                 if cases:
-                    yield first + k, lower[cases], upper[cases]
+                    self.lower[first + k], self.upper[first + k] = lower[cases].min(0), upper[cases].max(0)
 
     def _worth_cutting(self, column: int, pieces: int) -> bool:
         system = self.system

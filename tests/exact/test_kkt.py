@@ -126,6 +126,36 @@ def test_random_programs_admit_their_optima_and_nothing_else(seed):
         np.testing.assert_allclose(kkt.variables["x"].value, optima, atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_what_is_called_proved_admits_the_optima_of_degenerate_programs(seed):
+    random = np.random.default_rng(seed)
+    x, p = cp.Variable(4, name="x"), cp.Parameter(2, name="p")
+    rows, shifts = random.integers(-2, 3, (4, 4)), random.integers(-1, 2, (4, 2))
+    constraints = [rows[1:] @ x <= shifts[1:] @ p + 1, rows[0] @ x == shifts[0] @ p, x >= 0, x <= p[0] + 3]
+    problem = cp.Problem(cp.Minimize(random.choice([-1, 0, 1, 1, 50], 4) @ x), constraints)
+    points, optima = [], []
+    for p.value in np.mgrid[-2:3, -2:3].reshape(2, -1).T * 1.0:
+        if np.isfinite(problem.solve(solver="HIGHS")):
+            points.append(p.value), optima.append(x.value)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        kkt = form_kkt(problem, {"p": (-2, 2)}, samples=len(points))
+    assert kkt.condition is None and admits(kkt, {"p": np.array(points)}, {"x": np.array(optima)})
+
+
+def test_a_large_multiplier_that_trial_solves_miss_is_not_called_bounded():
+    # The two rows are almost parallel, and both bind only for p in a sliver around 0.5.
+    x, p = cp.Variable(2, name="x"), cp.Parameter(name="p")
+    rows = [x[0] + x[1] <= 1.5, x[0] + 1.001 * x[1] >= 1 + p, x >= 0, x <= 2]
+    problem = cp.Problem(cp.Minimize(x[1] - 0.001 * x[0]), rows)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        kkt = form_kkt(problem, {"p": (-9, 0.501)})
+    assert admits(kkt, {"p": 0.5005}, {"x": [1.0, 0.5]}) == (kkt.condition is None)
+    report = solve_bilevel(cp.Maximize(kkt.variables["x"][1]), [], kkt)
+    assert report.objective == pytest.approx(1.0, abs=1e-3) or report.condition
+
+
 def test_shapes_are_kept_with_matrix_parameters_and_samples():
     target, x = cp.Parameter((2, 3), name="target"), cp.Variable((2, 3), name="x")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, x <= 2])

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError, SolveError, unknown_name
-from lapso_torch.exact.follower import Split, feasible
+from lapso_torch.exact.follower import feasible
 from lapso_torch.exact.kkt import checked_range, declared_range
 from lapso_torch.exact.kkt_guesses import Bounded, bound_follower
 from lapso_torch.layers.solution import Flat
@@ -33,15 +33,13 @@ class Stage:
     theta: np.ndarray
     linked: np.ndarray
 
-    def with_linked(self, values: Any, theta: np.ndarray | None = None, weight: Any = None) -> Any:
-        """The parameters, times any `weight`, with `values` (numbers or an expression) where linked."""
-        others: Any = np.array(self.theta if theta is None else theta)
-        others[:, self.linked] = values if isinstance(values, np.ndarray) else 0
+    def with_linked(self, values: Any, theta: np.ndarray | None = None) -> Any:
+        """The parameters with `values`, numbers or an expression, in the linked positions."""
+        theta = np.array(self.theta if theta is None else theta)
+        theta[:, self.linked] = values if isinstance(values, np.ndarray) else 0
         if isinstance(values, np.ndarray):
-            return others
-        if weight is not None:
-            others = cp.multiply(others, weight[:, None] @ np.ones((1, others.shape[1])))
-        return others + values @ sp.eye_array(others.shape[1], format="csr")[self.linked]
+            return theta
+        return theta + values @ sp.eye_array(theta.shape[1], format="csr")[self.linked]
 
 
 class ChainModel:
@@ -143,20 +141,18 @@ class ChainModel:
         rows = primal.shape[0] * self.periods
         return cp.reshape(primal[:, self.decisions.ravel()], (rows, self.decisions.shape[1]), order="C")
 
-    def recourse(self, plans: Split, rows: np.ndarray, theta: np.ndarray) -> tuple[Any, list[cp.Constraint]]:
+    def recourse(self, decided: Any, rows: np.ndarray, theta: np.ndarray) -> tuple[Any, list[cp.Constraint]]:
         """The total cost of the second stage, where each of its rows pays for its dearest scenario.
 
-        A scenario is an entry of `rows` with a row of `theta`. Each gets a copy of the stage for each plan.
+        A scenario is an entry of `rows` with a row of `theta`, and gets a copy of the stage.
         """
-        plan, scenario = np.nonzero(plans.sample[:, None] == rows // self.periods)
-        group, weight = plan * self.periods + rows[scenario] % self.periods, plans.weight[plan]
-        copies = self.second.with_linked(self.passed_on(plans.primal)[group], theta[scenario], weight)
-        primal, constraints = feasible(self.second.form, copies, weight)
-        costs = self.paid.second.rows(rows[scenario]).expression(copies, primal, weight)
+        copies = self.second.with_linked(decided[rows], theta)
+        primal, constraints = feasible(self.second.form, copies)
+        costs = self.paid.second.rows(rows).expression(copies, primal)
         if len(rows) == len(self.second.theta):
             return cp.sum(costs), constraints
-        dearest = cp.Variable(len(plans.sample) * self.periods)
-        return cp.sum(dearest), [*constraints, dearest[group] >= costs]
+        dearest = cp.Variable(len(self.second.theta))
+        return cp.sum(dearest), [*constraints, dearest[rows] >= costs]
 
     def _run(self, forecast: Tensor, changed: Mapping[str, Tensor]) -> tuple[Flat, Flat]:
         chain, known = self.chain, {key: value for key, value in self._known.items() if key not in changed}

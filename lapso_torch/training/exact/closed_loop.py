@@ -6,12 +6,10 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from lapso_torch.exact.follower import Follower, not_optimal, split
+from lapso_torch.exact.follower import Follower, not_optimal
 from lapso_torch.exact.kkt_guesses import Bounded
 from lapso_torch.training.exact.chain_model import ChainModel, Range
 from lapso_torch.training.exact.search import Master
-
-_MOST_REGIONS = 10  # a sample
 
 
 class ClosedLoop:
@@ -24,11 +22,6 @@ class ClosedLoop:
         self._model, self._stages = model, [model.bound_first(limits, big_m)]
         if not model.paid.minimized:
             self._stages.append(model.bound_second(self._stages[0], (model.second.theta,) * 2))
-        self._regions = np.arange(model.samples), np.zeros(0)
-        if big_m is None and self.condition is None and not model.paid.second.factor.shape[0]:
-            regions = self._stages[0].bounds.regions()
-            if len(regions[0]) <= _MOST_REGIONS * model.samples:
-                self._regions = regions
 
     @property
     def condition(self) -> str | None:
@@ -51,9 +44,7 @@ class ClosedLoop:
         first, decided = followers[0], model.passed_on(followers[0].primal)
         links = [*first.constraints, first.theta == model.first.with_linked(forecast)]
         if model.paid.minimized:
-            plans = split(first, *self._regions)
-            recourse, constraints = model.recourse(plans, *self._scenarios())
-            constraints += plans.constraints
+            recourse, constraints = model.recourse(decided, *self._scenarios())
         else:
             second = followers[1]
             recourse = cp.sum(model.paid.second.expression(second.theta, second.primal))

@@ -17,6 +17,7 @@ from torch import nn
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings, solve_milp
+from lapso_torch.exact.bilevel import by_branching
 from lapso_torch.exact.follower import Follower, feasible, solve_plainly
 from lapso_torch.exact.kkt_guesses import Bounded, bound_follower
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch, UnitCommitment
@@ -32,7 +33,7 @@ from lapso_torch.training.exact.space import Frame, HeadSpace, Pull
 from lapso_torch.training.exact.worst import checked_jobs
 
 _BINARIES = ("on", "start", "stop")
-_TO_OPTIMALITY = MilpSettings(gap=0.0)
+_TO_OPTIMALITY = by_branching(MilpSettings(gap=0.0))
 
 
 def fit_commitment_head(

@@ -36,15 +36,15 @@ class Quadratic:
         u = np.hstack([theta, primal])
         return (self.linear * u).sum(1) + self.constant + np.square(u @ self.factor.T).sum(1)
 
-    def parts(self, theta: Any, primal: Any, weight: Any = 1.0) -> tuple[cp.Expression, cp.Expression | None]:
+    def parts(self, theta: Any, primal: Any) -> tuple[cp.Expression, cp.Expression | None]:
         """The linear part, (rows,), and what is squared, (rows, terms)."""
         u = cp.hstack([theta, primal])
         squared = u @ self.factor.T if self.factor.shape[0] else None
-        return cp.sum(cp.multiply(self.linear, u), axis=1) + cp.multiply(self.constant, weight), squared
+        return cp.sum(cp.multiply(self.linear, u), axis=1) + self.constant, squared
 
-    def expression(self, theta: Any, primal: Any, weight: Any = 1.0) -> cp.Expression:
-        """(rows,). Only a linear cost can take a `weight`, by which u is already multiplied."""
-        linear, squared = self.parts(theta, primal, weight)
+    def expression(self, theta: Any, primal: Any) -> cp.Expression:
+        """(rows,)."""
+        linear, squared = self.parts(theta, primal)
         return linear if squared is None else linear + cp.sum(cp.square(squared), axis=1)
 
 
@@ -88,6 +88,7 @@ def grid_costs(grid: Grid, first: StandardForm, second: StandardForm, samples: i
     )
 
 
+@torch.inference_mode(False)
 def probed_costs(
     realized: Callable[[Flat, Flat], Tensor], flats: tuple[Flat, Flat], moving: tuple[np.ndarray, np.ndarray]
 ) -> Paid:

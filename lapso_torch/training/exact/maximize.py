@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from lapso_torch.exact import MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.bilevel import time_left
+from lapso_torch.exact.bilevel import by_branching, time_left
 from lapso_torch.exact.follower import Follower
 from lapso_torch.exact.kkt_guesses import Bounded
 from lapso_torch.training.exact.costs import Quadratic
@@ -48,7 +48,7 @@ def maximize(terms: Sequence[Term], constraints: list[cp.Constraint], settings: 
         chords = [_chords(root, points) for root, points in zip(squared, knots, strict=True)]
         objective = cp.Maximize(linear + sum(value for value, _ in chords))
         problem = cp.Problem(objective, constraints + [c for _, rules in chords for c in rules])
-        report = solve_milp(problem, time_left(settings, began))
+        report = solve_milp(problem, time_left(by_branching(settings), began))
         if report.status is not MilpStatus.OPTIMAL:
             break
         excess = sum(value.value - root.value**2 for (value, _), root in zip(chords, squared, strict=True))

@@ -14,7 +14,7 @@ from lapso_torch.training.exact.closed_loop import ClosedLoop
 from lapso_torch.training.exact.fitting import head_space, read_problem, solver_for, starting_point
 from lapso_torch.training.exact.search import HeadFit, Round, Search
 from lapso_torch.training.exact.space import Pull
-from lapso_torch.training.exact.worst import Adversary
+from lapso_torch.training.exact.worst import Adversary, shared_out
 
 
 def fit_robust_head(
@@ -48,7 +48,10 @@ def fit_robust_head(
     """
     began, penalty = time.perf_counter(), Pull(pull, pull_norm)
     family, chain = read_problem(loss, model, x, y, weights, known)
-    adversary = Adversary(chain, uncertain, error, method, None, jobs)
+    settings = solver_for(settings, chain.paid.is_quadratic, penalty)
+    adversary = Adversary(
+        chain, uncertain, error, method, shared_out(settings, len(chain.second.theta)), jobs
+    )
     extremes = [{uncertain: chain.shaped(uncertain, end)} for end in adversary.box]
 
     def extreme_cost(forecast: Tensor) -> Tensor:
@@ -57,7 +60,6 @@ def fit_robust_head(
     space = head_space(
         family, chain, starting_point(family, start, x, extreme_cost, penalty), bounds, clamping
     )
-    settings = solver_for(settings, chain.paid.is_quadratic, penalty)
     return Search(space, Robust(adversary, space.limits), penalty, settings, began, progress).run()
 
 

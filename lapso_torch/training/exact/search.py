@@ -13,7 +13,7 @@ from torch import nn
 
 from lapso_torch.errors import LapsoError
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.bilevel import strict, time_left
+from lapso_torch.exact.bilevel import by_branching, strict, time_left
 from lapso_torch.training.exact.space import EncodedHead, HeadSpace, Pull
 
 _ROUNDING = 2e-5  # of a cost: float32 weights, and the solvers' tolerances
@@ -111,9 +111,13 @@ class Objective(Protocol):
 
 
 class Candidate(NamedTuple):
-    total: float
     cost: float
+    penalty: float
     coefficients: np.ndarray
+
+    @property
+    def total(self) -> float:
+        return self.cost + self.penalty
 
 
 class Search:
@@ -156,7 +160,8 @@ class Search:
 
     @property
     def _closed(self) -> bool:
-        return self._best.total - self._lower <= self._settings.gap * abs(self._best.total) + self._tolerance
+        allowed = self._settings.gap * abs(self._best.total) + self._tolerance
+        return self._best.total - self._lower <= allowed < math.inf
 
     @property
     def _out_of_time(self) -> bool:
@@ -165,12 +170,13 @@ class Search:
     def _candidate(self, coefficients: np.ndarray) -> Candidate:
         family = self._space.family
         forecast = family.head.predict(family.weights(coefficients)).reshape(family.base.shape).numpy()
-        cost = self._objective.evaluate(forecast)
-        return Candidate(cost + float(self._pull.value(family.steps @ coefficients)), cost, coefficients)
+        penalty = float(self._pull.value(family.steps @ coefficients))
+        return Candidate(self._objective.evaluate(forecast), penalty, coefficients)
 
     def _converge(self) -> None:
         # A little inside the gap, so that rounding the weights does not undo it.
         settings = replace(self._settings, gap=0.98 * self._settings.gap)
+        settings = settings if self._objective.condition else by_branching(settings)
         while True:
             cuts = self._objective.cuts
             report, leaked = self._round(settings)
@@ -264,14 +270,14 @@ class Search:
         return HeadFit(
             model=family.head.module(family.weights(best.coefficients)),
             cost=best.cost,
-            penalty=best.total - best.cost,
+            penalty=best.penalty,
             bound=min(self._lower, best.total),
             status=MilpStatus.OPTIMAL if self._closed else MilpStatus.BEST_FOUND,
             condition=condition,
             scope=self._space.scope,
             start=family.head.module(family.weights(first.coefficients)),
             start_cost=first.cost,
-            start_penalty=first.total - first.cost,
+            start_penalty=first.penalty,
             tie_cost=self._tie_cost,
             binaries=self._binaries,
             seconds=time.perf_counter() - self._began,

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.errors import InputError, LapsoError, unknown_name
 from lapso_torch.exact import solve_milp
 from lapso_torch.training.exact.head import HeadFamily
 
@@ -85,6 +85,7 @@ class HeadSpace:
             if frame.actual is not None:
                 idle = (frame.actual <= floor).reshape(-1, len(family.head.weights))
                 below = np.broadcast_to(idle.all(1, keepdims=True), idle.shape).reshape(raw.shape)
+                below = below & (lower <= floor)
             held_below, held_above = (raw < floor) & ~below, raw > ceiling
         self.limits = np.where(held_above, upper, lower), np.where(held_below, lower, upper)
         room = _OVERSHOOT * (upper - lower) + np.abs(raw - clamped)
@@ -138,27 +139,31 @@ def _scope(clamping: str, frame: Frame, lower: np.ndarray, upper: np.ndarray) ->
     return f"heads that on these samples {' and '.join(parts)}"
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
 def descend(family: HeadFamily, cost: Callable[[Tensor], Tensor], pull: Pull) -> np.ndarray:
     """The best coefficients that full-batch Adam meets, from the pretrained head."""
-    effects, steps = (torch.from_numpy(matrix.toarray()) for matrix in (family.effects, family.steps))
+    base, effects, steps = map(torch.tensor, (family.base, family.effects.toarray(), family.steps.toarray()))
     # In whitened coordinates, so that correlated features do not slow it down.
     _, sizes, directions = torch.linalg.svd(effects, full_matrices=False)
     kept = sizes > 1e-6 * sizes[0]
     whiten = directions[kept].T / sizes[kept].clamp(min=1e-3 * sizes[0])
-    with torch.inference_mode(False), torch.enable_grad():
-        base, point = torch.tensor(family.base), torch.zeros(whiten.shape[1], dtype=torch.float64)
-        pace = _PACE * max(float(base.norm()), 1.0) / math.sqrt(len(point))
-        optimizer = torch.optim.Adam([point.requires_grad_()], pace)
-        best = math.inf, np.zeros(len(family))
-        for step in range(_STEPS):
-            optimizer.param_groups[0]["lr"] = pace * (1 - step / _STEPS) ** 2
-            coefficients = whiten @ point
-            total = cost(base + (effects @ coefficients).view_as(base)).mean() + pull.value(
-                steps @ coefficients
-            )
-            if total < best[0]:
-                best = total.item(), coefficients.numpy(force=True)
-            optimizer.zero_grad()
-            total.backward(inputs=[point])
-            optimizer.step()
-    return best[1]
+    best, least = torch.zeros(whiten.shape[1], dtype=torch.float64), math.inf
+    point, pace = best.clone().requires_grad_(), _PACE * max(float(base.norm()), 1.0) / math.sqrt(len(best))
+    optimizer = torch.optim.Adam([point])
+    for step in range(_STEPS):
+        coefficients = whiten @ point
+        try:
+            total = cost(base + (effects @ coefficients).view_as(base)).mean()
+        except LapsoError:
+            total = torch.tensor(math.nan)
+        if total.isnan():  # a chain without a clamp may have no solution for this forecast
+            point.data, pace, optimizer = best.clone(), pace / 2, torch.optim.Adam([point])
+            continue
+        total = total + pull.value(steps @ coefficients)
+        if total < least:
+            best, least = point.detach().clone(), total.item()
+        point.grad = torch.autograd.grad(total, point)[0]
+        optimizer.param_groups[0]["lr"] = pace * (1 - step / _STEPS) ** 2
+        optimizer.step()
+    return (whiten @ best).numpy()

@@ -1,7 +1,7 @@
 """The dearest value, within a box, of an input that only the second stage meets: by default its load."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ EXACTLY = MilpSettings(gap=1e-7, time_limit=60)
 _METHODS = ("auto", "corners", "milp")
 _FEW, _TOO_MANY = 13, 24  # uncertain entries, for corners by default and for corners at all
 _CHUNK = 1 << 13
+_LEAST_SECONDS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ def worst_case(
         uncertain: the second stage's parameter that varies.
         method: "corners" solves the layer at every corner of the box, where a convex cost has its maximum.
             "milp" solves a program on the stage's KKT conditions. "auto" is "corners" up to 13 entries.
+            The program passes over any part of the box in which that stage has no solution.
         settings, jobs: for each program, and how many are solved at once.
     """
     forecast = as_double("forecast", forecast, torch.device("cpu")).detach()
@@ -195,6 +197,12 @@ def uncertain_box(chain: ChainModel, name: str, error: Any) -> Range:
     nominal, declared = chain.second.theta[:, span], [end[span] for end in declared_range(chain.second.form)]
     lower, upper = box_around(name, chain.shaped(name, nominal).numpy(), error)
     return lower.reshape(nominal.shape).clip(*declared), upper.reshape(nominal.shape).clip(*declared)
+
+
+def shared_out(settings: MilpSettings, programs: int) -> MilpSettings:
+    """Settings for each of many worst-case programs, that together take about `settings`' time limit."""
+    limit = settings.time_limit and max(settings.time_limit / programs, _LEAST_SECONDS)
+    return replace(settings, gap=EXACTLY.gap, time_limit=limit)
 
 
 def checked_jobs(jobs: int) -> int:

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import warnings
 from functools import partial
 
@@ -14,6 +15,7 @@ from lapso_torch.training import MLPForecaster, RealizedCost, Targets
 from lapso_torch.training.exact import TieWarning, certify_head, fit_head
 from tests.training.exact.small import (
     EXACT,
+    ON,
     Shares,
     grid_chain,
     least_over_lines,
@@ -132,6 +134,23 @@ def test_a_users_own_chain_equals_brute_force(name):
     fit = fit_head(chain, model, x, y, start=model, bounds=(0, 15), known=EXTRA, settings=EXACT)
     best = least_over_lines(cost, x, biases=(-4, 8), allowed=lambda f: ((f >= 0) & (f <= 15)).all(1))
     assert fit.cost == pytest.approx(best, rel=1e-4) and fit.condition is None and "0 to 15" in fit.scope
+
+
+def test_sgd_steps_back_from_forecasts_that_the_chain_cannot_serve():
+    chain, (model, x, y) = supplier_chain(), orders()
+    with torch.inference_mode():  # no demand at all, so the best forecast is the lowest that is feasible
+        fit = fit_head(chain, model, x, 0 * y, known={"load": torch.zeros(1)})
+    assert fit.cost == pytest.approx(0, abs=1e-6) and fit.start_cost < chain(x, 0 * y, load=torch.zeros(1))
+
+
+def test_piecewise_linear_costs_equal_brute_force():
+    grid, (x, y) = load_grid("ieee14"), sunny_hours(4)
+    curve = type(grid.segments)(np.array([1, 1]), np.array([1.0, 4.0]), np.array([0.0, -300.0]))
+    grid = dataclasses.replace(grid.with_generators(c1=grid.generators.c1 * [1, 0, 1, 1, 1]), segments=curve)
+    chain = DecisionChain(Dispatch(grid, ON, False), Redispatch(grid, ON, False))
+    fit = fit_head(chain, Shares(), x, y, clamping="never", start=Shares(), settings=EXACT)
+    best = least_over_lines(over_shares(partial(chain, reduction="none"), y), x, allowed=unclamped)
+    assert best * 0.999 < fit.cost < best + 1e-3 and fit.condition is None
 
 
 def test_a_cost_that_ties_leave_open_is_reported():

@@ -1,0 +1,119 @@
+"""The exact study: week by week, fit a pretrained forecaster's head to optimality, and stress it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lapso_torch.errors import InputError
+from lapso_torch.exact import MilpSettings
+from lapso_torch.studies.exact_config import ExactConfig
+from lapso_torch.studies.exact_report import summary, tables
+from lapso_torch.studies.exact_week import Report, Study, Week
+from lapso_torch.studies.results import Earlier, ResultFolder, read_results, result_folder
+from lapso_torch.studies.setting import Setting
+from lapso_torch.studies.train import _fingerprint
+from lapso_torch.training import (
+    ForecastModule,
+    ForecastTask,
+    SquaredError,
+    TrainedForecaster,
+    fit,
+    load_forecaster,
+)
+
+_OUTPUTS = _METRICS, _TABLES, _WEEKS, _ABF, _INPUTS = (
+    "metrics.json",
+    "metrics.md",
+    "weeks",
+    "forecaster_abf.pt",
+    "inputs.json",
+)
+
+
+def run_exact(
+    config: ExactConfig, out: str | Path, earlier: Earlier = "refuse", report: Report = print
+) -> dict[str, Any]:
+    """Run the study into the folder `out`, and return what its `metrics.json` holds."""
+    setting, solver = Setting.read(config.training()), config.solver
+    task, settings = (
+        setting.task(),
+        MilpSettings(solver.name, solver.gap, solver.time_limit, options=solver.options),
+    )
+    weeks, cost = chosen_weeks(config, task), setting.cost(task.targets)
+    given = None if config.pretrained is None else _checked(load_forecaster(config.pretrained), task)
+    if config.unit_commitment and (
+        task.hours_per_sample > 1 or task.targets.names != tuple(setting.grid.plant_names)
+    ):
+        raise InputError(
+            "unit_commitment needs operation.horizon=1, and every plant but no load as the targets."
+        )
+
+    free = ["weeks", "jobs", "solver.time_limit"]
+    with result_folder(out, config, _OUTPUTS, earlier, may_change=free) as folder:
+        report("\n".join([*setting.describe(task.targets), f"Weeks     {', '.join(map(str, weeks))}", ""]))
+        _check_same_inputs(folder, _fingerprint(setting, task))
+        if not (folder.path / _ABF).exists():
+            (given or pretrain(config, task, report)).save(folder.path / _ABF)
+        study = Study(
+            config, setting.grid, task, cost, load_forecaster(folder.path / _ABF), settings, folder, report
+        )
+        results = {str(number): Week(study, number, f"{_WEEKS}/{number:03d}").run() for number in weeks}
+        metrics = summary(results) | {"weeks": results}
+        text = tables(metrics)
+        folder.write_text(_TABLES, text + "\n")
+        folder.write_json(_METRICS, metrics)
+        report(
+            f"\n{text}\n\nSaved in {folder.path}: {_METRICS}, {_TABLES}, and the forecasters under {_WEEKS}/"
+        )
+        return read_results(folder.path / _METRICS)
+
+
+def chosen_weeks(config: ExactConfig, task: ForecastTask) -> list[int]:
+    """A week is fitted and the next held out. By default that is one the pretraining never saw."""
+    size = config.week_hours // task.hours_per_sample
+    count = len(task.x) // size - 1 if size else 0
+    if count < 1:
+        raise InputError(
+            f"The profiles must hold two weeks of week_hours={config.week_hours} hours, in samples of "
+            f"{task.hours_per_sample}, and have {len(task.x)} samples. Change week_hours."
+        )
+    if isinstance(config.weeks, list):
+        if max(config.weeks) >= count:
+            raise InputError(f"weeks: only weeks 0 to {count - 1} have a week after them to hold out.")
+        return list(dict.fromkeys(config.weeks))
+    tested: Any = np.isin(np.arange((count + 1) * size), task.positions("test")).reshape(-1, size).all(1)
+    candidates = np.flatnonzero(tested[1:] & ~tested[:-1])
+    if not len(candidates):
+        raise InputError("No week is followed by a week of test hours. List the weeks, as in weeks=[0].")
+    wanted = len(candidates) if config.weeks == "all" else min(config.weeks, len(candidates))
+    return candidates[((np.arange(wanted) + 0.5) * len(candidates) / wanted).astype(int)].tolist()
+
+
+def _checked(forecaster: TrainedForecaster, task: ForecastTask) -> TrainedForecaster:
+    if forecaster.features.names != task.features.names or forecaster.targets.names != task.targets.names:
+        raise InputError(
+            "The pretrained forecaster has other features or targets than this config. Give the grid, "
+            "targets and features that it was trained with."
+        )
+    return forecaster
+
+
+def pretrain(config: ExactConfig, task: ForecastTask, report: Report) -> TrainedForecaster:
+    stage, model = config.abf, task.forecaster(config.network.hidden, config.seed)
+    report(f"Training ABF on squared error, {stage.epochs} epochs")
+    module = ForecastModule(
+        model, SquaredError(task.targets), learning_rate=stage.learning_rate, weight_decay=stage.weight_decay
+    )
+    fit(module, task.data(stage.batch_hours, config.seed), stage.epochs, progress="  ABF")
+    return TrainedForecaster.of(model, task, config.training().model_dump(mode="json"))
+
+
+def _check_same_inputs(folder: ResultFolder, fingerprint: str) -> None:
+    if not (folder.path / _INPUTS).exists():
+        folder.write_json(_INPUTS, {"fingerprint": fingerprint})
+    elif read_results(folder.path / _INPUTS).get("fingerprint") != fingerprint:
+        raise InputError(
+            f"The grid or the time series have changed since the run in {folder.path} began, so it cannot be "
+            "resumed. Start again with --overwrite, or choose another folder."
+        )

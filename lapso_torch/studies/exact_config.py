@@ -1,0 +1,75 @@
+"""The keys of an `exact` config. docs/exact.md describes each."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from lapso_torch.studies.config import ConfigPath, NameOrPath, Section, StudyConfig, shipped_configs
+from lapso_torch.studies.train_config import Features, Names, Network, Operation, Parts, Stage, TrainConfig
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Heads(Section):
+    weights: Literal["full", "diagonal"] = "full"
+    pull: NonNegativeFloat = 0.0
+    pull_norm: Literal[1, 2] = 1
+    clamping: Literal["start", "never", "anywhere"] = "start"
+
+
+class Solver(Section):
+    name: Literal["highs", "scip", "gurobi", "mosek"] = "highs"
+    gap: Annotated[float, Field(ge=0, lt=1)] = 1e-3
+    time_limit: PositiveFloat | None = 120.0
+    options: dict[str, bool | int | float | str] = Field(default={})
+
+
+class Joint(Section):
+    input_error: Share = 0.1
+    output_error: Share = 0.05
+    load_error: Share = 0.05
+
+
+class Commitment(Section):
+    days: PositiveInt = 3
+    first_hour: Annotated[int, Field(ge=0, le=23)] = 10
+    hours: Annotated[int, Field(ge=1, le=24)] = 3
+
+
+class ExactConfig(StudyConfig):
+    study: ClassVar[str] = "exact"
+    default_name: ClassVar[str | None] = "ieee14"
+
+    grid: NameOrPath = "ieee14"
+    profiles: ConfigPath | None = None
+    reading: dict[str, Any] = Field(default={})
+    targets: Names | None = None
+    operation: Operation = Operation()
+    features: Features = Features()
+    split: Parts = Parts()
+    network: Network = Network(hidden=[100, 10])
+    abf: Stage = Stage()
+    seed: int = Field(default=0, ge=0, lt=2**32)
+    pretrained: ConfigPath | None = None
+
+    weeks: PositiveInt | Literal["all"] | Annotated[list[NonNegativeInt], Field(min_length=1)] = 1
+    week_hours: PositiveInt = 168
+    heads: Heads = Heads()
+    load_errors: list[Annotated[float, Field(gt=0, le=1)]] = Field(default=[])
+    joint: Joint | None = None
+    unit_commitment: Commitment | None = None
+    solver: Solver = Solver()
+    jobs: PositiveInt = 1
+
+    def training(self) -> TrainConfig:
+        """The `train` config of the pretrained forecaster."""
+        return TrainConfig(**{key: value for key, value in self if key in TrainConfig.model_fields})
+
+    @classmethod
+    def default_source(cls, overrides: Sequence[str]) -> str | None:
+        """A grid given by `grid=` alone must not inherit the 14-bus study's commitment."""
+        grids = [override.removeprefix("grid=") for override in overrides if override.startswith("grid=")]
+        if not grids:
+            return cls.default_name
+        return grids[-1] if grids[-1] in shipped_configs(cls.study) else None

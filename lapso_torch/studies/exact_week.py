@@ -1,0 +1,190 @@
+"""One week of the exact study, as steps that are each saved when done and skipped on resuming."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.errors import InputError
+from lapso_torch.exact import MilpSettings
+from lapso_torch.grid import Grid
+from lapso_torch.operations import Actuals, UnitCommitment
+from lapso_torch.studies.exact_config import Commitment, ExactConfig, Joint
+from lapso_torch.studies.results import ResultFolder, read_results
+from lapso_torch.training import ForecastTask, RealizedCost, Samples, TrainedForecaster, load_forecaster
+from lapso_torch.training.batches import predict
+from lapso_torch.training.exact import (
+    HeadFit,
+    Round,
+    WorstCase,
+    fit_commitment_head,
+    fit_head,
+    fit_robust_head,
+    joint_worst_case,
+    worst_case,
+)
+from lapso_torch.training.exact.commitment import commitment_costs
+from lapso_torch.training.exact.worst import shared_out
+from lapso_torch.training.saved import _seconds
+
+Report = Callable[[str], None]
+Results = dict[str, Any]
+PARTS = ("in_sample", "held_out")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What all weeks share."""
+
+    config: ExactConfig
+    grid: Grid
+    task: ForecastTask
+    cost: RealizedCost
+    abf: TrainedForecaster
+    settings: MilpSettings
+    folder: ResultFolder
+    report: Report
+
+
+def percent(error: float) -> str:
+    return f"{100 * error:g}"
+
+
+class Week:
+    """Heads are fitted on this week's samples, and also scored on the next week's."""
+
+    def __init__(self, study: Study, number: int, home: str) -> None:
+        self._study, self._home, self._number = study, home, number
+        size = study.config.week_hours // study.task.hours_per_sample
+        self._rows = {part: np.arange(size) + (number + k) * size for k, part in enumerate(PARTS)}
+        self._data = {part: Samples(study.task.x, study.task.y)[rows] for part, rows in self._rows.items()}
+        self._options: Results = dict(study.config.heads) | {"settings": study.settings}
+        self._search: Results = {"jobs": study.config.jobs, "settings": shared_out(study.settings, size)}
+
+    def run(self) -> Results:
+        study, config = self._study, self._study.config
+        study.report(f"Week {self._number}, from {self._hours('in_sample')[0]:%d %B %Y}")
+        fits = {"obf": self._step("obf", self._fit_nominal)}
+        for error in config.load_errors:
+            name = f"robust_{percent(error)}"
+            fits[name] = self._step(name, partial(self._fit_robust, name, error))
+        names = ["perfect", "abf", "sgd", *fits]
+        results = {
+            "first_hour": str(self._hours("in_sample")[0]),
+            "held_out_seen": bool(study.abf.has_seen(self._hours("held_out")).any()),
+            "fits": fits,
+            "costs": {name: self._step(f"costs_{name}", partial(self._score, name)) for name in names},
+        }
+        if config.joint:
+            steps = {name: partial(self._stress, name, config.joint) for name in ("abf", "obf")}
+            results["joint"] = {name: self._step(f"joint_{name}", step) for name, step in steps.items()}
+        if config.unit_commitment:
+            fits["uc"] = self._step("uc", partial(self._fit_commitment, config.unit_commitment))
+            results["commitment_costs"] = fits["uc"].pop("costs")
+        return results
+
+    def _step(self, name: str, work: Callable[[], Results]) -> Results:
+        folder, file = self._study.folder, f"{self._home}/{name}.json"
+        if (folder.path / file).exists():
+            self._study.report(f"  {name}: kept from the earlier run")
+        else:
+            self._study.report(f"  {name} ...")
+            folder.write_json(file, work())
+        return {key: value for key, value in read_results(folder.path / file).items() if key != "version"}
+
+    def _hours(self, part: str) -> pd.DatetimeIndex:
+        return self._study.task.time[self._study.task.rows[self._rows[part]].ravel()]
+
+    def _model(self, name: str) -> nn.Module:
+        path = self._study.folder.path / self._home / f"{name}.pt"
+        return (self._study.abf if name == "abf" else load_forecaster(path)).model
+
+    def _save(self, name: str, model: Any) -> None:
+        abf = self._study.abf
+        seen = torch.tensor(np.union1d(abf.seen.numpy(), _seconds(self._hours("in_sample"))))
+        path = self._study.folder.path / self._home / f"{name}.pt"
+        replace(abf, model=model, seen=seen).save(path, overwrite=True)
+
+    def _fitted(self, name: str, fit: HeadFit) -> Results:
+        self._save(name, fit.model)
+        condition = f", conditional on {fit.condition}" if fit.condition else ""
+        costs = f"{fit.start_cost:,.2f} -> {fit.cost:,.2f}"
+        self._study.report(f"    {costs}, gap {fit.gap:.2%} in {fit.seconds:.0f} s{condition}")
+        figures = {key: value for key, value in vars(fit).items() if not isinstance(value, nn.Module)}
+        return figures | {"gap": fit.gap, "rounds": [each._asdict() for each in fit.rounds]}
+
+    def _show(self, bounds: Round) -> None:
+        lower, upper, cuts, seconds = bounds
+        self._study.report(f"    {seconds:5.0f} s  lower {lower:,.2f}  upper {upper:,.2f}  cuts {cuts}")
+
+    def _fit_nominal(self) -> Results:
+        fit = fit_head(self._study.cost, self._study.abf.model, *self._data["in_sample"], **self._options)
+        self._save("sgd", fit.start)
+        return self._fitted("obf", fit)
+
+    def _fit_robust(self, name: str, error: float) -> Results:
+        study, (x, y) = self._study, self._data["in_sample"]
+        options: Results = self._options | {"jobs": study.config.jobs, "progress": self._show}
+        return self._fitted(name, fit_robust_head(study.cost, study.abf.model, x, y, error, **options))
+
+    def _forecast(self, name: str, x: Tensor, y: Actuals) -> Tensor:
+        return self._study.task.targets.select(y) if name == "perfect" else predict(self._model(name), x)
+
+    def _score(self, name: str) -> Results:
+        study, scores = self._study, {}
+        for part, (x, y) in self._data.items():
+            forecast = self._forecast(name, x, y).double()
+            worst = {
+                percent(error): _figures(worst_case(study.cost, forecast, y, error, **self._search))
+                for error in study.config.load_errors
+            }
+            scores[part] = {"nominal": study.cost(forecast, y).mean(), "worst": worst}
+        return scores
+
+    def _stress(self, name: str, errors: Joint) -> Results:
+        study, model, (x, y) = self._study, self._model(name), self._data["in_sample"]
+        boxes: Results = {"input_error": errors.input_error, "output_error": errors.output_error}
+        stress = partial(joint_worst_case, study.cost, model, x, y, **self._search)
+        load = worst_case(study.cost, predict(model, x), y, errors.load_error, **self._search)
+        return {
+            "nominal": load.nominal.mean(),
+            "forecaster": _figures(stress(**boxes, error=0.0)),
+            "load": _figures(load),
+            "both": _figures(stress(**boxes, error=errors.load_error)),
+        }
+
+    def _fit_commitment(self, span: Commitment) -> Results:
+        study, days = self._study, {part: self._days(part, span) for part in PARTS}
+        uc, jobs = UnitCommitment(study.grid, study.config.operation.line_limits), study.config.jobs
+        options: Results = self._options | {"jobs": jobs, "progress": self._show}
+        x, y = days["in_sample"]
+        figures = self._fitted("uc", fit_commitment_head(uc, study.abf.model, x, y, **options))
+        costs = {
+            name: {
+                part: commitment_costs(uc, self._forecast(name, *day), day[1], jobs).mean()
+                for part, day in days.items()
+            }
+            for name in ("perfect", "abf", "uc")
+        }
+        return figures | {"costs": costs}
+
+    def _days(self, part: str, span: Commitment) -> tuple[Tensor, Actuals]:
+        """The first days' stretches of hours, (days, hours, ...)."""
+        time = self._hours(part)
+        starts = np.flatnonzero(time.hour[: max(len(time) - span.hours + 1, 0)] == span.first_hour)
+        starts = starts[time[starts + span.hours - 1] - time[starts] == pd.Timedelta(hours=span.hours - 1)]
+        if len(starts) < span.days:
+            raise InputError(
+                f"Week {self._number} or the next holds {len(starts)} stretches of {span.hours} hours "
+                f"from hour {span.first_hour}. Lower unit_commitment.days."
+            )
+        return Samples(*self._data[part])[starts[: span.days, None] + np.arange(span.hours)]
+
+
+def _figures(found: WorstCase) -> Results:
+    return {"cost": found.cost.mean(), "bound": found.bound.mean(), "condition": found.condition}
