@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -11,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 from torch import nn
 
-from lapso_torch.errors import LapsoError
+from lapso_torch.errors import LapsoError, SolveError
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus, solve_milp
 from lapso_torch.exact.bilevel import by_branching, strict, time_left
 from lapso_torch.training.exact.space import EncodedHead, HeadSpace, Pull
@@ -173,6 +174,14 @@ class Search:
         penalty = float(self._pull.value(family.steps @ coefficients))
         return Candidate(self._objective.evaluate(forecast), penalty, coefficients)
 
+    def _solution(self, head: EncodedHead) -> Candidate:
+        """The solver's head. It steps back if rounding has put it just beyond what the chain can serve."""
+        found = np.array(head.coefficients.value)
+        for share in (0.0, 1e-7, 1e-5, 1e-3):
+            with suppress(SolveError):
+                return self._candidate(found + share * (self._best.coefficients - found))
+        return self._best
+
     def _converge(self) -> None:
         # A little inside the gap, so that rounding the weights does not undo it.
         settings = replace(self._settings, gap=0.98 * self._settings.gap)
@@ -217,12 +226,12 @@ class Search:
         if not report.has_solution:
             return report, False
 
-        leaked, found = not master.is_exact(), self._candidate(np.array(head.coefficients.value))
+        leaked, found = not master.is_exact(), self._solution(head)
         if master.decisive and found.total > report.objective + self._tolerance:
             # The best forecast tends to lie where two decisions tie, so step just to the wanted side.
             margin = cp.Problem(problem.objective, problem.constraints + master.decisive())
             if solve_milp(margin, time_left(settings, self._began)).has_solution:
-                stepped = self._candidate(np.array(head.coefficients.value))
+                stepped = self._solution(head)
                 found = stepped if stepped.total < found.total else found
         if not leaked and self._objective.cuts == cuts:
             excess = found.total - report.objective
@@ -248,7 +257,7 @@ class Search:
             cp.Problem(cp.Minimize(distance), constraints), MilpSettings(time_limit=10)
         ).has_solution:
             return found
-        nearest = self._candidate(np.array(head.coefficients.value))
+        nearest = self._solution(head)
         return nearest if nearest.total <= found.total + self._tolerance / 20 else found
 
     def _result(self, first: Candidate) -> HeadFit:

@@ -140,7 +140,7 @@ def test_sgd_steps_back_from_forecasts_that_the_chain_cannot_serve():
     chain, (model, x, y) = supplier_chain(), orders()
     with torch.inference_mode():  # no demand at all, so the best forecast is the lowest that is feasible
         fit = fit_head(chain, model, x, 0 * y, known={"load": torch.zeros(1)})
-    assert fit.cost == pytest.approx(0, abs=1e-6) and fit.start_cost < chain(x, 0 * y, load=torch.zeros(1))
+    assert fit.cost == pytest.approx(0, abs=1e-4) and fit.start_cost < chain(x, 0 * y, load=torch.zeros(1))
 
 
 def test_piecewise_linear_costs_equal_brute_force():
