@@ -106,9 +106,8 @@ class _PullBack(_LastDerivative):
 
     @staticmethod
     def forward(solver: Any, *tensors: Any) -> Tensor:
-        theta, *answer, primal, dual, objective = (
-            part if part is None else part.detach() for part in tensors
-        )
+        detached: list[Any] = [part if part is None else part.detach() for part in tensors]
+        theta, *answer, primal, dual, objective = detached
         return solver.pull_back(theta, Answer(*answer), primal, dual, objective)
 
     @staticmethod

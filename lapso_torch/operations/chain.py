@@ -95,9 +95,8 @@ class DecisionChain(nn.Module):
             names = tuple(predicted), (*happened, *known)
             if names not in self._fused:
                 self._fused[names] = self._fuse(*names)
-            fused = self._fused[names]
-            cost = fused and fused([*predicted.values(), *happened.values(), *known.values()], reduction)
-            if cost is not None:
+            fused, values = self._fused[names], [*predicted.values(), *happened.values(), *known.values()]
+            if fused and (cost := fused(values, reduction)) is not None:
                 return cost
         first, second, dtype = self._run(predicted, happened, known)
         cost = self._realized(first, second)

@@ -105,7 +105,7 @@ class FusedChain:
             return None
 
     def evaluate(self, rows: Sequence[Tensor], reduction: str, differentiate: bool) -> tuple[Tensor, Any]:
-        inputs = torch.cat(rows, 1)
+        inputs = torch.cat(tuple(rows), 1)
         dtype = inputs.dtype
         result = self._problems.run(inputs if dtype is torch.float64 else inputs.double(), differentiate)
         if result is None:

@@ -64,7 +64,7 @@ class LibraryBackend:
     def _solve_sample(self, t: np.ndarray) -> Candidate:
         """The first answer that checks. It may overrule one solver's verdict if it is exact, but not both."""
         verdicts: set[Status] = set()
-        witnesses = set()
+        witnesses: set[_Solver] = set()
         for solver, claim in self._attempts(t):
             if claim.status == Status.OPTIMAL:
                 error, best = self._polish(t, claim)

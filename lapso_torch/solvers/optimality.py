@@ -14,8 +14,8 @@ TOLERANCE = 1e-7
 # A residual is measured against the sizes of the terms that it sums, which no change of units alters.
 # Terms may all be zero, so this share of the sample's largest equilibrated term is added to each.
 FLOOR = 1e-3
-# Far along a ray of an unbounded QP the Hessian's terms dwarf any cost. So the Lagrangian's gradient
-# must also stay below this share of its other terms, even allowing for its rounding.
+# Far along a ray, or with vast multipliers on dependent rows, terms that cancel dwarf any cost. So the
+# Lagrangian's gradient must also stay below this share of the objective's, even allowing for rounding.
 RUNAWAY = 1e-3
 ROUNDING = 1e-16
 
@@ -69,7 +69,8 @@ class Optimality:
         gradient, gradient_terms = self._gradient @ point, self._gradient_terms @ point.abs()
         primal_size = _largest(x.abs() / self._column_scale)
         dual_size = _largest(gradient_terms * self._column_scale)
-        ran_away = self._ran_away(point, gradient.abs() + ROUNDING * gradient_terms, z)
+        mean_gradient = self._mean_gradient @ point
+        ran_away = self._ran_away(point, gradient.abs() + ROUNDING * gradient_terms, mean_gradient)
         row_terms = row_terms + FLOOR * primal_size / self._row_scale
         gradient_terms = gradient_terms + FLOOR * dual_size / self._column_scale
 
@@ -78,7 +79,7 @@ class Optimality:
         negative = _largest(-z[k:] / self._row_scale[k:])
         gap = (z * excess).abs().sum(0) + (x * gradient).abs().sum(0)
         gap_terms = (z.abs() * row_terms).sum(0) + (x.abs() * gradient_terms).sum(0)
-        size = (x * (self._mean_gradient @ point)).sum(0).abs() + FLOOR / 10 * gap_terms
+        size = (x * mean_gradient).sum(0).abs() + FLOOR / 10 * gap_terms
         errors = [
             _largest(_share(violation, row_terms)),
             _largest(_share(gradient.abs(), gradient_terms)),
@@ -87,9 +88,9 @@ class Optimality:
         ]
         return torch.stack(errors).amax(0).masked_fill(ran_away, np.inf).nan_to_num(nan=np.inf, posinf=np.inf)
 
-    def _ran_away(self, point: Tensor, gradient: Tensor, z: Tensor) -> Tensor:
+    def _ran_away(self, point: Tensor, gradient: Tensor, mean_gradient: Tensor) -> Tensor:
         cost = _largest(self._cost_terms @ point[: self._cost_terms.shape[1]].abs() * self._column_scale)
-        others = torch.maximum(cost, _largest(z.abs() / self._row_scale))
+        others = torch.maximum(cost, _largest(mean_gradient.abs() * self._column_scale))
         return (cost > 0) & (_largest(gradient * self._column_scale) > RUNAWAY * others)
 
     def answer(self, theta: Tensor, primal: Tensor, dual: Tensor, status: Tensor, memory: Tensor) -> Answer:

@@ -53,3 +53,10 @@ def test_a_point_far_along_the_ray_of_an_unbounded_qp_is_refused():
     judge = Optimality(standard_form(cp.Problem(cp.Minimize(cost))), torch.device("cpu"))
     far = torch.tensor([[1e9], [1e12], [1e20]], dtype=torch.float64).expand(3, 2)
     assert (judge.error(far[:, :0], far, far[:, :0]) > TOLERANCE).all()
+
+
+def test_vast_multipliers_on_dependent_rows_do_not_hide_an_unbounded_lp():
+    x = cp.Variable(2)
+    form = standard_form(cp.Problem(cp.Minimize(x[0]), [cp.sum(x) == 1, cp.sum(x) == 1]))
+    point, vast = (torch.tensor([pair], dtype=torch.float64) for pair in ([0.5, 0.5], [1e12, -1e12]))
+    assert Optimality(form, torch.device("cpu")).error(point[:, :0], point, vast).item() > TOLERANCE

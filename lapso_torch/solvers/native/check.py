@@ -33,7 +33,7 @@ def check(block: Block) -> int:
         primal_size = larger(block.terms[at] * (1 / stated.column_scale[j]), primal_size)
     failed, gap, gap_terms = _check_rows(block, FLOOR * primal_size)
 
-    dual_size = dual_excess = reach = paid = steepest = dearest = pulled = splat(0.0)
+    dual_size = dual_excess = reach = paid = steepest = dearest = curviest = splat(0.0)
     for j in range(model.n_variables):
         at, scale = model.primal + j, stated.column_scale[j]
         x, size = slots[at], block.terms[at]
@@ -47,7 +47,7 @@ def check(block: Block) -> int:
         dual_size = larger(terms * scale, dual_size)
         steepest = larger((gradient + ROUNDING * terms) * scale, steepest)
         dearest = larger(cost_terms * scale, dearest)
-        pulled = larger(block.adjoint_terms[at] * scale, pulled)
+        curviest = larger(magnitude(curve) * scale, curviest)
         paid += x * (cost + 0.5 * curve)
         reach += size * (1 / scale)
         gap += size * gradient
@@ -56,7 +56,7 @@ def check(block: Block) -> int:
 
     allowed = _TOLERANCE * (magnitude(paid) + FLOOR * (gap_terms + FLOOR * dual_size * reach))
     failed |= lanes_above(dual_excess, _TOLERANCE * FLOOR * dual_size) | lanes_above(gap, allowed)
-    failed |= lanes_above(dearest, 0.0) & lanes_above(steepest, RUNAWAY * larger(dearest, pulled))
+    failed |= lanes_above(dearest, 0.0) & lanes_above(steepest, RUNAWAY * larger(dearest, curviest))
     return failed | (lanes_above(np.inf, gap + allowed) ^ (2**WIDTH - 1))  # NaN anywhere reaches the gap
 
 

@@ -43,7 +43,7 @@ def _define(function: _Function, inline: bool) -> _Function:
             flags = Flags()
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
             flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
-            arguments = function, signature.args, signature.return_type, flags, {}
+            arguments: tuple[Any, ...] = function, signature.args, signature.return_type, flags, {}
             built[library] = compile_extra(
                 context.typing_context, context, *arguments, library=library
             ).fndesc
