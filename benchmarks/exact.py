@@ -1,15 +1,14 @@
 """Exact head fitting with derived bounds, against the same model with one big M.
 
-Both start from the same SGD head, use the same solver and settings, and are timed from the call to the
-checked result. The one-M run stops at `--factor` times the derived run's time, or at `--least` seconds if
-that is later. The default M is the smallest round number that is proved valid on ieee14, which favours it.
+All runs of a week get the same SGD head as their start, and the same solver, options and time limit. A time
+runs from the call to the checked result. Of the default Ms, 1500 is the smallest round number that is valid
+on ieee14, and 10000 is the LAPSO paper's.
 
-    python benchmarks/exact.py --weeks 3
-    python benchmarks/exact.py ieee39 --factor 0
+    python benchmarks/exact.py --weeks 5 --time-limit 25
+    python benchmarks/exact.py ieee39 --big-m
 """
 
 import argparse
-import time
 from pathlib import Path
 
 from lapso_torch.diagnostics.tables import format_table
@@ -20,6 +19,8 @@ from lapso_torch.studies.exact_config import ExactConfig
 from lapso_torch.studies.setting import Setting
 from lapso_torch.training import Samples, load_forecaster
 from lapso_torch.training.exact import fit_head
+from lapso_torch.training.exact.fitting import read_problem
+from lapso_torch.training.exact.space import Pull, descend
 
 
 def row(week, name, fit):
@@ -36,9 +37,7 @@ def main():
     parser.add_argument("--weeks", default="1", help="a count, or a list such as [8,23]")
     parser.add_argument("--time-limit", type=float, default=60)
     parser.add_argument("--clamping", default="start")
-    parser.add_argument("--big-m", type=float, default=1500)
-    parser.add_argument("--factor", type=float, default=3.0, help="0 leaves the one-M run out")
-    parser.add_argument("--least", type=float, default=0.0)
+    parser.add_argument("--big-m", type=float, nargs="*", default=[1500, 10000])
     parser.add_argument(
         "--pretrained", type=Path, help="a file that keeps the pretrained network between runs"
     )
@@ -54,17 +53,17 @@ def main():
     cost, samples, rows = setting.cost(task.targets), Samples(task.x, task.y), []
     fit_head(cost, abf.model, *samples[10:12], start=abf.model)  # loads the compiled kernels
 
+    settings = MilpSettings(gap=1e-3, time_limit=args.time_limit)
     for week in chosen_weeks(config, task):
-        problem, began = (cost, abf.model, *samples[168 * week : 168 * (week + 1)]), time.perf_counter()
-        settings = MilpSettings(gap=1e-3, time_limit=args.time_limit)
-        derived = fit_head(*problem, clamping=args.clamping, settings=settings)
-        rows.append(row(week, "derived", derived))
-        if args.factor:
-            limit = max(args.factor * (time.perf_counter() - began), args.least)
-            settings = MilpSettings(gap=1e-3, time_limit=limit)
-            one_m = fit_head(*problem, clamping=args.clamping, settings=settings, M=args.big_m)
-            rows.append(row(week, f"M = {args.big_m:g}", one_m))
-    print(format_table(["week", "bounds", "binaries", "SGD", "cost", "bound", "gap", "", "seconds"], rows))
+        x, y = samples[168 * week : 168 * (week + 1)]
+        family, chain = read_problem(cost, abf.model, x, y, "full", None)
+        sgd = family.head.module(family.weights(descend(family, chain.cost, Pull())))
+        for big_m in (None, *args.big_m):
+            fit = fit_head(
+                cost, abf.model, x, y, start=sgd, clamping=args.clamping, settings=settings, M=big_m
+            )
+            rows.append(row(week, f"M = {big_m:g}" if big_m else "derived", fit))
+    print(format_table(["week", "bounds", "binaries", "start", "cost", "bound", "gap", "", "seconds"], rows))
 
 
 if __name__ == "__main__":

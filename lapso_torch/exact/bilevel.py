@@ -86,13 +86,14 @@ def strict(settings: MilpSettings) -> MilpSettings:
     return replace(settings, options={**settings.options, **_STRICT[settings.solver]})
 
 
-def by_branching(settings: MilpSettings) -> MilpSettings:
+def by_branching(settings: MilpSettings, trials: int = 0) -> MilpSettings:
     """`settings` for a program that is small, or has a good start and tight bounds.
 
-    HiGHS's sub-MIP heuristics and its long strong branching would take most of the time on those.
+    HiGHS's sub-MIP heuristics and its strong branching would take most of the time on those. `trials` is
+    how often each binary is still tried out before branching on it.
     """
     heuristics = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
-    own = {f"mip_heuristic_run_{name}": False for name in heuristics} | {"mip_pscost_minreliable": 1}
+    own = {f"mip_heuristic_run_{name}": False for name in heuristics} | {"mip_pscost_minreliable": trials}
     return replace(settings, options={**own, **settings.options}) if settings.solver == "highs" else settings
 
 

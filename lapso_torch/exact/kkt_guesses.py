@@ -33,8 +33,8 @@ class Bounded:
     proved: KktBounds | None = None  # what a guess starts from
     room: float = 1.0
 
-    def encode(self, samples: slice | np.ndarray = slice(None)) -> Follower:
-        return encode(self.select(samples).bounds)
+    def encode(self) -> Follower:
+        return encode(self.bounds)
 
     def select(self, samples: slice | np.ndarray) -> "Bounded":
         """The bounds of some samples. They can no longer be grown."""

@@ -177,15 +177,16 @@ class Search:
     def _solution(self, head: EncodedHead) -> Candidate:
         """The solver's head. It steps back if rounding has put it just beyond what the chain can serve."""
         found = np.array(head.coefficients.value)
-        for share in (0.0, 1e-7, 1e-5, 1e-3):
+        for share in (0.0, 1e-7, 1e-5, 1e-3):  # toward halfway between the best and the pretrained head
             with suppress(SolveError):
-                return self._candidate(found + share * (self._best.coefficients - found))
+                return self._candidate(found + share * (self._best.coefficients / 2 - found))
         return self._best
 
     def _converge(self) -> None:
         # A little inside the gap, so that rounding the weights does not undo it.
         settings = replace(self._settings, gap=0.98 * self._settings.gap)
-        settings = settings if self._objective.condition else by_branching(settings)
+        if not self._objective.condition:  # masters with cuts need deeper trees, where a trial pays
+            settings = by_branching(settings, trials=1 if self._objective.cuts else 0)
         while True:
             cuts = self._objective.cuts
             report, leaked = self._round(settings)
@@ -226,8 +227,9 @@ class Search:
         if not report.has_solution:
             return report, False
 
-        leaked, found = not master.is_exact(), self._solution(head)
-        if master.decisive and found.total > report.objective + self._tolerance:
+        found = self._solution(head)
+        leaked = found.total > report.objective + self._tolerance and not master.is_exact()
+        if master.decisive and not leaked and found.total > report.objective + self._tolerance:
             # The best forecast tends to lie where two decisions tie, so step just to the wanted side.
             margin = cp.Problem(problem.objective, problem.constraints + master.decisive())
             if solve_milp(margin, time_left(settings, self._began)).has_solution:

@@ -144,10 +144,11 @@ def _scope(clamping: str, frame: Frame, lower: np.ndarray, upper: np.ndarray) ->
 def descend(family: HeadFamily, cost: Callable[[Tensor], Tensor], pull: Pull) -> np.ndarray:
     """The best coefficients that full-batch Adam meets, from the pretrained head."""
     base, effects, steps = map(torch.tensor, (family.base, family.effects.toarray(), family.steps.toarray()))
-    # In whitened coordinates, so that correlated features do not slow it down.
+    # In whitened coordinates, so that correlated features do not slow it down. They are the symmetric ones,
+    # which do not depend on how the SVD turns a repeated singular value's directions.
     _, sizes, directions = torch.linalg.svd(effects, full_matrices=False)
     kept = sizes > 1e-6 * sizes[0]
-    whiten = directions[kept].T / sizes[kept].clamp(min=1e-3 * sizes[0])
+    whiten = directions[kept].T / sizes[kept].clamp(min=1e-3 * sizes[0]) @ directions[kept]
     best, least = torch.zeros(whiten.shape[1], dtype=torch.float64), math.inf
     point, pace = best.clone().requires_grad_(), _PACE * max(float(base.norm()), 1.0) / math.sqrt(len(best))
     optimizer = torch.optim.Adam([point])
