@@ -15,8 +15,10 @@ def timed(action):
 def median_seconds(actions, budget):
     """Each action's median time. They take turns, each until it has had `budget` seconds and one call."""
     seconds = {label: [] for label in actions}
+    spent = dict.fromkeys(actions, 0.0)
     for turn in range(1, ROUNDS + 1):
         for label, action in actions.items():
-            while sum(seconds[label]) < budget * turn / ROUNDS:
+            while spent[label] < budget * turn / ROUNDS:
                 seconds[label].append(timed(action)[0])
+                spent[label] += seconds[label][-1]
     return {label: statistics.median(times) for label, times in seconds.items()}

@@ -47,11 +47,11 @@ class Matrices:
         settings.verbose = False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-12
         cones = [clarabel.ZeroConeT(k), clarabel.NonnegativeConeT(len(b) - k)]
-        for step in (0.99, 0.8):  # it now and then cycles with long steps
-            settings.max_step_fraction = step
+        for step, scaling in ((0.99, True), (0.8, True), (0.8, False)):  # it now and then cycles
+            settings.max_step_fraction, settings.equilibrate_enable = step, scaling
             P, A = sp.triu(self.P, format="csc"), full.A.tocsc()
             result = clarabel.DefaultSolver(P, q, A, b, cones, settings).solve()
-            if str(result.status) == "Solved":
+            if str(result.status) in ("Solved", "AlmostSolved"):
                 break
         assert "Solved" in str(result.status), result.status
         return np.array(result.x), result.obj_val
@@ -67,7 +67,8 @@ class ReferenceChain:
     def plan(self, forecast, load):
         """The committed units' output, (hours, units), and dispatch's objective."""
         x, objective = self.dispatch.solve(np.clip(forecast, 0, self.grid.renewables.capacity), load)
-        return x[: self.hours * len(self.on)].reshape(self.hours, -1), objective
+        pg = x[: self.hours * len(self.on)].reshape(self.hours, -1)
+        return pg.clip(self.units["pmin"], self.units["pmax"]), objective
 
     def settle(self, pg, actual, load):
         hourly = zip(actual.reshape(self.hours, -1), load.reshape(self.hours, -1), pg, strict=True)
