@@ -64,6 +64,17 @@ def is_override(word: str) -> bool:
     return bool(_OVERRIDE.match(word)) and not os.path.exists(word)  # noqa: PTH110 (Path raises on long text)
 
 
+def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add `--config` and `--hours`, which say on what saved forecasters are scored."""
+    parser.add_argument("--config", help="a `train` config: a YAML file, or a shipped config's name")
+    parser.add_argument(
+        "--hours",
+        choices=["unseen", "test", "all"],
+        default="unseen",
+        help="score the hours that no forecaster was trained on (default), the config's test part, or all",
+    )
+
+
 def add_reading_argument(parser: argparse.ArgumentParser, what: str) -> None:
     """Add `--read OPTION=VALUE`, for the options of `read_profiles`."""
     parser.add_argument(

@@ -14,7 +14,12 @@ examples:
 import argparse
 from pathlib import Path
 
-from lapso_torch.commands._study import add_reading_argument, is_override, reading_options
+from lapso_torch.commands._study import (
+    add_reading_argument,
+    add_scoring_arguments,
+    is_override,
+    reading_options,
+)
 from lapso_torch.errors import InputError
 from lapso_torch.files import written_atomically
 
@@ -26,13 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FORECAST",
         help="a run's folder, a .pt or .ckpt file, or a time-series file; or KEY=VALUE",
     )
-    parser.add_argument("--config", help="a `train` config: a YAML file, or a shipped config's name")
-    parser.add_argument(
-        "--hours",
-        choices=["unseen", "test", "all"],
-        default="unseen",
-        help="score the hours that no forecaster was trained on (default), the config's test part, or all",
-    )
+    add_scoring_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="FILE", help="also save the figures as JSON")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     add_reading_argument(parser, "the files of forecasts")

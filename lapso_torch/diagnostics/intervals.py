@@ -12,6 +12,8 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 
 _ROUNDS, _RESAMPLES_A_ROUND = 20, 100
+# With fewer, even the whole range of the blocks' means misses the truth too often.
+_LEAST_BLOCKS = 5
 
 
 class Estimate(NamedTuple):
@@ -41,7 +43,7 @@ def cost_difference(
 
     Args:
         cost, baseline: (samples,), for the same samples in time order. A pair with a NaN is left out.
-        block: how many neighbouring samples are drawn together; by default the root of their number.
+        block: how many neighbouring samples are drawn together; by default about the root of their number.
     """
     first, second = _series(cost), _series(baseline)
     if first.shape != second.shape:
@@ -57,19 +59,19 @@ def block_mean(
 ) -> Estimate:
     """The mean of the values that are not NaN, by a circular block bootstrap.
 
-    The interval's ends are NaN where the values fill fewer than two blocks.
+    The interval's ends are NaN where the values fill fewer than five blocks.
     """
     series = _series(values)
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
     if block is None:
-        block = max(1, math.isqrt(len(series)))
+        block = max(1, min(math.isqrt(len(series)), len(series) // _LEAST_BLOCKS))
     elif block < 1:
         raise InputError(f"block must be at least 1 sample, not {block}.")
     present = ~np.isnan(series)
     mean = float(series[present].mean()) if present.any() else math.nan
     filled = len(np.unique(np.flatnonzero(present) // block))
-    if filled < 2:
+    if filled < _LEAST_BLOCKS:
         return Estimate(mean, math.nan, math.nan, int(present.sum()))
 
     totals, counts = (_block_sums(part, block) for part in (np.nan_to_num(series - mean), present))

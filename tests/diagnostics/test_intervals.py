@@ -39,8 +39,8 @@ def test_pairing_removes_what_both_costs_share_and_skips_failures():
     assert f"{estimate:+.1f}" == "-2.0 [-2.0, -2.0]"
 
 
-def test_one_block_gives_no_interval():
-    estimate = cost_difference([1, 2, 6], [0, 0, 0], block=5)
+def test_a_few_samples_give_no_interval():
+    estimate = cost_difference([1, 2, 6], [0, 0, 0])
     assert math.isnan(estimate.low)
     assert f"{estimate}" == "3"
 
