@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, get_args
 
 import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 from pydantic_core import ErrorDetails
 
 from lapso_torch.errors import InputError, unknown_name
@@ -68,6 +76,24 @@ def _located_if_file(value: Any, info: ValidationInfo) -> Any:
 ConfigPath = Annotated[Path, BeforeValidator(_located)]
 # A built-in name such as a grid's, or else a path as above.
 NameOrPath = Annotated[str, BeforeValidator(_located_if_file)]
+
+
+class GridStudyConfig(StudyConfig):
+    """A study of one grid and its time series, whose shipped configs are named after the built-in grids."""
+
+    default_name: ClassVar[str | None] = "ieee14"
+
+    grid: NameOrPath = "ieee14"
+    profiles: ConfigPath | None = None
+    reading: dict[str, Any] = Field(default={})
+
+    @classmethod
+    def default_source(cls, overrides: Sequence[str]) -> str | None:
+        """A grid given by `grid=` alone must not inherit the settings of the 14-bus study."""
+        grids = [override.removeprefix("grid=") for override in overrides if override.startswith("grid=")]
+        if not grids:
+            return cls.default_name
+        return grids[-1] if grids[-1] in shipped_configs(cls.study) else None
 
 
 def shipped_configs(study: str) -> dict[str, Path]:

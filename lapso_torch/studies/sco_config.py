@@ -1,13 +1,16 @@
 """The keys of an `sco` config. docs/stability.md describes each."""
 
 import re
-from collections.abc import Sequence
 from datetime import date
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
 
-from lapso_torch.studies.config import ConfigPath, NameOrPath, Section, StudyConfig, shipped_configs
+from lapso_torch.studies.config import (
+    ConfigPath,
+    GridStudyConfig,
+    Section,
+)
 
 BASIC, EXACT = "basic", "exact"  # the table's first and last rows
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -53,13 +56,9 @@ class Limits(Section):
     seconds: PositiveFloat | None = None
 
 
-class ScoConfig(StudyConfig):
+class ScoConfig(GridStudyConfig):
     study: ClassVar[str] = "sco"
-    default_name: ClassVar[str | None] = "ieee14"
 
-    grid: NameOrPath = "ieee14"
-    profiles: ConfigPath | None = None
-    reading: dict[str, Any] = Field(default={})
     operation: Operation = Operation()
     gscr_limit: PositiveFloat = 2.5
     days: PositiveInt | Literal["all"] | Annotated[list[date], Field(min_length=1)] = 4
@@ -94,11 +93,3 @@ class ScoConfig(StudyConfig):
     def candidates(self) -> dict[str, Candidate]:
         """The assessors that are not switched off with null."""
         return {name: candidate for name, candidate in self.assessors.items() if candidate}
-
-    @classmethod
-    def default_source(cls, overrides: Sequence[str]) -> str | None:
-        """A grid given by `grid=` alone must not inherit the 14-bus study's sampling and scale."""
-        grids = [override.removeprefix("grid=") for override in overrides if override.startswith("grid=")]
-        if not grids:
-            return cls.default_name
-        return grids[-1] if grids[-1] in shipped_configs(cls.study) else None

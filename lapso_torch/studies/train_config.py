@@ -1,12 +1,11 @@
 """The keys of a `train` config. docs/training.md describes each."""
 
-from collections.abc import Sequence
 from datetime import date
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from lapso_torch.studies.config import ConfigPath, NameOrPath, Section, StudyConfig, shipped_configs
+from lapso_torch.studies.config import GridStudyConfig, Section
 from lapso_torch.studies.regime_config import Regime
 
 
@@ -58,13 +57,9 @@ class FineTuning(Stage):
     layers: Literal["all", "last"] = "all"
 
 
-class TrainConfig(StudyConfig):
+class TrainConfig(GridStudyConfig):
     study: ClassVar[str] = "train"
-    default_name: ClassVar[str | None] = "ieee14"
 
-    grid: NameOrPath = "ieee14"
-    profiles: ConfigPath | None = None
-    reading: dict[str, Any] = Field(default={})
     targets: Names | None = None
     operation: Operation = Operation()
     regime: Regime = Regime()
@@ -75,11 +70,3 @@ class TrainConfig(StudyConfig):
     obf: FineTuning = FineTuning()
     seed: int = Field(default=0, ge=0, lt=2**32)
     accelerator: Literal["cpu", "cuda"] = "cpu"
-
-    @classmethod
-    def default_source(cls, overrides: Sequence[str]) -> str | None:
-        """A grid given by `grid=` alone must not inherit the 14-bus study's commitment and limits."""
-        grids = [override.removeprefix("grid=") for override in overrides if override.startswith("grid=")]
-        if not grids:
-            return cls.default_name
-        return grids[-1] if grids[-1] in shipped_configs(cls.study) else None
