@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lapso_torch.exact.milp import MilpReport, MilpSettings, solve_milp, solve_relaxation
 
-_FEW_SWITCHES = 170  # up to here, HiGHS finds good solutions by itself
+_FEW_SWITCHES = 120  # up to here, HiGHS finds good solutions by itself
 
 
 class Clock:
