@@ -208,6 +208,12 @@ def test_a_time_limit_returns_at_least_the_start():
     assert fit.bound <= fit.cost <= fit.start_cost and (fit.status == "optimal") == (fit.gap <= 1.3e-4)
 
 
+def test_a_solver_stopped_at_once_claims_no_bound_even_where_costs_are_negative():
+    chain, (model, x, y) = supplier_chain(cost=lambda first, second: second.objective - 100), orders()
+    fit = fit_head(chain, model, x, y, start=model, known=EXTRA, settings=MilpSettings(time_limit=1e-6))
+    assert fit.bound <= fit_head(chain, model, x, y, start=model, known=EXTRA).cost + 1e-6
+
+
 def test_what_cannot_be_fitted_is_refused_by_name():
     chain, (x, y), model = grid_chain(), sunny_hours(3), Shares()
     other = copy.deepcopy(model)
