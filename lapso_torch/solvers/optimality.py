@@ -14,6 +14,8 @@ TOLERANCE = 1e-7
 # A residual is measured against the sizes of the terms that it sums, which no change of units alters.
 # Terms may all be zero, so this share of the sample's largest equilibrated term is added to each.
 FLOOR = 1e-3
+# That term counts only up to here, or one vast bound or price would excuse every other residual.
+LARGEST_TERM = 1e4
 # Far along a ray, or with vast multipliers on dependent rows, terms that cancel dwarf any cost. So the
 # Lagrangian's gradient must also stay below this share of the objective's, even allowing for rounding.
 RUNAWAY = 1e-3
@@ -67,14 +69,15 @@ class Optimality:
         x, z, point = primal.T, dual.T, _stack(theta, primal, dual)
         excess, row_terms = self._rows @ point, self._row_terms @ point.abs()
         gradient, gradient_terms = self._gradient @ point, self._gradient_terms @ point.abs()
-        primal_size = _largest(x.abs() / self._column_scale)
-        dual_size = _largest(gradient_terms * self._column_scale)
+        k = self._equalities
+        sizes = torch.cat([x.abs() / self._column_scale, row_terms[:k] * self._row_scale[:k]])
+        primal_size = _largest(sizes).clamp(max=LARGEST_TERM)
+        dual_size = _largest(gradient_terms * self._column_scale).clamp(max=LARGEST_TERM)
         mean_gradient = self._mean_gradient @ point
         ran_away = self._ran_away(point, gradient.abs() + ROUNDING * gradient_terms, mean_gradient)
         row_terms = row_terms + FLOOR * primal_size / self._row_scale
         gradient_terms = gradient_terms + FLOOR * dual_size / self._column_scale
 
-        k = self._equalities
         violation = torch.cat([excess[:k].abs(), excess[k:].clamp(min=0)])
         negative = _largest(-z[k:] / self._row_scale[k:])
         gap = (z * excess).abs().sum(0) + (x * gradient).abs().sum(0)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 
+import lapso_torch as lt
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.presolve import presolve
 from lapso_torch.solvers.active_set import ActiveSetBackend
@@ -60,3 +61,26 @@ def test_vast_multipliers_on_dependent_rows_do_not_hide_an_unbounded_lp():
     form = standard_form(cp.Problem(cp.Minimize(x[0]), [cp.sum(x) == 1, cp.sum(x) == 1]))
     point, vast = (torch.tensor([pair], dtype=torch.float64) for pair in ([0.5, 0.5], [1e12, -1e12]))
     assert Optimality(form, torch.device("cpu")).error(point[:, :0], point, vast).item() > TOLERANCE
+
+
+@pytest.mark.parametrize("backend", ["active_set", "highs"])
+@pytest.mark.parametrize("vast", [1e9, 1e12, 1e15])
+def test_one_vast_value_or_price_excuses_nothing_else(backend, vast):
+    x, idle, demand = cp.Variable(2, name="x"), cp.Variable(), cp.Parameter(name="demand")
+    constraints = [cp.sum(x) >= demand, x[0] - x[1] <= 0.25, x >= 0, x <= 1]
+    far = cp.Problem(cp.Minimize(x[0] + 3 * x[1]), [*constraints, idle >= vast])
+    dear = cp.Problem(cp.Minimize(x[0] + 3 * x[1] + vast * idle), [*constraints, idle >= 0])
+    for problem in (far, dear):
+        solution = lt.ProblemLayer(problem, backend, on_failure="mask")(demand=[0.75, 2.01])
+        assert solution.status == (lt.Status.OPTIMAL, lt.Status.INFEASIBLE)
+        np.testing.assert_allclose(solution["x"][0], [0.5, 0.25], atol=1e-9)
+
+
+@pytest.mark.parametrize("backend", ["active_set", "highs", "torch"])
+def test_rounding_in_the_inputs_is_borne_where_the_whole_answer_is_zero(backend):
+    grid = lt.load_grid("ieee14")
+    pg = np.array([56.6, 140, -2e-29, 7.5e-16, -1.3e-16])
+    loads = np.random.default_rng(0).dirichlet(np.ones(11), 8) * pg.sum()
+    rd = lt.Redispatch(grid, line_limits=False, backend=backend)
+    solution = rd(renewable=np.zeros(4), load=loads, pg=pg, commitment=[0.385, 1, 0, 0, 0])
+    np.testing.assert_allclose(solution.objective, 0, atol=1e-9)

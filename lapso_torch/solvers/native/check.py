@@ -4,10 +4,10 @@ import numpy as np
 
 from lapso_torch.solvers.native.block import evaluate
 from lapso_torch.solvers.native.functions import compiled, inlined
-from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, magnitude, splat
+from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, magnitude, smaller, splat
 from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.structs import vectors
-from lapso_torch.solvers.optimality import FLOOR, ROUNDING, RUNAWAY
+from lapso_torch.solvers.optimality import FLOOR, LARGEST_TERM, ROUNDING, RUNAWAY
 
 # Stricter than for the library solvers, because here a refusal only costs time.
 _TOLERANCE = 1e-9
@@ -21,7 +21,7 @@ def check(block: Block) -> int:
     the objective's slope (the envelope theorem), and it fills in `objective`.
     """
     model, stated, slots, adjoint = block.model, block.model.stated, block.slots, block.adjoint
-    objective = primal_size = splat(0.0)
+    objective, primal_size = splat(0.0), block.input_size[0]
     for k in range(model.n_parameters + 1):
         objective += stated.offset[k] * slots[k]
         adjoint[k], block.adjoint_terms[k] = splat(stated.offset[k]), splat(0.0)
@@ -31,7 +31,7 @@ def check(block: Block) -> int:
         block.terms[at] = magnitude(slots[at])
         adjoint[at] = block.adjoint_terms[at] = splat(0.0)
         primal_size = larger(block.terms[at] * (1 / stated.column_scale[j]), primal_size)
-    failed, gap, gap_terms = _check_rows(block, FLOOR * primal_size)
+    failed, gap, gap_terms = _check_rows(block, FLOOR * smaller(primal_size, LARGEST_TERM))
 
     dual_size = dual_excess = reach = paid = steepest = dearest = curviest = splat(0.0)
     for j in range(model.n_variables):
@@ -54,6 +54,7 @@ def check(block: Block) -> int:
         gap_terms += size * terms
     block.objective[0] = objective + paid
 
+    dual_size = smaller(dual_size, LARGEST_TERM)
     allowed = _TOLERANCE * (magnitude(paid) + FLOOR * (gap_terms + FLOOR * dual_size * reach))
     failed |= lanes_above(dual_excess, _TOLERANCE * FLOOR * dual_size) | lanes_above(gap, allowed)
     failed |= lanes_above(dearest, 0.0) & lanes_above(steepest, RUNAWAY * larger(dearest, curviest))
