@@ -2,15 +2,23 @@
 
 from lapso_torch.operations.chain import Actuals, ChainSolution, DecisionChain
 from lapso_torch.operations.commitment import InitialState, Schedule, UnitCommitment
+from lapso_torch.operations.commitment_chain import CommitmentChain
+from lapso_torch.operations.scenarios import StochasticDispatch, load_scenarios
 from lapso_torch.operations.stages import Dispatch, Redispatch
+from lapso_torch.operations.wait_and_see import ScenarioCost, WorstCaseCost
 
 __all__ = [
     "Actuals",
     "ChainSolution",
+    "CommitmentChain",
     "DecisionChain",
     "Dispatch",
     "InitialState",
     "Redispatch",
+    "ScenarioCost",
     "Schedule",
+    "StochasticDispatch",
     "UnitCommitment",
+    "WorstCaseCost",
+    "load_scenarios",
 ]

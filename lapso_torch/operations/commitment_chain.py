@@ -87,7 +87,11 @@ class CommitmentChain(nn.Module):
         cost = self._paid(self.fixed(**planned, **switches)["pg"], switches, happened)
         if self.relaxed is not None and cost.requires_grad:
             plan = self.relaxed(**planned)
-            smooth = self._paid(plan["pg"], {name: plan[name].clamp(0, 1) for name in _SWITCHES}, happened)
+            smooth = self._paid(
+                plan["pg"],
+                {name: _moved(plan[name], plan[name].round(decimals=12).clamp(0, 1)) for name in _SWITCHES},
+                happened,
+            )
             cost = cost.detach() + (smooth - smooth.detach())
         return reduced(cost, reduction or self.reduction).to(dtype)
 
@@ -143,8 +147,14 @@ class CommitmentChain(nn.Module):
 
     def _paid(self, pg: Tensor, switches: dict[str, Tensor], happened: dict[str, Tensor]) -> Tensor:
         units, figures, on = self.uc.grid.generators, self.redispatch._figures(pg.device), switches["on"]
+        pg = _moved(pg, pg.clamp(on * figures.pmin, on * figures.pmax))
         prices = {"on": units.no_load, "start": units.startup, "stop": units.shutdown}
         hourly = sum(
             (switches[k] @ figures.tensor(v) for k, v in prices.items()), figures.generation_cost(pg, on)
         )
         return hourly.sum(-1) + self.redispatch(**happened, pg=pg, commitment=on).objective
+
+
+def _moved(value: Tensor, onto: Tensor) -> Tensor:
+    """`onto`, with the gradient of `value`: it takes a solver's rounding off a decision at its limit."""
+    return onto.detach() + (value - value.detach())

@@ -8,10 +8,17 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
-from lapso_torch.operations import DecisionChain, Dispatch, Redispatch, UnitCommitment
-from lapso_torch.operations.commitment_chain import CommitmentChain
-from lapso_torch.operations.scenarios import StochasticDispatch, load_scenarios
-from lapso_torch.operations.wait_and_see import ScenarioCost, WorstCaseCost
+from lapso_torch.operations import (
+    CommitmentChain,
+    DecisionChain,
+    Dispatch,
+    Redispatch,
+    ScenarioCost,
+    StochasticDispatch,
+    UnitCommitment,
+    WorstCaseCost,
+    load_scenarios,
+)
 from lapso_torch.stability import (
     Assessor,
     Cuts,

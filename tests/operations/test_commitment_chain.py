@@ -8,8 +8,8 @@ import lapso_torch as lt
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings
 from lapso_torch.exact.milp import solve_relaxation
-from lapso_torch.operations import InitialState, UnitCommitment
-from lapso_torch.operations.commitment_chain import CommitmentChain
+from lapso_torch.grid import assign_profiles
+from lapso_torch.operations import CommitmentChain, InitialState, UnitCommitment
 from tests.operations.samples import random_samples
 
 EXACT = MilpSettings(gap=0)
@@ -45,6 +45,16 @@ def test_the_cost_is_the_milps_and_the_gradient_the_one_asked_for(uc, gradient, 
         difference = differentiated(uc, guess + step, *day) - differentiated(uc, guess - step, *day)
         assert abs(difference) > 1e-3
         assert 2 * (slope * step).sum() == pytest.approx(difference, rel=1e-4)
+
+
+def test_a_relaxed_plan_needs_no_mending_at_night(ieee14):
+    chain = CommitmentChain(UnitCommitment(ieee14, False), 24, gradient="relaxed")
+    hours = assign_profiles(ieee14)
+    y = lt.Actuals(torch.tensor(hours.renewable[:24]), torch.tensor(hours.load[:24]))
+    forecast = torch.tensor(hours.day_ahead[:24], requires_grad=True)
+    (slopes,) = torch.autograd.grad(chain(forecast, y), forecast)
+    assert slopes.isfinite().all()
+    assert slopes[12].all()
 
 
 def test_it_is_called_as_a_decision_chain_is(uc):

@@ -8,8 +8,7 @@ from scipy.optimize import linprog
 
 import lapso_torch as lt
 from lapso_torch.errors import InputError
-from lapso_torch.operations.scenarios import StochasticDispatch, load_scenarios
-from lapso_torch.operations.wait_and_see import ScenarioCost, WorstCaseCost
+from lapso_torch.operations import ScenarioCost, StochasticDispatch, WorstCaseCost, load_scenarios
 from tests.operations.samples import STUDY_COMMITMENT as ON
 from tests.operations.samples import chain_on, random_samples
 from tests.reference import ReferenceChain

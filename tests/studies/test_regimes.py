@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from lapso_torch.errors import InputError
-from lapso_torch.operations.commitment_chain import CommitmentChain
-from lapso_torch.operations.scenarios import StochasticDispatch
+from lapso_torch.operations import CommitmentChain, StochasticDispatch
 from lapso_torch.profiles import rts_gmlc_profiles
 from lapso_torch.stability import fit_assessor, sample_near_limit
 from lapso_torch.studies.config import load_config
