@@ -1,7 +1,7 @@
 """Training against the worst load by SGD: beside the C&CG optimum at 14 buses, and held out at 118.
 
     python -m benchmarks.robust_sgd week --week 30 --error 0.05
-    python -m benchmarks.robust_sgd large --grid ieee118 --epochs 6
+    python -m benchmarks.robust_sgd large --grid ieee118 --epochs 5
 
 `week` tunes one pretrained head on one week, so its figures are in-sample. Its worst cases are exact, from
 every corner of the box. C&CG searches the heads that are clamped in the same hours as its start, so it runs
@@ -13,7 +13,7 @@ import copy
 
 from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.exact import MilpSettings
-from lapso_torch.operations.wait_and_see import WorstCaseCost
+from lapso_torch.operations import WorstCaseCost
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.setting import Setting
 from lapso_torch.studies.train_config import TrainConfig
@@ -83,13 +83,13 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parts = parser.add_subparsers(required=True)
-    for run, epochs in ((week, 200), (large, 6)):
+    for run, epochs in ((week, 200), (large, 5)):
         part = parts.add_parser(run.__name__)
         part.set_defaults(run=run)
         part.add_argument("--error", type=float, default=0.05)
         part.add_argument("--epochs", type=int, default=epochs)
     parts.choices["week"].add_argument("--week", type=int, default=30)
-    parts.choices["week"].add_argument("--time-limit", type=float, default=300)
+    parts.choices["week"].add_argument("--time-limit", type=float, default=150)
     parts.choices["large"].add_argument("--grid", default="ieee118")
     arguments = parser.parse_args()
     arguments.run(arguments)
