@@ -1,11 +1,10 @@
 """The keys of an `exact` config. docs/exact.md describes each."""
 
-from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from lapso_torch.studies.config import ConfigPath, NameOrPath, Section, StudyConfig, shipped_configs
+from lapso_torch.studies.config import ConfigPath, GridStudyConfig, Section
 from lapso_torch.studies.train_config import Features, Names, Network, Operation, Parts, Stage, TrainConfig
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -37,13 +36,9 @@ class Commitment(Section):
     hours: Annotated[int, Field(ge=1, le=24)] = 3
 
 
-class ExactConfig(StudyConfig):
+class ExactConfig(GridStudyConfig):
     study: ClassVar[str] = "exact"
-    default_name: ClassVar[str | None] = "ieee14"
 
-    grid: NameOrPath = "ieee14"
-    profiles: ConfigPath | None = None
-    reading: dict[str, Any] = Field(default={})
     targets: Names | None = None
     operation: Operation = Operation()
     features: Features = Features()
@@ -65,11 +60,3 @@ class ExactConfig(StudyConfig):
     def training(self) -> TrainConfig:
         """The `train` config of the pretrained forecaster."""
         return TrainConfig(**{key: value for key, value in self if key in TrainConfig.model_fields})
-
-    @classmethod
-    def default_source(cls, overrides: Sequence[str]) -> str | None:
-        """A grid given by `grid=` alone must not inherit the 14-bus study's commitment."""
-        grids = [override.removeprefix("grid=") for override in overrides if override.startswith("grid=")]
-        if not grids:
-            return cls.default_name
-        return grids[-1] if grids[-1] in shipped_configs(cls.study) else None
