@@ -20,6 +20,7 @@ from lapso_torch.operations.stages import Dispatch, Redispatch
 from lapso_torch.program.extract import consecutive_blocks
 from lapso_torch.program.form import Block
 from lapso_torch.solvers.active_set import ActiveSetBackend
+from lapso_torch.solvers.extremes import LARGE
 from lapso_torch.solvers.linked import LinkedProblems, Wiring
 
 _PLAIN_LAYERS = (ProblemLayer, Dispatch, Redispatch)  # a subclass may do more than solve its problem
@@ -49,6 +50,8 @@ def fuse(
     if (
         not (isinstance(first, ActiveSetBackend) and isinstance(second, ActiveSetBackend))
         or second.signature.maximize
+        or first.has_large_constants
+        or second.has_large_constants
     ):
         return None
     variables = first.signature.variables
@@ -78,12 +81,14 @@ def fuse(
     prices = np.zeros((2, first.model.n_variables))
     for name, pair in terms.prices.items():
         prices[:, variables[name].span] = pair
-    return FusedChain(LinkedProblems((first, second), wirings, inputs[-1].span.stop, *prices), inputs)
+    problems = LinkedProblems((first, second), wirings, inputs[-1].span.stop, *prices)
+    # A grid's inputs are MW. Those of other problems may be far limits or penalties.
+    return FusedChain(problems, inputs, any(type(layer) is ProblemLayer for layer in layers))
 
 
 class FusedChain:
-    def __init__(self, problems: LinkedProblems, inputs: Sequence[Block]) -> None:
-        self._problems, self._inputs = problems, inputs
+    def __init__(self, problems: LinkedProblems, inputs: Sequence[Block], may_be_large: bool) -> None:
+        self._problems, self._inputs, self._may_be_large = problems, inputs, may_be_large
 
     def __call__(self, values: Sequence[Any], reduction: str) -> Tensor | None:
         """The cost for `values`, one batched CPU tensor for each input; None if this way does not serve."""
@@ -106,6 +111,8 @@ class FusedChain:
 
     def evaluate(self, rows: Sequence[Tensor], reduction: str, differentiate: bool) -> tuple[Tensor, Any]:
         inputs = torch.cat(tuple(rows), 1)
+        if self._may_be_large and (inputs.abs() > LARGE).any():
+            raise _Declined
         dtype = inputs.dtype
         result = self._problems.run(inputs if dtype is torch.float64 else inputs.double(), differentiate)
         if result is None:

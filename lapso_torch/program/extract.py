@@ -7,11 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.quad_form import QuadForm
+from scipy.sparse.linalg import splu
 
 from lapso_torch.errors import InputError
-from lapso_torch.program.form import Block, OutsideStandardForm, Signature, StandardForm
+from lapso_torch.program.form import NO_LIMIT, Block, OutsideStandardForm, Signature, StandardForm
 
 _STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity", "hermitian")
+_ROUNDING = 1e-6  # of a Hessian, which may have been computed in float32
 
 
 def standard_form(problem: cp.Problem) -> StandardForm:
@@ -21,7 +24,7 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     """
     check_differentiable(problem)
     plain, stand_ins = _with_plain_variables(problem)
-    data, chain, _ = plain.get_problem_data(cp.CLARABEL, canon_backend=cp.COO_CANON_BACKEND, enforce_dpp=True)
+    data, chain, _ = _canonical(_with_plain_quadratic_forms(plain))
     program = data[cp.settings.PARAM_PROB]
     n, m, equalities = program.x.size, program.constr_size, program.cone_dims.zero
     if equalities + program.cone_dims.nonneg != m:
@@ -52,6 +55,11 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     numbers = (form.hessian.data, form.cost.data, form.offset, form.matrix.data, form.rhs.data)
     if not all(np.isfinite(part).all() for part in numbers):
         raise InputError("The problem's constants hold NaN or infinite values. Replace them by numbers.")
+    if not _is_convex(form.hessian):
+        raise InputError(
+            "The quadratic cost is not convex, although psd_wrap or assume_PSD says so. "
+            "Raise its matrix's negative eigenvalues to 0."
+        )
     return form
 
 
@@ -73,8 +81,11 @@ def check_differentiable(problem: cp.Problem) -> None:
     if not problem.is_dpp() or _squares_a_parameter(problem.objective.expr):
         raise InputError(
             "The problem is not affine in its parameters (cvxpy's DPP rules). Compute products, quotients "
-            "and powers of parameters in torch, and pass each result in as a parameter of its own."
+            "and powers of parameters in torch, and pass each result in as a parameter of its own. For "
+            "quad_form(x, P) with a parameter P, write sum_squares(root @ x) and pass in P's root."
         )
+    if any(map(_holds_nan, problem.constants())):
+        raise InputError("The problem's constants hold NaN. Replace it by a number.")
     for kind, leaves in (("parameter", problem.parameters()), ("variable", problem.variables())):
         for name, count in Counter(leaf.name() for leaf in leaves).items():
             if count > 1:
@@ -100,6 +111,9 @@ def signature_of(
         low, high = parameter.bounds or (-largest, largest)
         low = np.maximum(low, 0.0 if parameter.is_nonneg() else -largest)
         high = np.minimum(high, 0.0 if parameter.is_nonpos() else largest)
+        with np.errstate(over="ignore"):  # a float32 input on a bound may be rounded past it
+            low = np.minimum(low, np.nan_to_num(np.float32(low)))
+            high = np.maximum(high, np.nan_to_num(np.float32(high)))
         lowest[block.span] = np.broadcast_to(low, block.shape).ravel()
         highest[block.span] = np.broadcast_to(high, block.shape).ravel()
     maximize = isinstance(problem.objective, cp.Maximize)
@@ -111,6 +125,48 @@ def _squares_a_parameter(expression: Any) -> bool:
     if isinstance(expression, cp.Power) and expression.parameters() and not expression.variables():
         return True
     return any(map(_squares_a_parameter, expression.args))
+
+
+def _canonical(problem: cp.Problem) -> Any:
+    try:
+        return problem.get_problem_data(cp.CLARABEL, canon_backend=cp.COO_CANON_BACKEND, enforce_dpp=True)
+    except cp.error.DPPError:
+        raise OutsideStandardForm("A quadratic form in a constraint holds a parameter.") from None
+    except ValueError:  # cvxpy's fastest way cannot multiply an expression whose coefficients are all 0
+        fresh = cp.Problem(problem.objective, problem.constraints)
+        return fresh.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, enforce_dpp=True)
+
+
+def _holds_nan(constant: cp.Constant) -> bool:
+    return bool(np.isnan(constant.value.data if sp.issparse(constant.value) else constant.value).any())
+
+
+def _is_convex(hessian: sp.csr_array) -> bool:
+    """Without row exchanges, the pivots of a symmetric matrix have the signs of its eigenvalues."""
+    if not hessian.nnz:
+        return True
+    shifted = sp.csc_array(hessian + _ROUNDING * abs(hessian).max() * sp.eye_array(hessian.shape[0]))
+    try:
+        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factors.U.diagonal() > 0).all())
+
+
+def _with_plain_quadratic_forms(problem: cp.Problem) -> cp.Problem:
+    """cvxpy makes no QP of quad_form(x - target, P), so a variable stands in for such an argument."""
+    ties = []
+
+    def rewritten(node: Any) -> Any:
+        if isinstance(node, QuadForm) and node.args[0].parameters():
+            stand_in = cp.Variable(node.args[0].shape)
+            ties.append(stand_in == node.args[0])
+            return node.copy([stand_in, node.args[1]])
+        before, arguments = len(ties), [rewritten(argument) for argument in node.args]
+        return node.copy(arguments) if len(ties) > before else node
+
+    objective = rewritten(problem.objective)
+    return cp.Problem(objective, [*problem.constraints, *ties]) if ties else problem
 
 
 def _is_structured(leaf: Any) -> bool:
@@ -196,7 +252,7 @@ def _without_infinite_limits(
     matrix: sp.csr_array, rhs: sp.csr_array, equalities: int
 ) -> tuple[sp.csr_array, sp.csr_array]:
     """A row with an infinite limit becomes 0 ≤ 0, which keeps its place among the duals."""
-    unlimited = np.isposinf(rhs[:, [-1]].toarray()[:, 0])
+    unlimited = rhs[:, [-1]].toarray()[:, 0] >= NO_LIMIT
     unlimited[:equalities] = False
     for part in (matrix, rhs):
         part.data[np.repeat(unlimited, np.diff(part.indptr))] = 0

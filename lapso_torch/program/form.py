@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from lapso_torch.errors import InputError
 from lapso_torch.program.scaling import equilibrate
 
+NO_LIMIT = 1e19  # model files and solvers write infinity as 1e20 or 1e30, give or take rounding
+
 
 class OutsideStandardForm(InputError):
     """A convex problem that is no LP or QP with parameters in right-hand sides and linear costs."""

@@ -2,12 +2,14 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.presolve import Presolved
-from lapso_torch.solvers.base import Answer, check_range
+from lapso_torch.solvers.base import Answer, Status, check_range
+from lapso_torch.solvers.extremes import DOUBTFUL, LARGE, doubt, has_large_constants
 from lapso_torch.solvers.library import LibraryBackend
 from lapso_torch.solvers.native.batch import DIFFERENTIATE, HANDED_ON, SOLVE
 from lapso_torch.solvers.native.launch import Runner
@@ -20,6 +22,7 @@ class ActiveSetBackend:
         self.model = compiled_model(form, presolved)
         self._memory_width = 1 + max(self.model.problem.count, form.n_rows)
         self._runner = Runner([self.model])
+        self.has_large_constants = has_large_constants(form)
         self.handed_on = 0  # samples so far that went to the library solvers
 
     @cached_property
@@ -38,7 +41,8 @@ class ActiveSetBackend:
             status,
             status.new_empty(batch, self._memory_width),
         )
-        if not self._run(SOLVE, theta, *answer):
+        solved = self._run(SOLVE, theta, *answer)
+        if self._withdraw_doubtful(theta, answer) or not solved:
             check_range(self.signature, theta)
             failed = status.nonzero()[:, 0]
             self.handed_on += len(failed)
@@ -64,6 +68,20 @@ class ActiveSetBackend:
             subset = [None if grad is None else grad[rows] for grad in grads]
             gradient[rows] = self._library.pull_back(theta[rows], theirs._replace(memory=binding), *subset)
         return gradient
+
+    def _withdraw_doubtful(self, theta: Tensor, answer: Answer) -> bool:
+        """Fail the answers that may owe their check to large numbers. Returns whether there were any."""
+        values = theta.numpy(force=True)
+        if not self.has_large_constants and np.abs(values).max(initial=0.0) <= LARGE:
+            return False
+        status = answer.status.numpy()
+        large = (np.abs(values) > LARGE).any(1) | self.has_large_constants
+        rows = np.flatnonzero(large & (status == Status.OPTIMAL))
+        t = np.vstack([values[rows].T, np.ones(len(rows))])
+        doubts = doubt(self._form, t, answer.primal.numpy()[rows].T, answer.dual.numpy()[rows].T)
+        doubtful = rows[doubts > DOUBTFUL]
+        status[doubtful] = Status.FAILED
+        return len(doubtful) > 0
 
     def _run(self, task: int, theta: Tensor, *arrays: Tensor | None) -> bool:
         addresses = [0 if array is None else array.data_ptr() for array in (theta, *arrays)]

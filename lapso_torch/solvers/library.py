@@ -12,6 +12,7 @@ from lapso_torch.program.scaling import power_of_two, scaled
 from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.binding import BindingSystem
 from lapso_torch.solvers.clarabel import solve_with_clarabel
+from lapso_torch.solvers.extremes import DOUBTFUL, doubt, far_limits, has_far_prices
 from lapso_torch.solvers.highs import solve_with_highs
 from lapso_torch.solvers.instance import Candidate, Instance
 from lapso_torch.solvers.optimality import TOLERANCE, Optimality
@@ -62,28 +63,51 @@ class LibraryBackend:
         return torch.from_numpy(gradient)
 
     def _solve_sample(self, t: np.ndarray) -> Candidate:
-        """The first answer that checks. It may overrule one solver's verdict if it is exact, but not both."""
+        """A variable without a cost may come to rest on a far limit, so those are first left out."""
+        far = far_limits(self._form, self._form.rhs @ t)
+        if far.any():
+            best = self._search(t, far, ~far)
+            if best.status in (Status.OPTIMAL, Status.INFEASIBLE):
+                return best
+        return self._search(t, far, np.ones_like(far))
+
+    def _search(self, t: np.ndarray, far: np.ndarray, rows: np.ndarray) -> Candidate:
+        """The first answer that checks and leaves no doubt, or else the least doubtful one that checks.
+
+        An answer may overrule one solver's verdict if it is exact, but not both.
+        """
         verdicts: set[Status] = set()
         witnesses: set[_Solver] = set()
-        for solver, claim in self._attempts(t):
+        checked: list[tuple[float, Candidate]] = []
+        for solver, claim in self._attempts(t, far, rows):
             if claim.status == Status.OPTIMAL:
                 error, best = self._polish(t, claim)
                 if error <= (_EXACT if witnesses else TOLERANCE):
-                    return best
+                    columns = (part[:, None] for part in (t, best.primal, best.dual))
+                    checked.append((doubt(self._form, *columns).item(), best))
+                    if checked[-1][0] <= DOUBTFUL:
+                        break
             verdicts.add(claim.status)
             if claim.status in _VERDICTS:
                 witnesses.add(solver)
             if len(witnesses) == len(self._solvers):
                 break
+        if checked:
+            return min(checked, key=lambda pair: pair[0])[1]
         verdict = next((s for s in _VERDICTS if s in verdicts), Status.FAILED)
+        if verdict == Status.UNBOUNDED and has_far_prices(self._form, self._form.cost @ t):
+            verdict = Status.FAILED  # their rounding alone can tilt a level ray
         return replace(claim, status=verdict)
 
-    def _attempts(self, t: np.ndarray) -> Iterator[tuple[_Solver, Candidate]]:
+    def _attempts(
+        self, t: np.ndarray, far: np.ndarray, rows: np.ndarray
+    ) -> Iterator[tuple[_Solver, Candidate]]:
+        """Claims for the whole problem, from solvers that are shown only the flagged `rows`."""
         form = self._form
         row_scale, column_scale = form.scales
         cost, rhs = form.cost @ t, form.rhs @ t
         # The solvers' tolerances are absolute, so typical values are brought near 1 as well.
-        unit = _typical(row_scale * rhs)
+        unit = _typical((row_scale * rhs)[~far])
         price = _typical(np.concatenate([column_scale * cost, self._hessian.diagonal() * unit]))
         balanced = Instance(
             self._hessian * (unit / price),
@@ -92,15 +116,12 @@ class LibraryBackend:
             row_scale * rhs / unit,
             form.equalities,
         )
+        stated = Instance(form.hessian, cost, form.matrix, rhs, form.equalities)
         for solver in self._solvers:
-            claim = solver(balanced)
-            yield (
-                solver,
-                replace(
-                    claim, primal=claim.primal * column_scale * unit, dual=claim.dual * row_scale * price
-                ),
-            )
-            yield solver, solver(Instance(form.hessian, cost, form.matrix, rhs, form.equalities))
+            claim = _on_rows(solver, balanced, rows)
+            primal, dual = claim.primal * column_scale * unit, claim.dual * row_scale * price
+            yield solver, replace(claim, primal=primal, dual=dual)
+            yield solver, _on_rows(solver, stated, rows)
 
     def _polish(self, t: np.ndarray, claim: Candidate) -> tuple[float, Candidate]:
         """The best of the claim and of exact solves on its binding rows, which are corrected in turn."""
@@ -121,6 +142,15 @@ class LibraryBackend:
         return self._optimality.error(
             *(torch.from_numpy(a[None]) for a in (t[:-1], claim.primal, claim.dual))
         ).item()
+
+
+def _on_rows(solver: _Solver, instance: Instance, rows: np.ndarray) -> Candidate:
+    if rows.all():
+        return solver(instance)
+    claim = solver(replace(instance, matrix=instance.matrix[rows], rhs=instance.rhs[rows]))
+    dual, binding = np.zeros(len(rows)), np.zeros_like(rows)
+    dual[rows], binding[rows] = claim.dual, claim.binding
+    return replace(claim, dual=dual, binding=binding)
 
 
 def _typical(values: np.ndarray) -> float:

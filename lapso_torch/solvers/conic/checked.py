@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from cvxpylayers.interfaces.base import SolverInterface
 
+from lapso_torch.program.form import NO_LIMIT
 from lapso_torch.solvers.base import Status
 from lapso_torch.solvers.conic.program import ConeProgram
 
@@ -46,8 +47,11 @@ class CheckedClarabel(SolverInterface):
         """cvxpy's data is q = (c, offset) and the entries of the matrix (-A, b)."""
         call = solver_args["call"]
         stacked = sp.csr_array((A, (self._rows, self._columns)), self._shape)
-        stacked.eliminate_zeros()
         b = stacked[:, [-1]].toarray()[:, 0]
+        unlimited = b >= NO_LIMIT  # such an inequality becomes 0 ≤ 1
+        unlimited[: dims.zero] = unlimited[dims.zero + dims.nonneg :] = False
+        b[unlimited], stacked.data[np.repeat(unlimited, np.diff(stacked.indptr))] = 1.0, 0.0
+        stacked.eliminate_zeros()
         program = ConeProgram(-stacked[:, :-1], b, q[:-1], dims_to_solver_dict(dims))
         status, point = program.solve() if call.known is None else (Status.OPTIMAL, next(call.known))
         x, y, _ = program.unpack(point)

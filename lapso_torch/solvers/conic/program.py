@@ -18,6 +18,7 @@ from scipy.sparse.linalg import splu
 
 from lapso_torch.program.scaling import equilibrate, scaled
 from lapso_torch.solvers.base import Status
+from lapso_torch.solvers.extremes import DOUBTFUL, LARGE
 from lapso_torch.solvers.optimality import FLOOR, TOLERANCE
 
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -45,7 +46,7 @@ class ConeProgram:
             claims.add(claim)
             if "Infeasible" not in claim and np.isfinite(point).all():
                 point = self._polished(point)
-                if self._error(point) <= TOLERANCE:
+                if self._error(point) <= TOLERANCE and not self._rests_on_far_limits(point):
                     return Status.OPTIMAL, point
         status = Status.INFEASIBLE if "PrimalInfeasible" in claims else Status.FAILED
         if "DualInfeasible" in claims:  # a ray proves unboundedness only beside a feasible point
@@ -124,6 +125,12 @@ class ConeProgram:
     @cached_property
     def _scales(self) -> tuple[np.ndarray, np.ndarray]:
         return equilibrate(self.A)
+
+    def _rests_on_far_limits(self, point: np.ndarray) -> bool:
+        """Whether a violation passes the relative check only because some limit is huge."""
+        limits = self.b[self.cones["z"] : self.cones["z"] + self.cones["l"]]
+        primal = self._residuals(*self.unpack(point))[1]
+        return bool((limits > LARGE).any() and (np.abs(primal) > DOUBTFUL * (1 + np.abs(self.b))).any())
 
     def _error(self, point: np.ndarray) -> float:
         """The largest violation of the KKT conditions, relative to the terms that it sums."""
