@@ -28,11 +28,14 @@ def result_type(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
 def as_double(name: str, value: Any, device: torch.device) -> Tensor:
     if not isinstance(value, Tensor):
         try:
-            return torch.tensor(np.asarray(value).astype(float, casting="same_kind"), device=device)
+            numbers = np.asanyarray(value).astype(float, casting="same_kind")
+            return torch.tensor(np.ma.filled(numbers, np.nan), device=device)
         except (TypeError, ValueError, RuntimeError):
             raise InputError(
                 f"{name} must be a tensor of real numbers; got {type(value).__name__}."
             ) from None
+    if value.layout is not torch.strided:
+        value = value.to_dense()
     if value.dtype is torch.float64 and value.device == device:
         return value
     if value.is_complex():

@@ -95,6 +95,8 @@ class Solution(Mapping[str, Tensor]):
         elif isinstance(constraint, cp.Constraint):
             keys, wanted = [known.id for known in constraints], constraint.id
             problem = "That constraint is not among the layer's `problem.constraints`."
+        elif not hasattr(constraint, "__index__"):
+            raise InputError(f"Name a constraint by itself, its position or its label; got {constraint!r}.")
         else:
             keys, wanted = list(range(len(constraints))), constraint + len(constraints) * (constraint < 0)
             problem = f"There is no constraint {constraint}: the problem has {len(constraints)}."

@@ -102,7 +102,7 @@ class DecisionChain(nn.Module):
         cost = self._realized(first, second)
         if reduction != "none":
             if reduction == "mean":
-                cost = cost.nanmean() if self._masks else cost.mean()
+                cost = _mean_of_solved(cost) if self._masks else cost.mean()
             else:
                 cost = cost.nansum() if self._masks else cost.sum()
         return cost if dtype is torch.float64 else cost.to(dtype)
@@ -173,6 +173,8 @@ class DecisionChain(nn.Module):
         if not self._cost:
             return -outcome.objective if second.compiled.signature.maximize else outcome.objective
         cost = self._cost(self.first._solution(first, torch.float64), outcome)
+        if not isinstance(cost, Tensor):
+            raise InputError(f"cost returned a {type(cost).__name__}; expected a tensor, one value a sample.")
         if cost.shape != second.batch:
             raise InputError(
                 f"cost returned shape {tuple(cost.shape)}; expected one a sample, {second.batch}."
@@ -195,6 +197,12 @@ class DecisionChain(nn.Module):
                 raise InputError(
                     f"{unknown_name('name', name, names)} Set the chain's {argument}= to link its layers."
                 )
+
+
+def _mean_of_solved(cost: Tensor) -> Tensor:
+    """NaN if every sample failed, but unlike `nanmean` with zero gradients even then."""
+    count = (~cost.isnan()).sum()
+    return (cost.nansum() / count.clamp(min=1)).masked_fill(count == 0, torch.nan)
 
 
 def _parameters(layer: ProblemLayer) -> list[str]:

@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from functools import cached_property
 from importlib.util import find_spec
 from math import isfinite
+from numbers import Real
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import torch
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.program.extract import check_differentiable, standard_form
@@ -61,6 +63,8 @@ class CompiledProblem:
         if self._is_conic:
             self.signature = stated_signature(problem)
         _require("cvxpylayers" if self._is_conic else backend, self._outside)
+        if self._is_conic:
+            self._build("cvxpylayers", torch.device("cpu"))  # refuse now what cvxpylayers cannot take
 
     @cached_property
     def form(self) -> StandardForm:
@@ -99,7 +103,7 @@ class CompiledProblem:
 
     def smoothed(self, device: torch.device, smoothing: float) -> Smoothed:
         """What gives the gradients of the barrier problem with the weight `smoothing`."""
-        if not (isfinite(smoothing) and smoothing > 0):
+        if not (isinstance(smoothing, Real) and isfinite(smoothing) and smoothing > 0):
             raise InputError(f"smoothing must be a positive number; got {smoothing!r}.")
         if self._is_conic:
             remedy = "Set smoothing=0." if self._outside else "Choose another back end, or set smoothing=0."
@@ -139,7 +143,9 @@ class CompiledProblem:
             if device.type != "cpu":
                 return ViaHost(self._build(name, torch.device("cpu")))
             if name == "cvxpylayers":
-                return CvxpylayersBackend(self.problem, self.signature)
+                if ("conic",) not in self._built:
+                    self._built["conic",] = CvxpylayersBackend(self.problem, self.signature)
+                return self._built["conic",]
             return (
                 ActiveSetBackend(self.form, self.presolved)
                 if name == "active_set"
@@ -152,7 +158,12 @@ class CompiledProblem:
     def __getstate__(self) -> dict[str, Any]:
         # Back ends hold addresses, and a problem that cvxpy has solved holds its solver.
         unsolved = cp.Problem(self.problem.objective, self.problem.constraints)
-        return vars(self) | {"problem": unsolved, "_built": {}}
+        return vars(self) | {"problem": unsolved, "_built": {}, "next_id": ID_COUNTER.count}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # cvxpy tells variables apart by a count, which a new process would hand out a second time.
+        ID_COUNTER.count = max(ID_COUNTER.count, state.pop("next_id"))
+        vars(self).update(state)
 
 
 @contextmanager
