@@ -26,7 +26,7 @@ class Scales:
     """What the defaults are measured in."""
 
     size: np.ndarray  # MW a generator: the larger of |pmin| and |pmax|
-    pmin: np.ndarray
+    least: np.ndarray  # MW that a unit must produce, or consume, while it is on
     base_mva: float
     typical_price: float
     highest_price: float
@@ -37,7 +37,8 @@ class Scales:
         weight = size * generators["in_service"]
         typical = np.abs(mean_marginal_cost(generators, segments)) @ weight / (weight.sum() or 1)
         highest = highest_marginal_cost(generators, segments)
-        return cls(size, generators["pmin"], base_mva, typical or 1.0, highest or 1.0)
+        least = np.maximum(generators["pmin"], -generators["pmax"])
+        return cls(size, least, base_mva, typical or 1.0, highest or 1.0)
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def _typical_price(table: str, times: float) -> Default:
 
 
 _START_RAMP = Default(
-    "generators", "50% of the unit's size, and at least pmin", lambda s: np.maximum(0.5 * s.size, s.pmin)
+    "generators", "50% of the unit's size, and at least pmin", lambda s: np.maximum(0.5 * s.size, s.least)
 )
 DEFAULTS = {
     # Congestion lifts nodal prices far above any unit's cost, and shedding must stay dearer still.

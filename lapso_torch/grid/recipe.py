@@ -96,7 +96,7 @@ class Ratings(_Section):
 class Recipe(_Section):
     version: int = RECIPE_VERSION
     name: str | None = None
-    base: str
+    base: Any  # whatever load_grid takes
     seed: int = Field(0, ge=0)
     costs: Literal["linear"] | None = None
     buses: dict[str, Rule] = {}
@@ -125,6 +125,9 @@ def parse_recipe(given: object) -> Recipe:
 
 def read_recipe(path: Path) -> Recipe:
     try:
-        return parse_recipe(yaml.load(decoded(path.read_bytes()), UniqueKeyLoader))
+        recipe = parse_recipe(yaml.load(decoded(path.read_bytes()), UniqueKeyLoader))
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"This is not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(recipe.base, str):
+        raise InputError("In base: Give the name of a grid or of its file.")
+    return recipe

@@ -134,7 +134,11 @@ class _Reader:
             from lapso_torch.grid.recipe import parse_recipe
 
             recipe = parse_recipe(given)
-            return self._from_recipe(recipe, Path(recipe.base).stem, folder)
+            if isinstance(recipe.base, str | PathLike):
+                name = Path(recipe.base).stem
+            elif isinstance(recipe.base, Grid):
+                name = recipe.base.name
+            return self._from_recipe(recipe, name, folder)
         return draft_from_case(given, name)
 
     def _from_recipe(self, recipe: "Recipe", name: str, folder: Path) -> Draft:

@@ -83,10 +83,12 @@ def dump_price(grid: Grid) -> float:
 def ramp_limits(grid: Grid, before: Any, after: Any, was_on: Any, on: Any) -> list[cp.Constraint]:
     """From outputs `before` to those an hour later. A unit that starts or stops has its own ramps."""
     units = grid.generators
-    return [
-        after - before <= times(units.ramp_up, was_on) + times(units.startup_ramp, 1 - was_on),
-        before - after <= times(units.ramp_down, on) + times(units.shutdown_ramp, 1 - on),
-    ]
+    rise = times(units.ramp_up, was_on) + times(units.startup_ramp, 1 - was_on)
+    fall = times(units.ramp_down, on) + times(units.shutdown_ramp, 1 - on)
+    if (consumes := units.pmin < 0).any():  # such a unit may fall as it starts, and rise as it stops
+        rise = rise + times(consumes * np.maximum(units.shutdown_ramp - units.ramp_up, 0), 1 - on)
+        fall = fall + times(consumes * np.maximum(units.startup_ramp - units.ramp_down, 0), 1 - was_on)
+    return [after - before <= rise, before - after <= fall]
 
 
 def injection_maps(grid: Grid) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:

@@ -33,7 +33,10 @@ class Dispatch(Stage):
     """
 
     _optional = ("commitment", "initial")
-    _hint = "Negative output or load is infeasible, as are fixed injections that lines cannot carry."
+    _hint = (
+        "Negative output or load is infeasible, as are fixed injections or consuming units that the grid "
+        "cannot serve, and a commitment or initial outputs that the ramp limits cannot follow."
+    )
 
     def _formulate(self, given: tuple[str, ...]) -> cp.Problem:
         on, renewable, load = self._parameters_for(given, self._hours)
