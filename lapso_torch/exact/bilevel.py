@@ -81,11 +81,6 @@ def time_left(settings: MilpSettings, began: float) -> MilpSettings:
     return replace(settings, time_limit=max(settings.time_limit - (time.perf_counter() - began), 1e-3))
 
 
-def known_bound(report: MilpReport) -> float:
-    """The report's bound, or NaN for the 0 that HiGHS leaves there when a limit comes before its search."""
-    return math.nan if report.bound == 0 and report.status is not MilpStatus.OPTIMAL else report.bound
-
-
 def strict(settings: MilpSettings) -> MilpSettings:
     """`settings` with the tightest tolerance on binaries that the solver handles."""
     return replace(settings, options={**settings.options, **_STRICT[settings.solver]})

@@ -109,7 +109,9 @@ def _run_highs(problem: cp.Problem, data: dict[str, Any], chain: Any, inverse: A
     status = _HIGHS_VERDICTS.get(verdict, MilpStatus.FAILED)
     if verdict.endswith(_HIGHS_LIMITS):
         status = _at_limit(info.primal_solution_status == highspy.kSolutionStatusFeasible)
-    bound = info.mip_dual_bound if problem.is_mixed_integer() else math.nan
+    # Stopped before its search has begun, HiGHS leaves a 0 here, which bounds nothing.
+    searched = problem.is_mixed_integer() and (info.mip_dual_bound != 0 or status is MilpStatus.OPTIMAL)
+    bound = info.mip_dual_bound if searched else math.nan
     if status not in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND):
         return Outcome(status, bound if status is MilpStatus.NO_SOLUTION else math.nan, None)
     point = {data[keys.PARAM_PROB].x.id: np.array(highs.getSolution().col_value)}

@@ -99,12 +99,7 @@ class DecisionChain(nn.Module):
             if fused and (cost := fused(values, reduction)) is not None:
                 return cost
         first, second, dtype = self._run(predicted, happened, known)
-        cost = self._realized(first, second)
-        if reduction != "none":
-            if reduction == "mean":
-                cost = _mean_of_solved(cost) if self._masks else cost.mean()
-            else:
-                cost = cost.nansum() if self._masks else cost.sum()
+        cost = reduced(self._realized(first, second), reduction, self._masks)
         return cost if dtype is torch.float64 else cost.to(dtype)
 
     @run_eagerly
@@ -199,8 +194,14 @@ class DecisionChain(nn.Module):
                 )
 
 
-def _mean_of_solved(cost: Tensor) -> Tensor:
-    """NaN if every sample failed, but unlike `nanmean` with zero gradients even then."""
+def reduced(cost: Tensor, reduction: str, masked: bool = True) -> Tensor:
+    """Masked samples cost NaN and are left out. If all are, the mean is NaN and its gradients are 0."""
+    if _checked_reduction(reduction) == "none":
+        return cost
+    if not masked:
+        return cost.mean() if reduction == "mean" else cost.sum()
+    if reduction == "sum":
+        return cost.nansum()
     count = (~cost.isnan()).sum()
     return (cost.nansum() / count.clamp(min=1)).masked_fill(count == 0, torch.nan)
 

@@ -15,11 +15,10 @@ from lapso_torch.grid.tables import Floats
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.inputs import as_double, result_type
 from lapso_torch.layers.layer import run_eagerly
-from lapso_torch.operations.chain import _by_name, _checked_reduction
+from lapso_torch.operations.chain import _by_name, _checked_reduction, reduced
 from lapso_torch.operations.commitment import CommitmentProblem, UnitCommitment, _checked_day
 from lapso_torch.operations.settlement import _clamp_finite
 from lapso_torch.operations.stages import Redispatch
-from lapso_torch.operations.wait_and_see import reduced
 
 _GRADIENTS = ("fixed", "relaxed")
 _SWITCHES = ("on", "start", "stop")

@@ -10,19 +10,12 @@ from lapso_torch.layers import Solution
 from lapso_torch.layers.inputs import as_double, result_type
 from lapso_torch.layers.layer import run_eagerly
 from lapso_torch.layers.solution import Flat
-from lapso_torch.operations.chain import DecisionChain, _by_name, _checked_reduction
+from lapso_torch.operations.chain import DecisionChain, _by_name, reduced
 from lapso_torch.operations.scenarios import checked_scenarios
 from lapso_torch.operations.stages import Redispatch
 from lapso_torch.program.form import Block
 
 _MOST_STEPS = 20  # of a climb; each one raises the cost, and few take more than three
-
-
-def reduced(cost: Tensor, reduction: str) -> Tensor:
-    """As `DecisionChain` reduces: a masked sample, which costs NaN, is left out."""
-    if _checked_reduction(reduction) == "none":
-        return cost
-    return cost.nanmean() if reduction == "mean" else cost.nansum()
 
 
 class _WaitAndSee(nn.Module):

@@ -1,7 +1,7 @@
 """Guards for problems whose numbers span many orders of magnitude.
 
-The KKT check is relative, so one variable on a limit of 1e12, or one price of 1e10, excuses errors that
-matter to everything else. Such answers are judged a second time, in the problem's own units.
+The KKT check is relative, so terms of 1e12 that cancel in a row, or in a price, can hide an error that
+matters to everything else. Such answers are judged a second time, in the problem's own units.
 """
 
 import numpy as np

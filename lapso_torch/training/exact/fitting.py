@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from lapso_torch.exact import MilpSettings, solve_milp
-from lapso_torch.exact.bilevel import by_branching, known_bound
+from lapso_torch.exact.bilevel import by_branching
 from lapso_torch.training.exact.chain_model import ChainModel
 from lapso_torch.training.exact.closed_loop import ClosedLoop
 from lapso_torch.training.exact.head import Head, HeadFamily
@@ -109,7 +109,7 @@ def certify_head(
     anything = ClosedLoop(chain, space.widest)
     free = anything.master(cp.Variable(family.base.shape, bounds=list(space.widest)))
     share = replace(settings, time_limit=settings.time_limit and settings.time_limit / 4)
-    floor = known_bound(solve_milp(cp.Problem(cp.Minimize(free.cost), free.constraints), by_branching(share)))
+    floor = solve_milp(cp.Problem(cp.Minimize(free.cost), free.constraints), by_branching(share)).bound
     best = Search(space, ClosedLoop(chain, space.limits), Pull(), settings, began).run()
     # Only a guess that is too small, or rounding, can put it above a real cost.
     floor = min(floor, best.cost) if floor <= best.cost + 1e-4 * abs(best.cost) else -math.inf

@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from lapso_torch.exact import MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.bilevel import by_branching, known_bound, time_left
+from lapso_torch.exact.bilevel import by_branching, time_left
 from lapso_torch.exact.follower import Follower
 from lapso_torch.exact.kkt_guesses import Bounded
 from lapso_torch.training.exact.costs import Quadratic
@@ -60,7 +60,7 @@ def maximize(terms: Sequence[Term], constraints: list[cp.Constraint], settings: 
         ]
     if report.status is MilpStatus.INFEASIBLE:
         return -math.inf
-    return math.inf if math.isnan(known_bound(report)) else report.bound
+    return math.inf if math.isnan(report.bound) else report.bound
 
 
 def in_parallel(task: Callable[..., Result], arguments: Iterable[tuple[Any, ...]], jobs: int) -> list[Result]:

@@ -14,7 +14,7 @@ from torch import nn
 
 from lapso_torch.errors import LapsoError, SolveError
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.bilevel import by_branching, known_bound, strict, time_left
+from lapso_torch.exact.bilevel import by_branching, strict, time_left
 from lapso_torch.training.exact.space import EncodedHead, HeadSpace, Pull
 
 _ROUNDING = 2e-5  # of a cost: float32 weights, and the solvers' tolerances
@@ -222,7 +222,7 @@ class Search:
             self._lower = math.inf
         elif report.status is not MilpStatus.NO_SOLUTION:
             report.require_solution("The program for the head")
-        if not math.isnan(known_bound(report)):
+        if not math.isnan(report.bound):
             self._lower = max(self._lower, report.bound)
         if not report.has_solution:
             return report, False
