@@ -12,12 +12,13 @@ from lapso_torch.program.scaling import power_of_two, scaled
 from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.binding import BindingSystem
 from lapso_torch.solvers.clarabel import solve_with_clarabel
-from lapso_torch.solvers.extremes import DOUBTFUL, doubt, far_limits, has_far_prices
+from lapso_torch.solvers.extremes import doubt, far_limits, has_far_prices
 from lapso_torch.solvers.highs import solve_with_highs
 from lapso_torch.solvers.instance import Candidate, Instance
 from lapso_torch.solvers.optimality import TOLERANCE, Optimality
 
 _EXACT = 1e-11
+_BEYOND_DOUBT = 1e-9
 _POLISH_ROUNDS = 4
 # A ray proves unboundedness only beside a feasible point, so infeasibility comes first.
 _VERDICTS = (Status.INFEASIBLE, Status.UNBOUNDED)
@@ -85,7 +86,7 @@ class LibraryBackend:
                 if error <= (_EXACT if witnesses else TOLERANCE):
                     columns = (part[:, None] for part in (t, best.primal, best.dual))
                     checked.append((doubt(self._form, *columns).item(), best))
-                    if checked[-1][0] <= DOUBTFUL:
+                    if checked[-1][0] <= _BEYOND_DOUBT:
                         break
             verdicts.add(claim.status)
             if claim.status in _VERDICTS:

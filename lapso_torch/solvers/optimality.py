@@ -14,7 +14,8 @@ TOLERANCE = 1e-7
 # A residual is measured against the sizes of the terms that it sums, which no change of units alters.
 # Terms may all be zero, so this share of the sample's largest equilibrated term is added to each.
 FLOOR = 1e-3
-# That term counts only up to here, or one vast bound or price would excuse every other residual.
+# That term counts only up to here, in a row's stated units too, or one vast bound, price or coefficient
+# would excuse every other residual.
 LARGEST_TERM = 1e4
 # Far along a ray, or with vast multipliers on dependent rows, terms that cancel dwarf any cost. So the
 # Lagrangian's gradient must also stay below this share of the objective's, even allowing for rounding.
@@ -75,7 +76,7 @@ class Optimality:
         dual_size = _largest(gradient_terms * self._column_scale).clamp(max=LARGEST_TERM)
         mean_gradient = self._mean_gradient @ point
         ran_away = self._ran_away(point, gradient.abs() + ROUNDING * gradient_terms, mean_gradient)
-        row_terms = row_terms + FLOOR * primal_size / self._row_scale
+        row_terms = row_terms + FLOOR * (primal_size / self._row_scale).clamp(max=LARGEST_TERM)
         gradient_terms = gradient_terms + FLOOR * dual_size / self._column_scale
 
         violation = torch.cat([excess[:k].abs(), excess[k:].clamp(min=0)])

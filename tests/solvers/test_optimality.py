@@ -84,3 +84,17 @@ def test_rounding_in_the_inputs_is_borne_where_the_whole_answer_is_zero(backend)
     rd = lt.Redispatch(grid, line_limits=False, backend=backend)
     solution = rd(renewable=np.zeros(4), load=loads, pg=pg, commitment=[0.385, 1, 0, 0, 0])
     np.testing.assert_allclose(solution.objective, 0, atol=1e-9)
+
+
+def test_a_vast_coefficient_on_an_idle_variable_does_not_excuse_its_row():
+    rng = np.random.default_rng(50)
+    n, m = rng.integers(10, 50), rng.integers(5, 40)
+    k = m // 3
+    A = rng.choice([-1, 1], (m, n)) * 10 ** rng.uniform(-4, 4, (m, n)) * (rng.random((m, n)) < 0.2)
+    b = A @ (rng.random(n) * 10 ** rng.uniform(-1, 3, n) * (rng.random(n) < 0.6))
+    b[k:] += rng.random(m - k) * (rng.random(m - k) < 0.5)
+    x = cp.Variable(n, bounds=[0, 1e4])
+    cost = rng.normal(size=n) * 10 ** rng.uniform(-2, 3, n) @ x
+    problem = cp.Problem(cp.Minimize(cost), [A[:k] @ x == b[:k], A[k:] @ x <= b[k:]])
+    expected = problem.solve(solver=cp.HIGHS, primal_feasibility_tolerance=1e-10)
+    assert lt.ProblemLayer(problem)().objective.item() == pytest.approx(expected, rel=1e-8)

@@ -31,7 +31,7 @@ def check(block: Block) -> int:
         block.terms[at] = magnitude(slots[at])
         adjoint[at] = block.adjoint_terms[at] = splat(0.0)
         primal_size = larger(block.terms[at] * (1 / stated.column_scale[j]), primal_size)
-    failed, gap, gap_terms = _check_rows(block, FLOOR * smaller(primal_size, LARGEST_TERM))
+    failed, gap, gap_terms = _check_rows(block, smaller(primal_size, LARGEST_TERM))
 
     dual_size = dual_excess = reach = paid = steepest = dearest = curviest = splat(0.0)
     for j in range(model.n_variables):
@@ -62,7 +62,7 @@ def check(block: Block) -> int:
 
 
 @inlined
-def _check_rows(block: Block, floor: Lanes) -> tuple[int, Lanes, Lanes]:
+def _check_rows(block: Block, primal_size: Lanes) -> tuple[int, Lanes, Lanes]:
     """The lanes that break a row, and the complementarity gap with its terms. Adds matrixᵀz to `adjoint`."""
     model, stated, slots, sums = block.model, block.model.stated, block.slots, block.model.stated.sums
     adjoint, adjoint_terms, z = block.adjoint, block.adjoint_terms, vectors(slots, model.dual)
@@ -75,7 +75,8 @@ def _check_rows(block: Block, floor: Lanes) -> tuple[int, Lanes, Lanes]:
     for i in range(model.n_rows):
         at, factor, constant = stated.target[i], stated.factor[i], stated.constant[i]
         excess = factor * slots[at] + constant
-        terms = abs(factor) * block.terms[at] + abs(constant) + floor * stated.row_unit[i]
+        terms = abs(factor) * block.terms[at] + abs(constant)
+        terms += FLOOR * smaller(primal_size * stated.row_unit[i], LARGEST_TERM)
         worst = larger((magnitude(excess) if i < model.n_equalities else excess) - _TOLERANCE * terms, worst)
         gap += magnitude(z[i] * excess)
         gap_terms += magnitude(z[i]) * terms

@@ -16,7 +16,7 @@ from lapso_torch.training.exact.head import HeadFamily
 
 Range = tuple[np.ndarray, np.ndarray]
 _OVERSHOOT = 10  # times an entry's range, beyond the start's own
-_FAR = f"at most {_OVERSHOOT} ranges further out than the start"
+_FAR = f"at most {_OVERSHOOT} times their clamp's width beyond the start"
 _CLAMPING = {
     "start": f"are clamped where the start is, except in hours with no output, when they go {_FAR}",
     "never": "need no clamp",
