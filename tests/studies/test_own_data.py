@@ -46,6 +46,9 @@ def test_the_page_goes_from_a_case_and_a_csv_to_a_forecast(tmp_path, monkeypatch
 
 def test_the_manual_lists_every_config_key():
     page = (DOCS / "training.md").read_text(encoding="utf-8")
-    for key, value in TrainConfig().model_dump().items():
+    keys = TrainConfig().model_dump()
+    regimes = (DOCS / "regimes.md").read_text(encoding="utf-8")
+    assert all(f"| `{key}" in regimes for key in keys.pop("regime"))
+    for key, value in keys.items():
         for name in [f"{key}.{inner}" for inner in value] if isinstance(value, dict) and value else [key]:
             assert f"`{name}`" in page
