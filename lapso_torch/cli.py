@@ -17,6 +17,8 @@ _INTERRUPTED = 130  # the shell's status for Ctrl-C
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    # Threads that spin while they wait slow a run several times over once another program takes a core.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     argv = list(sys.argv[1:] if argv is None else argv)
     found = _find_commands()
     parser, parsers = _build_parsers(found)
