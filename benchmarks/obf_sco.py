@@ -8,42 +8,16 @@ start from ABF times the constant that is cheapest for their own operation, as i
 """
 
 import argparse
-import copy
 
 import torch
 
-from lapso_torch.diagnostics import alignment_matrix, cost_difference
-from lapso_torch.diagnostics.metrics import score_forecasts
+from lapso_torch.diagnostics import cost_difference
 from lapso_torch.diagnostics.tables import format_table
-from lapso_torch.stability import unstable_rates
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.setting import Setting
+from lapso_torch.studies.reproduce.obf import ObfStudy
 from lapso_torch.studies.train_config import TrainConfig
-from lapso_torch.training import ForecastModule, SquaredError, fit
-from lapso_torch.training.batches import predict
-from lapso_torch.training.scaling import best_factors, scaled
 
-TRAINED_UNDER = {"OBF": "plain", "OBF/SCO": "stable"}
 COMPARED = [("OBF", "ABF"), ("OBF/SCO", "ABF"), ("OBF/SCO", "OBF"), ("OBF/SCO", "ABF x constant")]
-
-
-def trained(model, loss, task, stage, seed):
-    module = ForecastModule(model, loss, learning_rate=stage.learning_rate, weight_decay=stage.weight_decay)
-    fit(module, task.data(stage.batch_hours, seed), stage.epochs, progress=None)
-    return model
-
-
-def forecasters(config, task, costs, seed):
-    abf = trained(
-        task.forecaster(config.network.hidden, seed), SquaredError(task.targets), task, config.abf, seed
-    )
-    starts, models = {}, {}
-    for name, operation in TRAINED_UNDER.items():
-        factors = best_factors(costs[operation], predict(abf, task.train.x), task.train.y, task.targets)
-        starts[name] = copy.deepcopy(abf)
-        starts[name].output_scale = scaled(abf.output_scale, factors, task.targets)
-        models[name] = trained(copy.deepcopy(starts[name]), costs[operation], task, config.obf, seed)
-    return {"ABF": abf, "ABF x constant": starts["OBF/SCO"], **models}
 
 
 def spread(values, decimals):
@@ -54,42 +28,37 @@ def spread(values, decimals):
     return mean if low == high else f"{mean} ({low} to {high})"
 
 
-def print_costs(runs, task, costs, limit):
-    x, y = task.test.x, task.test.y
-    forecasts = [{"oracle": y.renewable} | {name: predict(m, x) for name, m in run.items()} for run in runs]
-    scores = {
-        key: [score_forecasts(each, y, cost, task.targets) for each in forecasts]
-        for key, cost in costs.items()
-    }
+def print_costs(trials, operations):
     rows = []
-    for name in forecasts[0]:
-        row = [name.replace("oracle", "Perfect"), spread([each[name].mape for each in scores["plain"]], 1)]
-        for key, cost in costs.items():
-            rates = torch.tensor([unstable_rates(cost.chain, each[name], y, limit) for each in forecasts])
-            row.append(spread([float(each[name].cost.mean()) for each in scores[key]], 1))
+    for name in trials[0].scores["plain"]:
+        row = [
+            name.replace("oracle", "Perfect"),
+            spread([each.scores["plain"][name].mape for each in trials], 1),
+        ]
+        for key in operations:
+            rates = torch.tensor([each.unstable[key][name] for each in trials])
+            row.append(spread([float(each.scores[key][name].cost.mean()) for each in trials], 1))
             row += [f"{100 * rate:.2f}" for rate in rates.mean(0)]
         rows.append(row)
-    columns = [title for key in costs for title in (f"Cost, {key}", "DP-UR %", "RD-UR %")]
+    columns = [title for key in operations for title in (f"Cost, {key}", "DP-UR %", "RD-UR %")]
     print(format_table(["Forecast", "MAPE %", *columns], rows), end="\n\n")
 
     def hourly(key, name):
-        return torch.stack([each[name].cost for each in scores[key]]).mean(0)
+        return torch.stack([each.scores[key][name].cost for each in trials]).mean(0)
 
     rows = [
-        [f"{a} less {b}", *(f"{cost_difference(hourly(k, a), hourly(k, b)):+.1f}" for k in costs)]
+        [f"{a} less {b}", *(f"{cost_difference(hourly(k, a), hourly(k, b)):+.1f}" for k in operations)]
         for a, b in COMPARED
     ]
-    print(format_table(["Mean of the seeds, 95% interval", *costs], rows), end="\n\n")
+    print(format_table(["Mean of the seeds, 95% interval", *operations], rows), end="\n\n")
 
 
-def print_cosines(runs, task, costs):
-    losses = {"ABF": SquaredError(task.targets)} | {name: costs[key] for name, key in TRAINED_UNDER.items()}
-    pairs, rows = [("ABF", "OBF"), ("ABF", "OBF/SCO"), ("OBF", "OBF/SCO")], []
-    for name in losses:
-        matrices = [
-            alignment_matrix(run[name], losses, task.test.x, task.test.y, parameters="last") for run in runs
-        ]
-        rows.append([name, *(spread([float(each[pair].mean) for each in matrices], 2) for pair in pairs)])
+def print_cosines(trials):
+    pairs = list(trials[0].alignment["ABF"].pairs())
+    rows = [
+        [name, *(spread([each.alignment[name][pair].mean for each in trials], 2) for pair in pairs)]
+        for name in trials[0].alignment
+    ]
     print(format_table(["Mean cosine, last layer of", *map(" with ".join, pairs)], rows))
 
 
@@ -100,18 +69,12 @@ def main():
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
-    plain, stable = (
-        Setting.read(load_config(TrainConfig, "ieee14_sco", [*args.overrides, *more]))
-        for more in (["regime.stability.criterion=none", "regime.stability.assessor=null"], [])
-    )
-    task = stable.task()
-    costs = {"plain": plain.cost(task.targets), "stable": stable.cost(task.targets)}
-    runs = [forecasters(stable.config, task, costs, seed) for seed in range(args.seeds)]
-    print(
-        *stable.describe(task.targets), f"{len(task.test):,} held-out hours, {args.seeds} seeds\n", sep="\n"
-    )
-    print_costs(runs, task, costs, stable.config.regime.stability.limit)
-    print_cosines(runs, task, costs)
+    study = ObfStudy(load_config(TrainConfig, "ieee14_sco", args.overrides))
+    trials, task = [study.trial(seed) for seed in range(args.seeds)], study.task
+    print(*study.setting.describe(task.targets), sep="\n")
+    print(f"{len(task.test):,} held-out hours, {args.seeds} seeds\n")
+    print_costs(trials, study.costs)
+    print_cosines(trials)
 
 
 if __name__ == "__main__":

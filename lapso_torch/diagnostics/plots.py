@@ -79,7 +79,7 @@ def plot_seasonal_cost(scores: Mapping[str, Score], time: pd.DatetimeIndex, axes
         ]
     hours = len(time) // samples
     ticks = [f"{_QUARTERS[number - 1]}\n{hours * rows.sum():,} h" for number, rows in groups.items()]
-    _grouped_bars(axes, ticks, shares, "{:,.1f}")
+    grouped_bars(axes, ticks, shares, "{:,.1f}")
     axes.set_ylabel("Cost above the perfect forecast's (%)")
     return axes
 
@@ -130,7 +130,7 @@ def plot_worst_case(tests: Mapping[str, StressTest], axes: Axes | None = None) -
         name: [float(costs[source].nanmean()) if source in costs else np.nan for source in sources]
         for name, costs in cases.items()
     }
-    _grouped_bars(axes, [_SOURCES[source] for source in sources], means, "{:,.0f}")
+    grouped_bars(axes, [_SOURCES[source] for source in sources], means, "{:,.0f}")
     axes.set_ylabel("Mean cost (per sample)")
     return axes
 
@@ -161,9 +161,8 @@ def plot_cost_distribution(
     return axes
 
 
-def _grouped_bars(
-    axes: Axes, ticks: Sequence[str], heights: Mapping[str, Sequence[float]], form: str
-) -> None:
+def grouped_bars(axes: Axes, ticks: Sequence[str], heights: Mapping[str, Sequence[float]], form: str) -> None:
+    """At each tick, a bar for each name in `heights`, labelled by the format string `form`."""
     width = 0.8 / max(len(heights), 1)
     taken = {COLOURS.get(name) for name in heights}
     spare = cycle([colour for colour in _OTHER_COLOURS if colour not in taken])

@@ -1,0 +1,144 @@
+"""ABF, OBF and OBF/SCO under plain and stability-constrained operation, on the held-out hours."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lapso_torch.diagnostics import AlignmentMatrix, Score, alignment_matrix, plots, score_forecasts
+from lapso_torch.errors import InputError
+from lapso_torch.stability import unstable_rates
+from lapso_torch.studies.config import load_config
+from lapso_torch.studies.exact_report import _mean
+from lapso_torch.studies.regimes import nominal_chain
+from lapso_torch.studies.results import ResultFolder, read_results
+from lapso_torch.studies.setting import Setting
+from lapso_torch.studies.train import _rescaled
+from lapso_torch.studies.train_config import Stage, TrainConfig
+from lapso_torch.training import ForecastModule, MLPForecaster, SquaredError, fit
+from lapso_torch.training.batches import Loss, predict
+from lapso_torch.training.scaling import best_factors
+
+_TRAINED_UNDER = {"OBF": "plain", "OBF/SCO": "stable"}
+_PLOTTED = {"abf": "ABF", "obf": "OBF", "OBF/SCO": "OBF/SCO"}  # by the names that plots have colours for
+_UNCONSTRAINED = ["regime.stability.criterion=none", "regime.stability.assessor=null"]
+_WEEK = 168
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One seed. `scores` and `unstable` go by operation, then forecast; `alignment` by whose weights."""
+
+    scores: dict[str, dict[str, Score]]
+    unstable: dict[str, dict[str, tuple[float, float]]]
+    alignment: dict[str, AlignmentMatrix]
+
+    def summary(self) -> dict[str, Any]:
+        rows = {
+            operation: {
+                name: score.summary() | dict(zip(("dispatch", "redispatch"), rates[name], strict=True))
+                for name, score in self.scores[operation].items()
+            }
+            for operation, rates in self.unstable.items()
+        }
+        cosines = {
+            name: {" with ".join(pair): each.mean for pair, each in matrix.pairs().items()}
+            for name, matrix in self.alignment.items()
+        }
+        return {"rows": rows, "cosines": cosines}
+
+
+class ObfStudy:
+    """A cost-trained forecaster starts from ABF times the constant that is cheapest for its own operation."""
+
+    def __init__(self, config: TrainConfig) -> None:
+        if not config.regime.stability:
+            raise InputError("This study compares two ways to operate, so it needs regime.stability.")
+        self.setting, self._limit = Setting.read(config), config.regime.stability.limit
+        plain = Setting.read(load_config(TrainConfig, config.model_dump(mode="json"), _UNCONSTRAINED))
+        self.task = self.setting.task()
+        self.costs = {"plain": plain.cost(self.task.targets), "stable": self.setting.cost(self.task.targets)}
+        self._losses: dict[str, Loss] = {"ABF": SquaredError(self.task.targets)}
+        self._losses |= {name: self.costs[operation] for name, operation in _TRAINED_UNDER.items()}
+
+    def trial(self, seed: int) -> Trial:
+        models, targets, x, y = self._forecasters(seed), self.task.targets, self.task.test.x, self.task.test.y
+        forecasts = {name: predict(model, x) for name, model in models.items()}
+        placed = {
+            name: targets.place(f, y) for name, f in ({"oracle": targets.select(y)} | forecasts).items()
+        }
+        return Trial(
+            {key: score_forecasts(forecasts, y, cost, targets) for key, cost in self.costs.items()},
+            {
+                key: {
+                    name: unstable_rates(nominal_chain(cost), f, y, self._limit) for name, f in placed.items()
+                }
+                for key, cost in self.costs.items()
+            },
+            {
+                name: alignment_matrix(models[name], self._losses, x, y, parameters="last")
+                for name in self._losses
+            },
+        )
+
+    def figures(self, trial: Trial) -> dict[str, Figure]:
+        scatter, seasons, cosines = (Figure(figsize=(w, 4.2), layout="constrained") for w in (7, 12, 12))
+        shown = {
+            operation: {key: scores[name] for key, name in _PLOTTED.items()}
+            for operation, scores in trial.scores.items()
+        }
+        time = self.task.hours("test")
+        first = len(time) // _WEEK // 2 * _WEEK
+        rows = slice(first, first + _WEEK)
+        week = {
+            name: Score(score.cost[rows], score.regret[rows], score.error[rows], np.nan)
+            for name, score in shown["plain"].items()
+            if name != "OBF/SCO"
+        }
+        axes = plots.plot_cost_against_error(week, scatter.subplots())
+        axes.set_title(f"{len(time[rows])} held-out hours from {time[first]:%d %B}")
+        for axes, (operation, scores) in zip(seasons.subplots(1, 2, sharey=True), shown.items(), strict=True):
+            plots.plot_seasonal_cost(scores, time, axes).set_xlabel(f"{operation.capitalize()} operation")
+        left, right = cosines.subplots(1, 2, width_ratios=(2, 3))
+        plots.plot_alignment_matrix(trial.alignment["ABF"], left)
+        plots.plot_cosines(trial.alignment["ABF"], right)
+        return {"scatter.png": scatter, "seasons.png": seasons, "cosines.png": cosines}
+
+    def _forecasters(self, seed: int) -> dict[str, MLPForecaster]:
+        config, task = self.setting.config, self.task
+        abf = self._trained(task.forecaster(config.network.hidden, seed), "ABF", config.abf, seed)
+        starts, models = {}, {}
+        for name, operation in _TRAINED_UNDER.items():
+            factors = best_factors(
+                self.costs[operation], predict(abf, task.train.x), task.train.y, task.targets
+            )
+            starts[name] = _rescaled(abf, factors, task)
+            models[name] = self._trained(copy.deepcopy(starts[name]), name, config.obf, seed)
+        return {"ABF": abf, "ABF x constant": starts["OBF/SCO"], **models}
+
+    def _trained(self, model: MLPForecaster, name: str, stage: Stage, seed: int) -> MLPForecaster:
+        module = ForecastModule(
+            model, self._losses[name], learning_rate=stage.learning_rate, weight_decay=stage.weight_decay
+        )
+        fit(module, self.task.data(stage.batch_hours, seed), stage.epochs, progress=None)
+        return model
+
+
+def run_obf(config: TrainConfig, seeds: int, out: Path, say: Callable[[str], None]) -> None:
+    """Run each seed that `out` lacks. Save the first seed's plots, and the means in metrics.json."""
+    study, folder, summaries = ObfStudy(config), ResultFolder(out, out.exists()), []
+    for seed in range(config.seed, config.seed + seeds):
+        file = f"seeds/{seed}.json"
+        if not (out / file).exists():
+            say(f"Training ABF, OBF and OBF/SCO with seed {seed}")
+            trial = study.trial(seed)
+            for name, figure in (study.figures(trial) if seed == config.seed else {}).items():
+                with folder.writing(name) as scratch:
+                    figure.savefig(scratch, dpi=150)
+            folder.write_json(file, trial.summary())
+        summaries.append({key: read_results(out / file)[key] for key in ("rows", "cosines")})
+    folder.write_json("metrics.json", _mean(summaries) | {"seeds": seeds, "hours": len(study.task.test)})

@@ -1,0 +1,143 @@
+import base64
+import re
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+from lapso_torch.cli import main
+from lapso_torch.errors import LapsoError
+from lapso_torch.studies.config import load_config
+from lapso_torch.studies.reproduce import page, run
+from lapso_torch.studies.reproduce.config import ReproduceConfig
+from lapso_torch.studies.reproduce.obf_sections import _ended
+from lapso_torch.studies.reproduce.sco_sections import solves
+from lapso_torch.studies.results import read_results
+
+EARLIER_RUN = Path(__file__).with_name("reproduce_run_v1")
+
+
+class Page(HTMLParser):
+    """A report's tags, and the cells of its table rows."""
+
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.rows, self.sources, self.in_cell = set(), [], [], False
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for key, value in attrs if key in ("src", "href")]
+        self.in_cell = tag in ("td", "th")
+        if tag == "tr":
+            self.rows.append([])
+        elif self.in_cell:
+            self.rows[-1].append("")
+
+    def handle_endtag(self, tag):
+        self.in_cell = False
+
+    def handle_data(self, data):
+        if self.in_cell:
+            self.rows[-1][-1] += data
+
+    def row(self, name):
+        return next(row[1:] for row in self.rows if row[:1] == [name])
+
+
+def report_in(out):
+    return Page((out / "report.html").read_text(encoding="utf-8"))
+
+
+def test_a_part_runs_into_the_report_beside_the_papers_numbers(tmp_path):
+    stages = [f"obf.{stage}={{epochs: 1, batch_hours: 4096}}" for stage in ("abf", "obf")]
+    words = ["parts=obf", *stages, "obf.network.hidden=[4]", "obf.regime.stability.criterion=cuts"]
+    assert main(["reproduce", *words, "--out", str(tmp_path)]) == 0
+    report, rows = report_in(tmp_path), read_results(tmp_path / "obf/metrics.json")["rows"]
+    ours, printed = report.row("OBF")[::2], report.row("OBF")[1::2]
+    assert printed == ["22.68", "474.21", "6.10", "6.85", "608.45", "0.00", "0.00"]
+    assert [ours[1], ours[4]] == [f"{rows[key]['OBF']['cost']:,.2f}" for key in ("plain", "stable")]
+    assert rows["plain"]["oracle"]["cost"] < rows["stable"]["oracle"]["cost"] < rows["stable"]["OBF"]["cost"]
+    assert rows["plain"]["OBF"]["redispatch"] > rows["stable"]["OBF"]["redispatch"] == 0
+    assert report.row("sco") == ["not finished"]
+    pictures = [base64.b64decode(source.removeprefix("data:image/png;base64,")) for source in report.sources]
+    assert [picture[:4] for picture in pictures] == [b"\x89PNG"] * 3
+
+
+def test_an_earlier_run_resumes_without_solving_and_a_failure_spares_the_rest(tmp_path, monkeypatch, capsys):
+    out, called = shutil.copytree(EARLIER_RUN, tmp_path / "run"), []
+
+    def fail(config, out, *more):
+        called.append(out.name)
+        raise LapsoError("No <script>schedule</script>.")
+
+    monkeypatch.setattr(run, "run_sco", fail)
+    monkeypatch.setattr(run, "run_exact", fail)
+    assert main(["reproduce", "--out", str(out)]) == 1
+    assert "--resume" in capsys.readouterr().err
+    assert main(["reproduce", "--out", str(out), "--resume", "parts=sco,robust,sco_scale"]) == 1
+    assert called == ["sco"]
+    assert "sco: No <script>" in capsys.readouterr().err
+
+    report = report_in(out)
+    assert report.row("sco") == ["failed: No <script>schedule</script>."]
+    assert "script" not in report.tags
+    sizes = [row[1:] for row in report.rows if row[:1] == ["ieee14"]]
+    assert sizes[0][:6] + sizes[0][8:10] == ["5", "5", "20", "20", "4", "4", "360", "360"]
+    assert sizes[1][::2] == sizes[1][1::2] == ["221", "1,261", "3,101", "5,651"]
+    metrics = read_results(out / "robust/metrics.json")
+    assert report.row("Robust, 5%")[0] == f"{metrics['costs']['robust_5']['in_sample']['nominal']:,.2f}"
+    assert report.row("ieee14 Robust, 5%")[3] == "24.83"
+    joint = metrics["joint"]["obf"]
+    assert [f"{100 * (joint['both']['cost'] / joint['load']['cost'] - 1):.1f}", "7.0"] in [
+        row[-2:] for row in report.rows
+    ]
+
+
+def test_a_stopped_solve_is_shown_with_its_gap():
+    row = {"statuses": {"optimal": 3, "best_found": 2}, "worst_gap": 0.148}
+    assert solves(row) == "3 optimal, 2 stopped at a gap of up to 14.80%"
+    assert solves(row | {"worst_gap": None}) == "3 optimal, 2 stopped, gap unknown"
+    fits = [{"status": "optimal", "gap": 0.0}, {"status": "best_found", "gap": 0.031, "condition": "M"}]
+    assert _ended(fits) == "1 optimal, 1 stopped at a gap of up to 3.10%, conditional on guessed bounds"
+
+
+def test_text_stays_text(tmp_path):
+    text = '"><script src="x">&amp;'
+    (tmp_path / "plot.png").write_bytes(b"")
+    pieces = [
+        *(piece(text) for piece in (page.heading, page.paragraph)),
+        page.bullets([text]),
+        page.table(text, [text] * 3, [[text, text, page.Beside(text, text)]]),
+        page.picture(text, tmp_path / "plot.png"),
+    ]
+    parsed = Page(page.document(text, pieces))
+    assert "script" not in parsed.tags
+    assert parsed.rows[-1] == [text] * 4
+
+
+@pytest.mark.parametrize("profile", ["quick", "full"])
+def test_changes_reach_the_studies_and_keep_their_other_settings(profile):
+    runs = load_config(ReproduceConfig, profile, ["sco_scale.solver.time_limit=7"]).runs()
+    assert len(runs) == 10
+    assert runs["sco_scale/ieee57"].solver.time_limit == 7
+    assert runs["sco_scale/ieee57"].gscr_limit == 5
+    assert runs["sco"].assessors["NN161"].hidden == [10, 5]
+    assert runs["sco_scale/ieee14"].sampling.method == "active"
+    assert "LgR" not in runs["sco_scale/ieee14"].assessors
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("parts=scos", "'sco', 'obf'"),
+        ("robust.week=3", "Under `robust`.*Did you mean 'weeks'"),
+        ("sco.grid=ieee39", "use `lapso-torch sco`"),
+        ("obf.regime.stability=null", "obf needs regime.stability"),
+    ],
+)
+def test_a_bad_key_is_refused_before_anything_runs(tmp_path, capsys, word, message):
+    assert main(["reproduce", word, "--out", str(tmp_path / "run")]) == 1
+    assert re.search(message, capsys.readouterr().err, re.DOTALL)
+    assert not (tmp_path / "run").exists()
