@@ -23,7 +23,7 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     Raises `OutsideStandardForm` for a convex problem of another kind, `InputError` for the rest.
     """
     check_differentiable(problem)
-    plain, stand_ins = _with_plain_variables(problem)
+    plain, stand_ins = with_plain_variables(problem)
     data, chain, _ = _canonical(_with_plain_quadratic_forms(plain))
     program = data[cp.settings.PARAM_PROB]
     n, m, equalities = program.x.size, program.constr_size, program.cone_dims.zero
@@ -173,7 +173,7 @@ def _is_structured(leaf: Any) -> bool:
     return any(leaf.attributes[name] for name in _STRUCTURES)
 
 
-def _with_plain_variables(problem: cp.Problem) -> tuple[cp.Problem, dict[str, cp.Variable]]:
+def with_plain_variables(problem: cp.Problem) -> tuple[cp.Problem, dict[str, cp.Variable]]:
     """cvxpy packs symmetric and sparse variables, so a plain copy stands in for each."""
     stand_ins, ties = {}, []
     for variable in problem.variables():

@@ -7,11 +7,11 @@ matters to everything else. Such answers are judged a second time, in the proble
 import numpy as np
 
 from lapso_torch.program.form import StandardForm
+from lapso_torch.solvers.optimality import ROUNDING
 
 LARGE = 1e7  # below this, what the compiled solver's check excuses is too small to matter
 DOUBTFUL = 1e-6
 _FAR = 1e5
-_ROUNDING = 1e-16
 
 
 def has_large_constants(form: StandardForm) -> bool:
@@ -30,10 +30,10 @@ def doubt(form: StandardForm, t: np.ndarray, x: np.ndarray, z: np.ndarray) -> np
     """
     rhs, cost, curve, sizes = form.rhs @ t, form.cost @ t, form.hessian @ x, abs(form.matrix)
     excess, k = form.matrix @ x - rhs, form.equalities
-    violation = np.vstack([np.abs(excess[:k]), excess[k:]]) + _ROUNDING * (sizes @ np.abs(x))
-    gradient = np.abs(curve + cost + form.matrix.T @ z) + _ROUNDING * (sizes.T @ np.abs(z))
+    violation = np.vstack([np.abs(excess[:k]), excess[k:]]) + ROUNDING * (sizes @ np.abs(x))
+    gradient = np.abs(curve + cost + form.matrix.T @ z) + ROUNDING * (sizes.T @ np.abs(z))
     paid = x * (cost + curve / 2)
-    gap = np.abs(z * excess).sum(0) + _ROUNDING * np.abs(paid).sum(0)
+    gap = np.abs(z * excess).sum(0) + ROUNDING * np.abs(paid).sum(0)
     shares = violation / (1 + np.abs(rhs)), gradient / (1 + np.abs(cost) + np.abs(curve))
     return np.vstack([*shares, gap / (1 + np.abs(paid.sum(0)))]).max(0)
 

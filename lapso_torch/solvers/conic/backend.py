@@ -12,7 +12,7 @@ from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 from torch import Tensor
 
 from lapso_torch.errors import InputError
-from lapso_torch.program.extract import _with_plain_variables, consecutive_blocks, signature_of
+from lapso_torch.program.extract import consecutive_blocks, signature_of, with_plain_variables
 from lapso_torch.program.form import Signature
 from lapso_torch.solvers.base import Answer, OutOfRange, Status, check_range
 
@@ -54,7 +54,7 @@ class CvxpylayersBackend:
         _check_quadratic_forms(problem)
         self._signature = signature
         self._parameters = [parameter for parameter in problem.parameters() if parameter.size]
-        plain, stand_ins = _with_plain_variables(problem)
+        plain, stand_ins = with_plain_variables(problem)
         self._variables = [variable for variable in stand_ins.values() if variable.size]
         self._constraints = [constraint for constraint in problem.constraints if constraint.size]
         duals = [part for constraint in self._constraints for part in constraint.dual_variables]
