@@ -14,9 +14,9 @@ from pathlib import Path
 from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.exact import MilpSettings
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.exact import chosen_weeks, pretrain
-from lapso_torch.studies.exact_config import ExactConfig
-from lapso_torch.studies.setting import Setting
+from lapso_torch.studies.exact.config import ExactConfig
+from lapso_torch.studies.exact.run import chosen_weeks, pretrain
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import Samples, load_forecaster
 from lapso_torch.training.exact import fit_head
 from lapso_torch.training.exact.fitting import read_problem

@@ -15,7 +15,7 @@ from lapso_torch.diagnostics import cost_difference
 from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.reproduce.obf import ObfStudy
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.train.config import TrainConfig
 
 COMPARED = [("OBF", "ABF"), ("OBF/SCO", "ABF"), ("OBF/SCO", "OBF"), ("OBF/SCO", "ABF x constant")]
 

@@ -15,8 +15,8 @@ from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.exact import MilpSettings
 from lapso_torch.operations import WorstCaseCost
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.setting import Setting
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.train.config import TrainConfig
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import ForecastData, ForecastModule, RealizedCost, Samples, SquaredError, fit
 from lapso_torch.training.batches import predict, sample_losses
 from lapso_torch.training.exact import fit_robust_head, worst_case

@@ -28,7 +28,7 @@ from lapso_torch.stability import (
     fit_assessor,
 )
 from lapso_torch.stability.constraints import MARGIN
-from lapso_torch.studies.sco_days import chosen_days, in_parallel, whole_days
+from lapso_torch.studies.sco.days import chosen_days, in_parallel, whole_days
 
 LIMIT, LABEL_LIMIT = 2.5, 2.55
 

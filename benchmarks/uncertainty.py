@@ -10,8 +10,8 @@ from pathlib import Path
 from lapso_torch.diagnostics import fit_ensemble, stress_test
 from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.setting import Setting
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.train.config import TrainConfig
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import load_forecaster
 from lapso_torch.training.batches import predict, sample_losses
 from lapso_torch.training.exact import joint_worst_case, worst_case

@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("Name a saved forecaster to diagnose.")
 
     from lapso_torch.studies.config import load_config
-    from lapso_torch.studies.diagnose import DiagnoseConfig, diagnose
+    from lapso_torch.studies.diagnose.run import DiagnoseConfig, diagnose
 
     given = {key: getattr(args, key, None) for key in DiagnoseConfig.model_fields}
     given |= {"forecasters": paths, "overrides": overrides}

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
     if not paths:
         raise InputError("Name a saved forecaster or a file of forecasts to evaluate.")
 
-    from lapso_torch.studies.evaluate import evaluate
+    from lapso_torch.studies.evaluate.run import evaluate
     from lapso_torch.studies.results import results_json
 
     results = evaluate(paths, args.config, overrides, hours=args.hours, reading=reading_options(args))

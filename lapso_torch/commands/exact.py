@@ -22,10 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from lapso_torch.studies.exact_config import ExactConfig
+    from lapso_torch.studies.exact.config import ExactConfig
 
     config = study_config(ExactConfig, args)
 
-    from lapso_torch.studies.exact import run_exact
+    from lapso_torch.studies.exact.run import run_exact
 
     run_exact(config, args.out, args.earlier, partial(print, flush=True))

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from lapso_torch.studies.forecast import forecast
+    from lapso_torch.studies.forecast.run import forecast
 
     reading = reading_options(args)
     table = forecast(args.forecaster, args.features, args.out, reading=reading, overwrite=args.overwrite)

@@ -22,12 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from lapso_torch.studies.sco_config import ScoConfig
+    from lapso_torch.studies.sco.config import ScoConfig
 
     config = study_config(ScoConfig, args)
     if args.all_days:
         config = config.model_copy(update={"days": "all"})
 
-    from lapso_torch.studies.sco import run_sco
+    from lapso_torch.studies.sco.run import run_sco
 
     run_sco(config, args.out, args.earlier, partial(print, flush=True))

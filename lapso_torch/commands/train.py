@@ -20,10 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from lapso_torch.studies.train_config import TrainConfig
+    from lapso_torch.studies.train.config import TrainConfig
 
     config = study_config(TrainConfig, args)  # before torch loads, so that a typo is answered at once
 
-    from lapso_torch.studies.train import train
+    from lapso_torch.studies.train.run import train
 
     train(config, args.out, args.earlier, partial(print, flush=True))

@@ -6,11 +6,11 @@ import pytest
 
 from lapso_torch import cli
 from lapso_torch.errors import InputError
-from lapso_torch.studies import exact_week
 from lapso_torch.studies.config import load_config, shipped_configs
-from lapso_torch.studies.exact import chosen_weeks, run_exact
-from lapso_torch.studies.exact_config import ExactConfig
-from lapso_torch.studies.setting import Setting
+from lapso_torch.studies.exact import week as exact_week
+from lapso_torch.studies.exact.config import ExactConfig
+from lapso_torch.studies.exact.run import chosen_weeks, run_exact
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import Samples, load_forecaster
 
 EARLIER_RUN = Path(__file__).parent / "exact_run_v1"

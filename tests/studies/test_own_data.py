@@ -10,7 +10,7 @@ import pytest
 from lapso_torch.cli import main
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.results import read_results
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.train.config import TrainConfig
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -6,11 +6,11 @@ from lapso_torch.operations import CommitmentChain, StochasticDispatch
 from lapso_torch.profiles import rts_gmlc_profiles
 from lapso_torch.stability import fit_assessor, sample_near_limit
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.evaluate import evaluate
-from lapso_torch.studies.regimes import nominal_chain
-from lapso_torch.studies.setting import Setting
-from lapso_torch.studies.train import train
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.evaluate.run import evaluate
+from lapso_torch.studies.train.config import TrainConfig
+from lapso_torch.studies.train.regimes import nominal_chain
+from lapso_torch.studies.train.run import train
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import Targets
 from tests.operations.samples import STUDY_COMMITMENT, random_samples
 

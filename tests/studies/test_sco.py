@@ -10,11 +10,11 @@ from joblib.parallel import ThreadingBackend
 from lapso_torch.cli import main
 from lapso_torch.errors import InputError
 from lapso_torch.stability import Assessor, gscr
-from lapso_torch.studies import sco
 from lapso_torch.studies.config import load_config, shipped_configs
 from lapso_torch.studies.results import read_results
-from lapso_torch.studies.sco_config import ScoConfig
-from lapso_torch.studies.sco_days import chosen_days, in_parallel, whole_days
+from lapso_torch.studies.sco import run as sco
+from lapso_torch.studies.sco.config import ScoConfig
+from lapso_torch.studies.sco.days import chosen_days, in_parallel, whole_days
 from tests.stability.cases import GRID
 
 EARLIER_RUN = Path(__file__).with_name("sco_run_v1")

@@ -10,7 +10,7 @@ from lapso_torch.cli import main
 from lapso_torch.grid import save_grid
 from lapso_torch.studies.config import load_config, shipped_configs
 from lapso_torch.studies.results import read_results
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.training import load_forecaster
 from tests.training.tables import history, mixed_grid
 

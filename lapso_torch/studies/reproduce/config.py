@@ -6,9 +6,9 @@ from pydantic import BeforeValidator, Field, PositiveInt
 
 from lapso_torch.errors import InputError
 from lapso_torch.studies.config import Config, GridStudyConfig, StudyConfig, load_config
-from lapso_torch.studies.exact_config import ExactConfig
-from lapso_torch.studies.sco_config import ScoConfig
-from lapso_torch.studies.train_config import TrainConfig, _listed
+from lapso_torch.studies.exact.config import ExactConfig
+from lapso_torch.studies.sco.config import ScoConfig
+from lapso_torch.studies.train.config import TrainConfig, _listed
 
 Part = Literal["sco", "obf", "robust", "sco_scale", "obf_scale"]
 GridName = Literal["ieee14", "ieee39", "ieee57", "ieee118", "ieee300"]

@@ -13,12 +13,12 @@ from lapso_torch.diagnostics import AlignmentMatrix, Score, alignment_matrix, pl
 from lapso_torch.errors import InputError
 from lapso_torch.stability import unstable_rates
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.exact_report import _mean
-from lapso_torch.studies.regimes import nominal_chain
+from lapso_torch.studies.exact.report import _mean
 from lapso_torch.studies.results import ResultFolder, read_results
-from lapso_torch.studies.setting import Setting
-from lapso_torch.studies.train import _rescaled
-from lapso_torch.studies.train_config import Stage, TrainConfig
+from lapso_torch.studies.train.config import Stage, TrainConfig
+from lapso_torch.studies.train.regimes import nominal_chain
+from lapso_torch.studies.train.run import _rescaled
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import ForecastModule, MLPForecaster, SquaredError, fit
 from lapso_torch.training.batches import Loss, predict
 from lapso_torch.training.scaling import best_factors

@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from lapso_torch.diagnostics.plots import grouped_bars
-from lapso_torch.studies.exact_report import _is_conditional, _worst
+from lapso_torch.studies.exact.report import _is_conditional, _worst
 from lapso_torch.studies.reproduce import paper
 from lapso_torch.studies.reproduce.page import Beside, Run, heading, number, paragraph, picture, table
 

@@ -6,16 +6,16 @@ from pathlib import Path
 
 from lapso_torch.errors import LapsoError
 from lapso_torch.studies.config import GridStudyConfig
-from lapso_torch.studies.exact import run_exact
-from lapso_torch.studies.exact_config import ExactConfig
+from lapso_torch.studies.exact.config import ExactConfig
+from lapso_torch.studies.exact.run import run_exact
 from lapso_torch.studies.reproduce.config import PARTS, ReproduceConfig
 from lapso_torch.studies.reproduce.obf import run_obf
 from lapso_torch.studies.reproduce.page import Run
 from lapso_torch.studies.reproduce.report import report
 from lapso_torch.studies.results import Earlier, ResultFolder, read_results, result_folder
-from lapso_torch.studies.sco import run_sco
-from lapso_torch.studies.sco_config import ScoConfig
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.sco.config import ScoConfig
+from lapso_torch.studies.sco.run import run_sco
+from lapso_torch.studies.train.config import TrainConfig
 
 REPORT, _FINISHED = "report.html", "finished.json"
 Say = Callable[[str], None]

@@ -22,7 +22,7 @@ from lapso_torch.studies.reproduce.page import (
     picture,
     table,
 )
-from lapso_torch.studies.sco_days import HOURS
+from lapso_torch.studies.sco.days import HOURS
 
 _COLUMNS = {  # key: heading, decimals, factor; in the order of the paper's table
     "cost": ("Cost a day", 0, 1),

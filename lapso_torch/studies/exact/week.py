@@ -14,7 +14,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings
 from lapso_torch.grid import Grid
 from lapso_torch.operations import Actuals, UnitCommitment
-from lapso_torch.studies.exact_config import Commitment, ExactConfig, Joint
+from lapso_torch.studies.exact.config import Commitment, ExactConfig, Joint
 from lapso_torch.studies.results import ResultFolder, read_results
 from lapso_torch.training import ForecastTask, RealizedCost, Samples, TrainedForecaster, load_forecaster
 from lapso_torch.training.batches import predict

@@ -28,8 +28,8 @@ from lapso_torch.stability import (
     gscr_region,
     sample_near_limit,
 )
-from lapso_torch.studies.regime_config import Commitment, LoadError, Regime, Stability
-from lapso_torch.studies.train_config import Operation
+from lapso_torch.studies.train.config import Operation
+from lapso_torch.studies.train.regime_config import Commitment, LoadError, Regime, Stability
 from lapso_torch.training import CounterfactualLoss, RealizedCost, Regret
 from lapso_torch.training.batches import Loss
 

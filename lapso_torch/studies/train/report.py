@@ -10,7 +10,7 @@ from lapso_torch.diagnostics.metrics import LABELS, Score, metrics_table
 from lapso_torch.diagnostics.plots import plot_cost_against_error, plot_regret
 from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.studies.results import ResultFolder
-from lapso_torch.studies.setting import Setting
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import ForecastTask
 
 FILES = _TABLE, _PLOT = "metrics.md", "cost_against_error.png"

@@ -22,11 +22,11 @@ from lapso_torch.stability import (
     predictive_rates,
     sample_actively,
 )
-from lapso_torch.studies import sco_report
 from lapso_torch.studies.reading import read_table
 from lapso_torch.studies.results import Earlier, ResultFolder, read_results, result_folder
-from lapso_torch.studies.sco_config import BASIC, EXACT, Candidate, Limits, ScoConfig
-from lapso_torch.studies.sco_days import chosen_days, in_parallel, solve_day, spread, whole_days
+from lapso_torch.studies.sco import report as sco_report
+from lapso_torch.studies.sco.config import BASIC, EXACT, Candidate, Limits, ScoConfig
+from lapso_torch.studies.sco.days import chosen_days, in_parallel, solve_day, spread, whole_days
 
 OUTPUTS = ("metrics.json", "table.md", "tradeoffs.png", "gscr.png", "assessors", "training", "seeds", "days")
 _MAY_CHANGE = ("jobs", "days", *(f"select.{name}" for name in Limits.model_fields))

@@ -18,7 +18,7 @@ from lapso_torch.diagnostics import (
 )
 from lapso_torch.diagnostics.metrics import LABELS, metrics_table
 from lapso_torch.diagnostics.tables import format_table
-from lapso_torch.studies.evaluate import Comparison
+from lapso_torch.studies.evaluate.run import Comparison
 from lapso_torch.studies.results import ResultFolder
 
 FILES = _FIGURES, _TEXT, _COST, _ALIGNMENT, _WORST = (

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from lapso_torch.studies.config import ConfigPath, GridStudyConfig, Section
-from lapso_torch.studies.train_config import Features, Names, Network, Operation, Parts, Stage, TrainConfig
+from lapso_torch.studies.train.config import Features, Names, Network, Operation, Parts, Stage, TrainConfig
 
 Share = Annotated[float, Field(ge=0, le=1)]
 

@@ -12,7 +12,7 @@ from lapso_torch.errors import LapsoError
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability import Assessor, gscr, operating_rates, predictive_rates, select_cheapest
-from lapso_torch.studies.sco_config import BASIC, EXACT, ScoConfig
+from lapso_torch.studies.sco.config import BASIC, EXACT, ScoConfig
 
 Record = dict[str, Any]
 

@@ -16,10 +16,10 @@ from lapso_torch.grid import BusProfiles, assign_profiles
 from lapso_torch.operations import Actuals
 from lapso_torch.profiles import rts_gmlc_profiles
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.forecast_files import forecast_kinds, site_forecasts
+from lapso_torch.studies.evaluate.forecast_files import forecast_kinds, site_forecasts
 from lapso_torch.studies.reading import read_table
-from lapso_torch.studies.setting import Setting
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.train.config import TrainConfig
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import RealizedCost, Targets, TrainedForecaster, load_forecaster
 from lapso_torch.training.task import actuals_at, day_ahead_forecast
 from lapso_torch.training.windows import sample_rows

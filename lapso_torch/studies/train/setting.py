@@ -6,8 +6,8 @@ import pandas as pd
 
 from lapso_torch.grid import Grid, load_grid
 from lapso_torch.studies.reading import read_table
-from lapso_torch.studies.regimes import describe_regime, operated_chain
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.train.config import TrainConfig
+from lapso_torch.studies.train.regimes import describe_regime, operated_chain
 from lapso_torch.training import ForecastTask, RealizedCost, Targets, forecast_task
 
 

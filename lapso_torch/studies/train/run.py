@@ -16,11 +16,11 @@ from lapso_torch.diagnostics.metrics import Score, score_forecasts
 from lapso_torch.errors import InputError
 from lapso_torch.profiles import Split
 from lapso_torch.stability import unstable_rates
-from lapso_torch.studies import train_report
-from lapso_torch.studies.regimes import nominal_chain, training_loss
 from lapso_torch.studies.results import Earlier, ResultFolder, result_folder
-from lapso_torch.studies.setting import Setting
-from lapso_torch.studies.train_config import FineTuning, Stage, TrainConfig
+from lapso_torch.studies.train import report as train_report
+from lapso_torch.studies.train.config import FineTuning, Stage, TrainConfig
+from lapso_torch.studies.train.regimes import nominal_chain, training_loss
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import (
     CounterfactualLoss,
     ForecastModule,

@@ -7,12 +7,12 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings
-from lapso_torch.studies.exact_config import ExactConfig
-from lapso_torch.studies.exact_report import summary, tables
-from lapso_torch.studies.exact_week import Report, Study, Week
+from lapso_torch.studies.exact.config import ExactConfig
+from lapso_torch.studies.exact.report import summary, tables
+from lapso_torch.studies.exact.week import Report, Study, Week
 from lapso_torch.studies.results import Earlier, ResultFolder, read_results, result_folder
-from lapso_torch.studies.setting import Setting
-from lapso_torch.studies.train import _fingerprint
+from lapso_torch.studies.train.run import _fingerprint
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import (
     ForecastModule,
     ForecastTask,

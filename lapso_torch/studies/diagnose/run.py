@@ -14,14 +14,14 @@ from torch import Tensor
 from lapso_torch.diagnostics import Candidate, alignment_matrix, select_model, stress_test
 from lapso_torch.errors import InputError
 from lapso_torch.profiles import rts_gmlc_profiles
-from lapso_torch.studies import diagnose_report
 from lapso_torch.studies.config import StudyConfig, load_config
-from lapso_torch.studies.diagnose_report import Diagnosis
-from lapso_torch.studies.evaluate import Comparison, Hours, compare, is_forecaster, row_name
-from lapso_torch.studies.regimes import nominal_chain
+from lapso_torch.studies.diagnose import report as diagnose_report
+from lapso_torch.studies.diagnose.report import Diagnosis
+from lapso_torch.studies.evaluate.run import Comparison, Hours, compare, is_forecaster, row_name
 from lapso_torch.studies.results import Earlier, result_folder
-from lapso_torch.studies.setting import Setting
-from lapso_torch.studies.train_config import TrainConfig
+from lapso_torch.studies.train.config import TrainConfig
+from lapso_torch.studies.train.regimes import nominal_chain
+from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import RealizedCost, SquaredError, TrainedForecaster
 from lapso_torch.training.batches import predict, sample_losses
 from lapso_torch.training.saved import ABF_FILE, FORECASTER_FILE

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from lapso_torch.studies.config import GridStudyConfig, Section
-from lapso_torch.studies.regime_config import Regime
+from lapso_torch.studies.train.regime_config import Regime
 
 
 def _listed(value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Saved forecasters under other objectives and under stress."""

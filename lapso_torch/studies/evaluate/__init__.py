@@ -1,0 +1,1 @@
+"""The realized cost of saved forecasters and of forecasts made elsewhere."""

@@ -1,0 +1,1 @@
+"""Fitting a forecaster's head to optimality, week by week."""

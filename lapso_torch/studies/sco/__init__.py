@@ -1,0 +1,1 @@
+"""Unit commitment under learned stability constraints."""

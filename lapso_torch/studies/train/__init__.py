@@ -1,0 +1,1 @@
+"""Training a forecaster on accuracy, then on realized cost."""
