@@ -72,6 +72,13 @@ def _located_if_file(value: Any, info: ValidationInfo) -> Any:
     return str(path) if is_path else value
 
 
+def listed(value: Any) -> Any:
+    """Let `solar` and `solar,wind` stand for lists, which a shell would want quoted."""
+    return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
+
+
+Names = Annotated[list[str], BeforeValidator(listed)]
+Share = Annotated[float, Field(ge=0, le=1)]
 # A path, made absolute: relative to the config file that holds it.
 ConfigPath = Annotated[Path, BeforeValidator(_located)]
 # A built-in name such as a grid's, or else a path as above.

@@ -4,10 +4,8 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from lapso_torch.studies.config import ConfigPath, GridStudyConfig, Section
-from lapso_torch.studies.train.config import Features, Names, Network, Operation, Parts, Stage, TrainConfig
-
-Share = Annotated[float, Field(ge=0, le=1)]
+from lapso_torch.studies.config import ConfigPath, Section, Share
+from lapso_torch.studies.train.config import ForecasterConfig, Network, TrainConfig
 
 
 class Heads(Section):
@@ -36,16 +34,10 @@ class Commitment(Section):
     hours: Annotated[int, Field(ge=1, le=24)] = 3
 
 
-class ExactConfig(GridStudyConfig):
+class ExactConfig(ForecasterConfig):
     study: ClassVar[str] = "exact"
 
-    targets: Names | None = None
-    operation: Operation = Operation()
-    features: Features = Features()
-    split: Parts = Parts()
     network: Network = Network(hidden=[100, 10])
-    abf: Stage = Stage()
-    seed: int = Field(default=0, ge=0, lt=2**32)
     pretrained: ConfigPath | None = None
 
     weeks: PositiveInt | Literal["all"] | Annotated[list[NonNegativeInt], Field(min_length=1)] = 1

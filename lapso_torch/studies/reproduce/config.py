@@ -5,10 +5,10 @@ from typing import Annotated, Any, ClassVar, Literal, get_args
 from pydantic import BeforeValidator, Field, PositiveInt
 
 from lapso_torch.errors import InputError
-from lapso_torch.studies.config import Config, GridStudyConfig, StudyConfig, load_config
+from lapso_torch.studies.config import Config, GridStudyConfig, StudyConfig, listed, load_config
 from lapso_torch.studies.exact.config import ExactConfig
 from lapso_torch.studies.sco.config import ScoConfig
-from lapso_torch.studies.train.config import TrainConfig, _listed
+from lapso_torch.studies.train.config import TrainConfig
 
 Part = Literal["sco", "obf", "robust", "sco_scale", "obf_scale"]
 GridName = Literal["ieee14", "ieee39", "ieee57", "ieee118", "ieee300"]
@@ -18,7 +18,7 @@ Changes = dict[str, Any]
 PARTS: tuple[Part, ...] = get_args(Part)
 # The hidden layers that give the paper's counts of parameters.
 NETWORKS = {"tiny": [10, 10], "small": [30, 30], "medium": [50, 50], "large": [50, 50, 50]}
-_LISTED = BeforeValidator(_listed)
+_LISTED = BeforeValidator(listed)
 
 
 class ReproduceConfig(StudyConfig):

@@ -1,20 +1,12 @@
 """The keys of a `train` config. docs/training.md describes each."""
 
 from datetime import date
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from lapso_torch.studies.config import GridStudyConfig, Section
+from lapso_torch.studies.config import GridStudyConfig, Names, Section
 from lapso_torch.studies.train.regime_config import Regime
-
-
-def _listed(value: Any) -> Any:
-    """Let `solar` and `solar,wind` stand for lists, which a shell would want quoted."""
-    return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
-
-
-Names = Annotated[list[str], BeforeValidator(_listed)]
 
 
 class Operation(Section):
@@ -57,16 +49,21 @@ class FineTuning(Stage):
     layers: Literal["all", "last"] = "all"
 
 
-class TrainConfig(GridStudyConfig):
-    study: ClassVar[str] = "train"
+class ForecasterConfig(GridStudyConfig):
+    """What a study needs to train a forecaster on accuracy, and to price its forecasts."""
 
     targets: Names | None = None
     operation: Operation = Operation()
-    regime: Regime = Regime()
     features: Features = Features()
     split: Parts = Parts()
     network: Network = Network()
     abf: Stage = Stage()
-    obf: FineTuning = FineTuning()
     seed: int = Field(default=0, ge=0, lt=2**32)
+
+
+class TrainConfig(ForecasterConfig):
+    study: ClassVar[str] = "train"
+
+    obf: FineTuning = FineTuning()
+    regime: Regime = Regime()
     accelerator: Literal["cpu", "cuda"] = "cpu"

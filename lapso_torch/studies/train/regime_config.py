@@ -4,9 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
-from lapso_torch.studies.config import ConfigPath, Section
-
-Share = Annotated[float, Field(ge=0, le=1)]
+from lapso_torch.studies.config import ConfigPath, Section, Share
 
 
 class Stability(Section):
