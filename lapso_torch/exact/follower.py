@@ -13,7 +13,7 @@ from lapso_torch.exact.kkt_propagation import ZERO
 from lapso_torch.exact.kkt_system import with_one
 from lapso_torch.program.form import StandardForm
 from lapso_torch.solvers.base import Answer
-from lapso_torch.solvers.library import LibraryBackend
+from lapso_torch.solvers.library.backend import LibraryBackend
 
 _TOLERANCE = 1e-5
 

@@ -8,9 +8,8 @@ from torch.autograd import Function
 
 from lapso_torch.errors import LapsoError
 from lapso_torch.layers.failures import Solver
+from lapso_torch.modes import in_torch_func
 from lapso_torch.solvers.base import Answer
-
-in_torch_func = torch._C._are_functorch_transforms_active
 
 
 def solve(theta: Tensor, solver: Solver) -> tuple[Tensor, ...]:

@@ -1,34 +1,18 @@
 """What a layer returns."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
 import cvxpy as cp
 import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.program.form import Block
+from lapso_torch.layers.flat import Flat
 from lapso_torch.solvers.base import Status
-from lapso_torch.solvers.select import CompiledProblem
 
 
 class _UnknownVariable(InputError, KeyError):
     __str__ = InputError.__str__
-
-
-@dataclass(slots=True)
-class Flat:
-    """A batch as the solver left it: float64, with one row for each period of each sample."""
-
-    compiled: CompiledProblem
-    theta: Tensor
-    primal: Tensor
-    dual: Tensor
-    objective: Tensor
-    status: Tensor
-    batch: tuple[int, ...]
-    periods: tuple[int, ...]
 
 
 class Solution(Mapping[str, Tensor]):
@@ -46,7 +30,7 @@ class Solution(Mapping[str, Tensor]):
         variables = self._flat.compiled.signature.variables
         if name not in variables:
             raise _UnknownVariable(unknown_name("variable", name, variables))
-        return self._cast(self._take(self._flat.primal, variables[name]))
+        return self._cast(self._flat[name])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._flat.compiled.signature.variables)
@@ -57,13 +41,8 @@ class Solution(Mapping[str, Tensor]):
     @property
     def objective(self) -> Tensor:
         """The optimal value, (batch,)."""
-        flat = self._flat
-        value = flat.objective
-        if flat.periods:
-            value = value.view(flat.batch + flat.periods).sum(-1)
-        elif not flat.batch:
-            value = value[0]
-        return self._cast(-value if flat.compiled.signature.maximize else value)
+        value = self._flat.minimum()
+        return self._cast(-value if self._flat.compiled.signature.maximize else value)
 
     @property
     def status(self) -> tuple[Status, ...]:
@@ -104,13 +83,7 @@ class Solution(Mapping[str, Tensor]):
             raise InputError(problem)
         if keys.count(wanted) > 1:
             raise InputError(f"Several constraints answer to {constraint!r}. Give its position instead.")
-        return self._take(self._flat.dual, compiled.signature.constraints[keys.index(wanted)])
-
-    def _take(self, rows: Tensor, block: Block) -> Tensor:
-        flat = self._flat
-        values = rows.narrow(1, block.start, block.size)
-        shape = flat.batch + flat.periods + block.shape
-        return values if values.shape == shape else values.reshape(shape)
+        return self._flat.take(self._flat.dual, compiled.signature.constraints[keys.index(wanted)])
 
     def _cast(self, value: Tensor) -> Tensor:
         return value if self._dtype is torch.float64 else value.to(self._dtype)

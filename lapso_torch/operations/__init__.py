@@ -1,10 +1,12 @@
 """Power-system operation: dispatch, redispatch, and the chain from a forecast to its realized cost."""
 
-from lapso_torch.operations.chain import Actuals, ChainSolution, DecisionChain
+from lapso_torch.operations.arguments import Actuals
+from lapso_torch.operations.chain import ChainSolution, DecisionChain
 from lapso_torch.operations.commitment import InitialState, Schedule, UnitCommitment
-from lapso_torch.operations.commitment_chain import CommitmentChain
+from lapso_torch.operations.commitment.chain import CommitmentChain
+from lapso_torch.operations.dispatch import Dispatch
+from lapso_torch.operations.redispatch import Redispatch
 from lapso_torch.operations.scenarios import StochasticDispatch, load_scenarios
-from lapso_torch.operations.stages import Dispatch, Redispatch
 from lapso_torch.operations.wait_and_see import ScenarioCost, WorstCaseCost
 
 __all__ = [

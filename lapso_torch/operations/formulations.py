@@ -11,9 +11,10 @@ from lapso_torch.operations.pieces import (
     between,
     discard_limits,
     dump_price,
+    hourly_ramps,
+    output_limits,
     piecewise_fuel,
     priced,
-    ramp_limits,
     squares,
     supply_and_demand,
     times,
@@ -27,13 +28,12 @@ def dispatch(grid: Grid, on: Any, renewable: Any, load: Any, line_limits: bool) 
     fuel, fuel_constraints = piecewise_fuel(grid, pg, on)
     system = supply_and_demand(grid, pg - dump, renewable, load, line_limits)
     constraints = [
-        *between(times(units.pmin, on), pg, times(units.pmax, on)),
+        *output_limits(grid, pg, on),
         *discard_limits(grid, dump, pg),
         *system.constraints,
         *fuel_constraints,
+        *hourly_ramps(grid, pg, on),
     ]
-    if pg.ndim == 2 and pg.shape[0] > 1:
-        constraints += ramp_limits(grid, pg[:-1], pg[1:], on[:-1], on[1:])
     cost = priced(units.c1, pg) + squares(units.c2, pg) + fuel + system.cost + dump_price(grid) * cp.sum(dump)
     return Formulation({"pg": pg, "dump": dump, **system.variables}, constraints, cost)
 

@@ -16,7 +16,9 @@ from torch.autograd import Function
 
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.autograd import refusing_second_derivatives
-from lapso_torch.operations.stages import Dispatch, Redispatch
+from lapso_torch.layers.layer import engine_of
+from lapso_torch.operations.dispatch import Dispatch
+from lapso_torch.operations.redispatch import Redispatch
 from lapso_torch.program.extract import consecutive_blocks
 from lapso_torch.program.form import Block
 from lapso_torch.solvers.active_set import ActiveSetBackend
@@ -44,9 +46,10 @@ def fuse(
     terms: Terms,
 ) -> "FusedChain | None":
     """`routes` gives each layer's parameters a position among the `count` inputs of a call."""
-    if any(type(layer) not in _PLAIN_LAYERS or layer._periods or layer._smoothing for layer in layers):
+    engines = [engine_of(layer) for layer in layers if type(layer) in _PLAIN_LAYERS]
+    if len(engines) < 2 or any(engine.periods or engine.smoothing for engine in engines):
         return None
-    first, second = (layer._compiled.backend(torch.device("cpu")) for layer in layers)
+    first, second = (engine.compiled.backend(torch.device("cpu")) for engine in engines)
     if (
         not (isinstance(first, ActiveSetBackend) and isinstance(second, ActiveSetBackend))
         or second.signature.maximize
@@ -88,12 +91,12 @@ def fuse(
 
 class FusedChain:
     def __init__(self, problems: LinkedProblems, inputs: Sequence[Block], may_be_large: bool) -> None:
-        self._problems, self._inputs, self._may_be_large = problems, inputs, may_be_large
+        self._problems, self.inputs, self._may_be_large = problems, inputs, may_be_large
 
     def __call__(self, values: Sequence[Any], reduction: str) -> Tensor | None:
         """The cost for `values`, one batched CPU tensor for each input; None if this way does not serve."""
         batch, differentiate, rows = 0, False, []
-        for value, block in zip(values, self._inputs, strict=True):
+        for value, block in zip(values, self.inputs, strict=True):
             if type(value) is not Tensor or not (value.is_cpu and value.is_floating_point()):
                 return None
             shape = value.shape
@@ -131,7 +134,7 @@ class _Cost(Function):
     @staticmethod
     def forward(ctx: Any, chain: FusedChain, reduction: str, *rows: Tensor) -> Tensor:
         cost, gradient = chain.evaluate(rows, reduction, True)
-        ctx.parts = chain._inputs, reduction, gradient
+        ctx.parts = chain.inputs, reduction, gradient
         ctx.save_for_backward(*rows)
         return cost
 

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 
 BALANCE = "balance"  # the label of the constraint whose duals are prices
@@ -27,6 +28,12 @@ class Formulation:
 
     def problem(self) -> cp.Problem:
         return cp.Problem(cp.Minimize(self.cost), self.constraints)
+
+
+def checked_grid(grid: Any) -> Grid:
+    if not isinstance(grid, Grid):
+        raise InputError(f"Expected a Grid, got {type(grid).__name__}. Make one with load_grid(...).")
+    return grid
 
 
 def times(weights: np.ndarray, amounts: Any) -> Any:
@@ -69,6 +76,10 @@ def piecewise_fuel(grid: Grid, output: cp.Expression, on: Any) -> tuple[cp.Expre
     return cp.sum(fuel), above
 
 
+def output_limits(grid: Grid, output: cp.Expression, on: Any) -> list[cp.Constraint]:
+    return between(times(grid.generators.pmin, on), output, times(grid.generators.pmax, on))
+
+
 def discard_limits(grid: Grid, discarded: cp.Variable, output: cp.Expression) -> list[cp.Constraint]:
     """What is dumped or stored comes out of a unit's output. A unit that can consume has none."""
     return between(0, discarded, times(grid.generators.pmin >= 0, output))
@@ -89,6 +100,13 @@ def ramp_limits(grid: Grid, before: Any, after: Any, was_on: Any, on: Any) -> li
         rise = rise + times(consumes * np.maximum(units.shutdown_ramp - units.ramp_up, 0), 1 - on)
         fall = fall + times(consumes * np.maximum(units.startup_ramp - units.ramp_down, 0), 1 - was_on)
     return [after - before <= rise, before - after <= fall]
+
+
+def hourly_ramps(grid: Grid, output: cp.Expression, on: Any) -> list[cp.Constraint]:
+    """The ramp limits between the hours of a plan, if it has several."""
+    if output.ndim < 2 or output.shape[0] < 2:
+        return []
+    return ramp_limits(grid, output[:-1], output[1:], on[:-1], on[1:])
 
 
 def injection_maps(grid: Grid) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:

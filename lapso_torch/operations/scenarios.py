@@ -13,12 +13,13 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
+from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import as_double
-from lapso_torch.layers.solution import Flat
+from lapso_torch.operations.dispatch import Dispatch
+from lapso_torch.operations.figures import figures_of
 from lapso_torch.operations.formulations import redispatch
-from lapso_torch.operations.pieces import between, priced, ramp_limits, squares, times
-from lapso_torch.operations.stage import GridSolution
-from lapso_torch.operations.stages import Dispatch
+from lapso_torch.operations.grid_solution import GridSolution, Solved
+from lapso_torch.operations.pieces import checked_grid, hourly_ramps, output_limits, priced, squares, times
 
 
 def load_scenarios(
@@ -43,6 +44,7 @@ def load_scenarios(
 
 
 def checked_scenarios(grid: Grid, scenarios: Any) -> Floats:
+    checked_grid(grid)
     errors = as_double("scenarios", scenarios, torch.device("cpu")).detach().numpy().copy()
     if errors.ndim != 2 or errors.shape[1] != len(grid.loads) or not len(errors):
         raise InputError(
@@ -51,13 +53,16 @@ def checked_scenarios(grid: Grid, scenarios: Any) -> Floats:
         )
     if not (np.isfinite(errors) & (errors >= -1)).all():
         raise InputError("scenarios are shares of the load (0.05 is 5% more): finite, and at least -1.")
+    errors.flags.writeable = False
     return errors
 
 
 class ScenarioSolution(GridSolution):
     """All but `pg` and the prices have an axis of scenarios before the last."""
 
-    _stage: "StochasticDispatch"
+    def __init__(self, flat: Flat, dtype: torch.dtype, stage: "StochasticDispatch") -> None:
+        super().__init__(flat, dtype, stage.grid)
+        self._scenarios, self._hours = stage.scenarios, (stage.horizon,) if stage.horizon > 1 else ()
 
     def __getitem__(self, name: str) -> Tensor:
         value = super().__getitem__(name)
@@ -68,19 +73,17 @@ class ScenarioSolution(GridSolution):
         """The expected cost of one more MW at each bus in every scenario, (..., buses)."""
         return self._by_scenario(super().prices).sum(-2)
 
-    @property
-    def flows(self) -> Tensor:
-        """The MW on each branch after redispatch, (..., scenarios, branches)."""
-        figures = self._stage._figures(self._flat.primal.device)
-        pg, renewable, load = (self._value(name).unsqueeze(-2) for name in ("pg", "renewable", "load"))
-        up, down, store, shed, curtail = (
-            self._by_scenario(self._value(name)) for name in ("up", "down", "store", "shed", "curtail")
+    def _solved(self) -> Solved:
+        flat, factors = (
+            self._flat,
+            figures_of(self._grid, self._flat.primal.device).tensor(1 + self._scenarios),
         )
-        served = load * figures.tensor(1 + self._stage.scenarios) - shed
-        return self._cast(figures.flows(pg + up - down - store, renewable - curtail, served))
+        shared = {name: flat[name].unsqueeze(-2) for name in ("pg", "renewable", "load")}
+        mending = {name: self._by_scenario(flat[name]) for name in ("up", "down", "store", "shed", "curtail")}
+        return shared | mending | {"load": shared["load"] * factors}
 
     def _by_scenario(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(-2, (*self._stage._hours, len(self._stage.scenarios)))
+        return rows.unflatten(-2, (*self._hours, len(self._scenarios)))
 
 
 class StochasticDispatch(Dispatch):
@@ -106,9 +109,12 @@ class StochasticDispatch(Dispatch):
         line_limits: bool = True,
         **options: Any,
     ) -> None:
-        if isinstance(grid, Grid):  # otherwise the stage says what is wrong
-            self.scenarios = checked_scenarios(grid, scenarios)
+        self._scenarios = checked_scenarios(grid, scenarios)
         super().__init__(grid, commitment, line_limits, **options)
+
+    @property
+    def scenarios(self) -> Floats:
+        return self._scenarios
 
     def _formulate(self, given: tuple[str, ...]) -> cp.Problem:
         grid, units, count = self.grid, self.grid.generators, len(self.scenarios)
@@ -127,13 +133,11 @@ class StochasticDispatch(Dispatch):
         linear, plan = grid.with_generators(c2=0.0), repeated(pg)
         mending = redispatch(linear, repeated(on), repeated(renewable), loads, plan, 0.0, self.line_limits)
         output = plan + mending.variables["up"] - mending.variables["down"]
-        constraints = [*between(times(units.pmin, on), pg, times(units.pmax, on)), *mending.constraints]
-        if self._hours:
-            constraints += ramp_limits(grid, pg[:-1], pg[1:], on[:-1], on[1:])
+        constraints = [*output_limits(grid, pg, on), *mending.constraints, *hourly_ramps(grid, pg, on)]
         if not renewable.size:  # the chain still passes it
             constraints.append(renewable >= 0)
         cost = priced(units.c1, pg) + (mending.cost + squares(units.c2, output)) / count
         return cp.Problem(cp.Minimize(cost), constraints)
 
-    def _solution(self, flat: Flat, dtype: torch.dtype) -> ScenarioSolution:
+    def _present(self, flat: Flat, dtype: torch.dtype) -> ScenarioSolution:
         return ScenarioSolution(flat, dtype, self)

@@ -1,24 +1,28 @@
 """What dispatch followed by redispatch costs."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError
+from lapso_torch.layers.engine import Inputs
+from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import as_double
-from lapso_torch.layers.solution import Flat
+from lapso_torch.operations.dispatch import Dispatch
+from lapso_torch.operations.figures import figures_of, forecast_limits
 from lapso_torch.operations.fused import Terms
-from lapso_torch.operations.stages import Dispatch, Redispatch
+from lapso_torch.operations.grid_solution import final_output
+from lapso_torch.operations.redispatch import Redispatch
+from lapso_torch.operations.stage import units_on
 
 
 class GridSettlement:
     """The plan's generation is paid, and all of redispatch. The plan's shed, curtail and dump are not."""
 
     def __init__(self, dp: Dispatch, rd: Redispatch) -> None:
-        self._dp, self._rd = dp, rd
+        self.dp, self.rd = dp, rd
         for table in ("generators", "renewables", "loads"):
             counts = [len(getattr(stage.grid, table)) for stage in (dp, rd)]
             if counts[0] != counts[1]:
@@ -39,33 +43,26 @@ class GridSettlement:
 
     def terms(self, forecast: Collection[str]) -> Terms:
         """The settlement as plain numbers, for forecasts of these names."""
-        dp, rd = self._dp.grid, self._rd.grid
-        ranges = {"renewable": (0.0, dp.renewables.capacity), "load": (0.0, np.inf)}
+        dp, rd = self.dp.grid, self.rd.grid
         # The plan's piecewise-linear cost is paid and then taken off again, so both can be left out.
         defaults = {"load": dp.loads.demand}, {"load": rd.loads.demand, "planned_fuel": 0.0}
-        clamps = {name: ends for name, ends in ranges.items() if name in forecast}
+        clamps = {name: ends for name, ends in forecast_limits(dp).items() if name in forecast}
         return Terms(clamps, defaults, {"pg": (dp.generators.c1, dp.generators.c2)})
 
-    def clamped(self, forecast: dict[str, Any], device: torch.device) -> dict[str, Any]:
-        """Output within [0, capacity], and load not negative."""
-        figures, result = self._dp._figures(device), dict(forecast)
-        for name, value in forecast.items():
-            value = as_double(name, value, device)
-            # Clamping would broadcast a wrong shape and hide an infinite value, which the layer reports.
-            if name == "renewable" and value.shape[-1:] == figures.capacity.shape:
-                result[name] = _clamp_finite(value, figures.no_output, figures.capacity)
-            elif name == "load":
-                result[name] = _clamp_finite(value, value.new_zeros(()), None)
-        return result
+    def clamped(self, forecast: Inputs, device: torch.device) -> Inputs:
+        figures = figures_of(self.dp.grid, device)
+        return {name: figures.clamped(name, as_double(name, part, device)) for name, part in forecast.items()}
 
-    def realized_cost(self, plan: Flat, outcome: Flat) -> Tensor:
-        return self._generation(plan) + self._rd._solution(outcome, torch.float64).objective
+    def generation(self, plan: Flat) -> Tensor:
+        """What the plan's generation costs, for each sample."""
+        device = plan.primal.device
+        hourly = figures_of(self.dp.grid, device).generation_cost(plan["pg"], units_on(self.dp, plan, device))
+        return self._over_horizon(hourly)
 
     def breakdown(self, plan: Flat, outcome: Flat) -> dict[str, Tensor]:
-        grid, solution = self._rd.grid, self._rd._solution(outcome, torch.float64)
-        figures, units = self._rd._figures(outcome.primal.device), grid.generators
-        pg, on = solution._value("pg"), solution._commitment()
-        output = pg + solution["up"] - solution["down"]
+        grid, units, device = self.rd.grid, self.rd.grid.generators, outcome.primal.device
+        figures, on = figures_of(grid, device), units_on(self.rd, outcome, device)
+        pg, output = outcome["pg"], final_output(outcome)
         prices = {
             "up": units.c_up,
             "down": units.c_down,
@@ -74,18 +71,9 @@ class GridSettlement:
             "curtail": grid.renewables.c_curtail,
         }
         hourly = {"fuel_change": figures.generation_cost(output, on) - figures.generation_cost(pg, on)}
-        hourly |= {name: solution[name] @ figures.tensor(price) for name, price in prices.items()}
+        hourly |= {name: outcome[name] @ figures.tensor(price) for name, price in prices.items()}
         parts = {name: self._over_horizon(part) for name, part in hourly.items()}
-        return {"generation": self._generation(plan).expand(outcome.batch), **parts}
-
-    def _generation(self, plan: Flat) -> Tensor:
-        solution = self._dp._solution(plan, torch.float64)
-        figures = self._dp._figures(plan.primal.device)
-        return self._over_horizon(figures.generation_cost(solution["pg"], solution._commitment()))
+        return {"generation": self.generation(plan).expand(outcome.batch), **parts}
 
     def _over_horizon(self, hourly: Tensor) -> Tensor:
-        return hourly.sum(-1) if self._dp.horizon > 1 else hourly
-
-
-def _clamp_finite(value: Tensor, lowest: Tensor, highest: Tensor | None) -> Tensor:
-    return torch.where(value.isinf(), value, value.clamp(lowest, highest))
+        return hourly.sum(-1) if self.dp.horizon > 1 else hourly

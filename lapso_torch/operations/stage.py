@@ -1,4 +1,4 @@
-"""What `Dispatch` and `Redispatch` share: a grid, a commitment, a horizon, and a solution with prices."""
+"""What `Dispatch` and `Redispatch` share: a grid, a commitment and a horizon."""
 
 from typing import Any
 
@@ -10,50 +10,14 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
-from lapso_torch.layers import ProblemLayer, Solution
+from lapso_torch.layers import ProblemLayer
+from lapso_torch.layers.engine import Inputs
+from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import as_double
-from lapso_torch.layers.solution import Flat
-from lapso_torch.operations.figures import Figures
-from lapso_torch.operations.pieces import BALANCE, times
+from lapso_torch.operations.figures import figures_of
+from lapso_torch.operations.grid_solution import GridSolution
+from lapso_torch.operations.pieces import checked_grid, times
 from lapso_torch.solvers.select import CompiledProblem
-
-
-class GridSolution(Solution):
-    """A `Solution` of dispatch or redispatch, with the state of the network."""
-
-    def __init__(self, flat: Flat, dtype: torch.dtype, stage: "Stage") -> None:
-        super().__init__(flat, dtype)
-        self._stage = stage
-
-    @property
-    def prices(self) -> Tensor:
-        """The cost of one more MW of demand at each bus, (..., buses)."""
-        grid, prices = self._stage.grid, -self._dual(BALANCE)
-        if "angle" not in self:  # one balance an island
-            prices = prices[..., torch.as_tensor(grid.network.island, device=prices.device)]
-        return self._cast(prices)
-
-    @property
-    def flows(self) -> Tensor:
-        """The MW on each branch, from its from-bus to its to-bus, (..., branches)."""
-        renewable, load = (
-            self._value("renewable") - self._value("curtail"),
-            self._value("load") - self._value("shed"),
-        )
-        figures = self._stage._figures(self._flat.primal.device)
-        return self._cast(figures.flows(self._stage._generation(self), renewable, load))
-
-    def _value(self, name: str) -> Tensor:
-        """A variable or an input, in float64 and with the whole batch shape."""
-        flat, signature = self._flat, self._flat.compiled.signature
-        if name in signature.variables:
-            return self._take(flat.primal, signature.variables[name])
-        return self._take(flat.theta, signature.parameters[name])
-
-    def _commitment(self) -> Tensor:
-        if "commitment" in self._flat.compiled.signature.parameters:
-            return self._value("commitment") * self._stage._figures(self._flat.primal.device).in_service
-        return self._stage._fixed_commitment(self._flat.primal.device)
 
 
 class Stage(ProblemLayer):
@@ -61,6 +25,7 @@ class Stage(ProblemLayer):
 
     _required: tuple[str, ...] = ("renewable", "load")
     _optional: tuple[str, ...] = ("commitment",)
+    _hours_are_independent = False
 
     def __init__(
         self,
@@ -73,24 +38,36 @@ class Stage(ProblemLayer):
         on_failure: str = "raise",
         smoothing: float = 0.0,
     ) -> None:
-        if not isinstance(grid, Grid):
-            raise InputError(f"Expected a Grid, got {type(grid).__name__}. Make one with load_grid(...).")
         if not isinstance(horizon, int | np.integer) or horizon < 1:
             raise InputError(f"horizon must be a whole number of hours, at least 1; got {horizon!r}.")
-        self.grid, self.line_limits, self.horizon = grid, bool(line_limits), int(horizon)
-        self._hours = (self.horizon,) if horizon > 1 else ()
-        self.commitment = _checked_commitment(grid, commitment, self._hours)
-        self._requested_backend = backend
+        self._grid, self._line_limits = checked_grid(grid), bool(line_limits)
+        self._hours = (int(horizon),) if horizon > 1 else ()
+        self._commitment = _checked_commitment(grid, commitment, self._hours)
+        self._commitment.flags.writeable = False
+        self._requested_backend, self._takes = backend, (*self._required, *self._optional)
+        self._periods = self._hours if self._hours_are_independent else ()
         super().__init__(self._formulate(()), backend, on_failure=on_failure, smoothing=smoothing)
-        self._variants: dict[tuple[str, ...], CompiledProblem] = {(): self._compiled}
-        self._on_device: dict[torch.device, tuple[Figures, Tensor]] = {}
+        self._variants: dict[tuple[str, ...], CompiledProblem] = {(): self._engine.compiled}
+
+    # These are built into the problem, so they cannot be set afterwards.
+    @property
+    def grid(self) -> Grid:
+        return self._grid
+
+    @property
+    def commitment(self) -> np.ndarray:
+        return self._commitment
+
+    @property
+    def line_limits(self) -> bool:
+        return self._line_limits
+
+    @property
+    def horizon(self) -> int:
+        return self._hours[0] if self._hours else 1
 
     def _formulate(self, given: tuple[str, ...]) -> cp.Problem:
         """The problem in which the optional inputs `given` are parameters too."""
-        raise NotImplementedError
-
-    def _generation(self, solution: GridSolution) -> Tensor:
-        """What the generators feed into the network."""
         raise NotImplementedError
 
     def _parameters_for(self, given: tuple[str, ...], hours: tuple[int, ...]) -> tuple[Any, Any, Any]:
@@ -103,43 +80,34 @@ class Stage(ProblemLayer):
         renewable = cp.Parameter((*hours, len(grid.renewables)), name="renewable")
         return on, renewable, cp.Parameter((*hours, len(grid.loads)), name="load")
 
-    def _takes(self, name: str) -> bool:
-        return name in self._required or name in self._optional
+    def _present(self, flat: Flat, dtype: torch.dtype) -> GridSolution:
+        return GridSolution(flat, dtype, self.grid)
 
-    def _figures(self, device: torch.device) -> Figures:
-        return self._tensors(device)[0]
-
-    def _fixed_commitment(self, device: torch.device) -> Tensor:
-        return self._tensors(device)[1]
-
-    def _tensors(self, device: torch.device) -> tuple[Figures, Tensor]:
-        if device not in self._on_device:
-            figures = Figures(self.grid, device)
-            self._on_device[device] = figures, figures.tensor(self.commitment)
-        return self._on_device[device]
-
-    def _solution(self, flat: Flat, dtype: torch.dtype) -> GridSolution:
-        return GridSolution(flat, dtype, self)
-
-    def _complete(self, inputs: dict[str, Any], device: torch.device) -> None:
+    def _complete(self, inputs: Inputs, device: torch.device) -> None:
         """Fill in the inputs that may be left out."""
         if "load" not in inputs:
-            inputs["load"] = self._figures(device).demand.expand(*self._hours, -1)
+            inputs["load"] = figures_of(self.grid, device).demand.expand(*self._hours, -1)
         if "renewable" not in inputs and not len(self.grid.renewables):
-            inputs["renewable"] = self._figures(device).no_output.expand(*self._hours, -1)
+            inputs["renewable"] = figures_of(self.grid, device).no_output.expand(*self._hours, -1)
         if self._hours and "commitment" in inputs:
             on = as_double("commitment", inputs["commitment"], device)
             inputs["commitment"] = on.expand(*self._hours, -1) if on.ndim == 1 else on
 
-    def _prepare(
-        self, inputs: dict[str, Any], device: torch.device
-    ) -> tuple[CompiledProblem, dict[str, Any]]:
+    def _prepare(self, inputs: Inputs, device: torch.device) -> tuple[CompiledProblem, Inputs]:
         inputs = {name: value for name, value in inputs.items() if value is not None}
         self._complete(inputs, device)
         given = tuple(name for name in self._optional if name in inputs)
         if given not in self._variants:
             self._variants[given] = CompiledProblem(self._formulate(given), self._requested_backend)
         return self._variants[given], inputs
+
+
+def units_on(stage: Stage, inputs: Inputs | Flat, device: torch.device) -> Tensor:
+    """The commitment that holds for a call: the one among its inputs, or else the stage's own."""
+    figures = figures_of(stage.grid, device)
+    if "commitment" in inputs:
+        return inputs["commitment"] * figures.in_service
+    return figures.tensor(stage.commitment)
 
 
 def _checked_commitment(grid: Grid, commitment: ArrayLike | None, hours: tuple[int, ...]) -> np.ndarray:

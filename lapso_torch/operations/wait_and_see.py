@@ -5,15 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.layers import Solution
-from lapso_torch.layers.inputs import as_double, result_type
-from lapso_torch.layers.layer import run_eagerly
-from lapso_torch.layers.solution import Flat
-from lapso_torch.operations.chain import DecisionChain, _by_name, reduced
+from lapso_torch.errors import InputError
+from lapso_torch.layers.flat import Flat
+from lapso_torch.modes import run_eagerly
+from lapso_torch.operations.arguments import reduced
+from lapso_torch.operations.chain import DecisionChain, links_of
 from lapso_torch.operations.scenarios import checked_scenarios
-from lapso_torch.operations.stages import Redispatch
-from lapso_torch.program.form import Block
+from lapso_torch.operations.settlement import GridSettlement
 
 _MOST_STEPS = 20  # of a climb; each one raises the cost, and few take more than three
 
@@ -23,41 +21,32 @@ class _WaitAndSee(nn.Module):
 
     def __init__(self, chain: DecisionChain) -> None:
         super().__init__()
-        if not (isinstance(chain, DecisionChain) and isinstance(chain.second, Redispatch)) or (
-            chain._cost or not chain._settlement
-        ):
-            raise InputError("Load error needs a DecisionChain(dispatch, redispatch) with its default cost.")
-        self.chain, self._grid, self._settlement = chain, chain.second.grid, chain._settlement
+        self.chain, self._grid = chain, _settlement(chain).rd.grid
 
     @run_eagerly
     def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, **known: Any) -> Tensor:
         """Called as the chain is. The load in `y` is the nominal one."""
-        chain, predicted, given = self.chain, _by_name(forecast, "renewable"), _by_name(y, "renewable")
-        for name, value in _by_name(known, "").items():
-            if name in given or not (chain.first._takes(name) or chain.second._takes(name)) or name == "pg":
-                others = [key for key in ("load", "commitment", "initial") if key not in given]
-                raise InputError(unknown_name("further input", name, filter(chain.first._takes, others)))
-            given[name] = value
-        dtype, device = result_type([*predicted.values(), *given.values()])
-        given = {name: as_double(name, value, device) for name, value in given.items()}
-        before, after = chain._route(self._settlement.clamped(predicted, device), given)
-        plan = chain.first._solve(before, device)
-        after["pg"] = Solution(plan, torch.float64)["pg"]
+        links = links_of(self.chain)
+        plan, inputs, dtype = links.plan(forecast, y, known)
         # One nominal solve checks the inputs, and names a failed sample by its own number.
         with torch.no_grad():
-            nominal = self._redispatch({name: value.detach() for name, value in after.items()})
-        after.setdefault("load", Solution(nominal, torch.float64)._take(nominal.theta, _load_block(nominal)))
-        cost = self._settlement._generation(plan) + self._mending(after, nominal)
-        return reduced(cost, reduction or chain.reduction).to(dtype)
+            nominal = links.mend({name: value.detach() for name, value in inputs.items()}, plan.primal.device)
+        inputs.setdefault("load", nominal["load"])
+        cost = _settlement(self.chain).generation(plan) + self._mending(inputs, nominal)
+        return reduced(cost, reduction or self.chain.reduction).to(dtype)
 
     def _mending(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
         """The risk of redispatch's cost, for each sample."""
         raise NotImplementedError
 
-    def _redispatch(self, inputs: dict[str, Tensor]) -> Flat:
-        return self.chain.second._solve(
-            inputs, inputs["pg"].device, ("pg",) if self.chain.first._mask else ()
-        )
+    def _redispatch_cost(self, inputs: dict[str, Tensor]) -> Tensor:
+        return links_of(self.chain).mend(inputs, inputs["pg"].device).minimum()
+
+
+def _settlement(chain: Any) -> GridSettlement:
+    if not (isinstance(chain, DecisionChain) and (settlement := links_of(chain).standard)):
+        raise InputError("Load error needs a DecisionChain(dispatch, redispatch) with its default cost.")
+    return settlement
 
 
 class ScenarioCost(_WaitAndSee):
@@ -85,8 +74,8 @@ class ScenarioCost(_WaitAndSee):
         copies = {name: repeated(value) for name, value in inputs.items()}
         errors = copies["load"].new_tensor(self.scenarios)
         copies["load"] = copies["load"] * (1 + errors.view(count, *[1] * len(batch + hours), -1))
-        outcome = self._redispatch({name: value.flatten(0, len(batch)) for name, value in copies.items()})
-        costs = Solution(outcome, torch.float64).objective.view(count, *batch)
+        stacked = {name: value.flatten(0, len(batch)) for name, value in copies.items()}
+        costs = self._redispatch_cost(stacked).view(count, *batch)
         # The scenario on the edge of the tail counts by the part of it that lies inside.
         tail = max((1 - self.level) * count, 1)
         weights = (tail - torch.arange(count).to(costs)).clamp(0, 1) / tail
@@ -116,16 +105,12 @@ class WorstCaseCost(_WaitAndSee):
         signs = nominal.theta.new_zeros(len(solved), len(self._grid.loads))
         signs[solved] = self._dearest_corners(nominal, nominal.theta[solved])
         factors = 1 + self.error * signs.view(*nominal.batch, *nominal.periods, signs.shape[1])
-        outcome = self._redispatch(inputs | {"load": inputs["load"] * factors})
-        return Solution(outcome, torch.float64).objective
+        return self._redispatch_cost(inputs | {"load": inputs["load"] * factors})
 
     def _dearest_corners(self, nominal: Flat, theta: Tensor) -> Tensor:
         """±1 for each row of `theta` and each load."""
-        backend, span, loads = (
-            nominal.compiled.backend(theta.device),
-            _load_block(nominal).span,
-            len(self._grid.loads),
-        )
+        backend, loads = nominal.compiled.backend(theta.device), len(self._grid.loads)
+        span = nominal.compiled.signature.parameters["load"].span
         drawn = torch.randint(2, (self.restarts, loads), generator=torch.Generator().manual_seed(0)) * 2 - 1
         starts = torch.cat([torch.tensor([[1], [-1], [0]]).expand(3, loads), drawn]).to(theta)
         signs, copies = starts.repeat_interleave(len(theta), 0), theta.repeat(len(starts), 1)
@@ -147,7 +132,3 @@ class WorstCaseCost(_WaitAndSee):
                 break
         winner = dearest.view(len(starts), len(theta)).argmax(0)
         return best[winner * len(theta) + torch.arange(len(theta), device=theta.device)]
-
-
-def _load_block(flat: Flat) -> Block:
-    return flat.compiled.signature.parameters["load"]

@@ -10,7 +10,7 @@ from lapso_torch.program.form import StandardForm
 from lapso_torch.program.presolve import Presolved
 from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.extremes import DOUBTFUL, LARGE, doubt, has_large_constants
-from lapso_torch.solvers.library import LibraryBackend
+from lapso_torch.solvers.library.backend import LibraryBackend
 from lapso_torch.solvers.native.batch import DIFFERENTIATE, HANDED_ON, SOLVE
 from lapso_torch.solvers.native.launch import Runner
 from lapso_torch.solvers.native.model import compiled_model

@@ -1,8 +1,6 @@
 """Choosing a back end for a problem, and building it on first use."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from importlib.util import find_spec
 from math import isfinite
@@ -15,6 +13,7 @@ import torch
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.modes import lasting_tensors
 from lapso_torch.program.extract import check_differentiable, standard_form
 from lapso_torch.program.form import OutsideStandardForm, StandardForm
 from lapso_torch.program.presolve import Presolved, presolve
@@ -25,7 +24,7 @@ from lapso_torch.solvers.interior.backend import TorchBackend
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.smoothing import Smoothed
 from lapso_torch.solvers.interior.structure import Structure, TooLarge
-from lapso_torch.solvers.library import LibraryBackend
+from lapso_torch.solvers.library.backend import LibraryBackend
 from lapso_torch.solvers.qpth import QpthMethod
 
 BACKENDS = ("auto", "active_set", "torch", "highs", "cvxpylayers", "qpth")
@@ -115,7 +114,7 @@ class CompiledProblem:
             raise InputError(" ".join(filter(None, sentences)))
         key = "smoothed", device, smoothing
         if key not in self._built:
-            with _lasting_tensors():
+            with lasting_tensors():
                 self._built[key] = Smoothed(self._reduction(device), smoothing)
         return self._built[key]
 
@@ -130,12 +129,12 @@ class CompiledProblem:
     def _reduction(self, device: torch.device) -> Reduction:
         key = "reduction", device
         if key not in self._built:
-            with _lasting_tensors():
+            with lasting_tensors():
                 self._built[key] = Reduction(self._structure, device)
         return self._built[key]
 
     def _build(self, name: str, device: torch.device) -> Backend:
-        with _lasting_tensors():
+        with lasting_tensors():
             if name == "torch":
                 return TorchBackend(self._reduction(device))
             if name == "qpth":
@@ -164,13 +163,6 @@ class CompiledProblem:
         # cvxpy tells variables apart by a count, which a new process would hand out a second time.
         ID_COUNTER.count = max(ID_COUNTER.count, state.pop("next_id"))
         vars(self).update(state)
-
-
-@contextmanager
-def _lasting_tensors() -> Iterator[None]:
-    """Tensors that are kept for later calls must not belong to this call's inference mode or transform."""
-    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
-        yield
 
 
 def _require(backend: str, reason: str) -> None:

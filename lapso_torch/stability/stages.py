@@ -11,10 +11,12 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
-from lapso_torch.layers import Solution
-from lapso_torch.operations import DecisionChain, Dispatch, Redispatch
+from lapso_torch.layers.flat import Flat
+from lapso_torch.operations import DecisionChain, Dispatch, Redispatch, StochasticDispatch
+from lapso_torch.operations.chain import links_of
+from lapso_torch.operations.grid_solution import net_renewable
 from lapso_torch.operations.pieces import times
-from lapso_torch.operations.stage import GridSolution, Stage
+from lapso_torch.operations.stage import Stage, units_on
 from lapso_torch.stability.assessor import Assessor
 from lapso_torch.stability.constraints import assessor_constraints, constrained
 from lapso_torch.stability.cuts import Cuts
@@ -55,6 +57,7 @@ class _Stable(Stage):
                 "This assessor is not convex, so its constraint takes binaries and has no gradient. Fit one "
                 'of kind "logistic", "constrained_logistic" or "input_convex".'
             )
+        self._hint += _IF_REJECTED
         self._stability = _Fixed(copy.deepcopy(criterion))
         super().__init__(grid, commitment, line_limits, **options)
 
@@ -76,13 +79,9 @@ class StableDispatch(_Stable, Dispatch):
     and stays fixed. The other arguments, the inputs and the solution are those of `Dispatch`.
     """
 
-    _hint = Dispatch._hint + _IF_REJECTED
-
 
 class StableRedispatch(_Stable, Redispatch):
     """`Redispatch` that curtails the actual output until `criterion` accepts it. See `StableDispatch`."""
-
-    _hint = Redispatch._hint + _IF_REJECTED
 
 
 class UnstableRates(NamedTuple):
@@ -95,16 +94,17 @@ class UnstableRates(NamedTuple):
 def unstable_rates(chain: DecisionChain, forecast: Any, y: Any, limit: float, **known: Any) -> UnstableRates:
     """Run a chain of dispatch and redispatch, constrained or not. Samples that it masks are left out."""
     limit = check_limit(limit)
-    with torch.no_grad():
-        solved = chain.solve(forecast, y, **known)
-    stages = solved.first, solved.second
-    return UnstableRates(*(float((_solved_gscr(stage) < limit).double().mean()) for stage in stages))
-
-
-def _solved_gscr(solution: Solution) -> Tensor:
-    if not isinstance(solution, GridSolution):
+    links = links_of(chain) if isinstance(chain, DecisionChain) else None
+    if not (links and links.settlement) or isinstance(links.settlement.dp, StochasticDispatch):
         raise InputError("Unstable rates need a chain of Dispatch and Redispatch, or of their stable forms.")
-    net = solution._value("renewable") - solution._value("curtail")
+    with torch.no_grad():
+        plan, outcome, _ = links.run(forecast, y, known)
+    strengths = _solved_gscr(links.settlement.dp, plan), _solved_gscr(links.settlement.rd, outcome)
+    return UnstableRates(*(float((strength < limit).double().mean()) for strength in strengths))
+
+
+def _solved_gscr(stage: Stage, flat: Flat) -> Tensor:
+    net = net_renewable(flat)
     solved = net.isfinite().all(-1)
-    on = solution._commitment().expand(*solved.shape, -1)
-    return gscr(solution._stage.grid, on[solved], net[solved].clamp(min=0))
+    on = units_on(stage, flat, net.device).expand(*solved.shape, -1)
+    return gscr(stage.grid, on[solved], net[solved].clamp(min=0))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
-from lapso_torch.layers.autograd import in_torch_func
+from lapso_torch.modes import in_torch_func
 from lapso_torch.operations import Actuals, Dispatch
 from lapso_torch.training.batches import Loss
 from lapso_torch.training.targets import Targets

@@ -172,3 +172,22 @@ def test_a_wrong_link_is_named(newsvendor):
     first, second, links = newsvendor
     with pytest.raises(lt.LapsoError, match=r"Did you mean 'order'.*decisions="):
         lt.DecisionChain(first, second, **links | {"decisions": {"stock": "orders"}})
+
+
+def test_a_replaced_stage_is_the_one_that_runs(ieee14):
+    forecast, y = random_samples(ieee14, (16,))
+    dearer = ieee14.with_generators(c_up=3 * ieee14.generators.c_up)
+    chain = chain_on(ieee14)
+    before = chain(forecast, y)
+    chain.second = lt.Redispatch(dearer)
+    assert chain(forecast, y) == lt.DecisionChain(chain.first, lt.Redispatch(dearer))(forecast, y) > before
+    with pytest.raises(lt.LapsoError, match="same commitment"):
+        chain.second = lt.Redispatch(ieee14, STUDY_COMMITMENT)
+
+
+@pytest.mark.parametrize("name", ["grid", "commitment", "line_limits", "horizon"])
+def test_what_is_built_into_a_stage_cannot_be_set(chain, name):
+    with pytest.raises(AttributeError, match=name):
+        setattr(chain.first, name, getattr(chain.first, name))
+    with pytest.raises(ValueError, match="read-only"):
+        chain.first.commitment[0] = 0

@@ -14,9 +14,11 @@ from lapso_torch.errors import InputError, SolveError, unknown_name
 from lapso_torch.exact.follower import feasible
 from lapso_torch.exact.kkt import checked_range, declared_range
 from lapso_torch.exact.kkt_guesses import Bounded, bound_follower
-from lapso_torch.layers.solution import Flat
+from lapso_torch.layers.flat import Flat
 from lapso_torch.operations import DecisionChain
-from lapso_torch.operations.chain import _by_name
+from lapso_torch.operations.arguments import by_name
+from lapso_torch.operations.chain import links_of
+from lapso_torch.operations.figures import forecast_limits
 from lapso_torch.program.form import Block, StandardForm
 from lapso_torch.solvers.base import Answer
 from lapso_torch.training.exact.costs import grid_costs, probed_costs
@@ -58,7 +60,7 @@ class ChainModel:
             raise InputError(
                 f"Exact methods take a DecisionChain or a RealizedCost, not {type(loss).__name__}."
             )
-        self.chain, self._y, self._known = chain, y, dict(known or {})
+        self.chain, self.links, self._y, self._known = chain, links_of(chain), y, dict(known or {})
         self.shape, forecast = tuple(forecast.shape), forecast.detach().cpu().double()
         plan, outcome = self._solved(forecast)
         if (
@@ -77,15 +79,15 @@ class ChainModel:
         sources, links = self._decision_positions(*forms)
         self.second, self.decisions = Stage(forms[1], outcome.theta.numpy(), links), sources
         self.clamp, self.actual = self._clamp(), self._actual()
-        if chain._settlement and not chain._cost:
-            self.paid = grid_costs(chain.second.grid, *forms, self.samples, len(outcome.theta))  # type: ignore[arg-type]
+        if standard := self.links.standard:
+            self.paid = grid_costs(standard.rd.grid, *forms, self.samples, len(outcome.theta))
         else:
-            self.paid = probed_costs(chain._realized, (plan, outcome), (self.first.linked, links))
+            self.paid = probed_costs(self.links.realized, (plan, outcome), (self.first.linked, links))
         self._check_against_chain(forecast)
 
     def cost(self, forecast: Tensor, changed: Mapping[str, Tensor] | None = None) -> Tensor:
         """The real chain's cost of each sample, where the second stage alone meets the `changed` inputs."""
-        return self.chain._realized(*self._run(forecast.reshape(self.shape), changed or {}))
+        return self.links.realized(*self._run(forecast.reshape(self.shape), changed or {}))
 
     def solve(self, forecast: np.ndarray) -> tuple[Flat, Flat]:
         """The real chain's two solutions."""
@@ -98,7 +100,7 @@ class ChainModel:
     def block(self, name: str) -> Block:
         """Where the second stage's parameter `name` lies, if it can be uncertain."""
         blocks, form = self.second.form.signature.parameters, self.second.form
-        free = [key for key in blocks if key not in self.chain._decisions]
+        free = [key for key in blocks if key not in self.links.decisions]
         if name not in free:
             raise InputError(f"{unknown_name('input of the second stage', name, free)} Set uncertain=.")
         if form.cost[:, blocks[name].span].nnz or not self.paid.minimized:
@@ -110,7 +112,7 @@ class ChainModel:
 
     def shaped(self, name: str, values: np.ndarray) -> Tensor:
         """A parameter's values for each row of the second stage, in the shape that the chain takes."""
-        hours = (self.periods,) if self.chain.second._periods else ()
+        hours = (self.periods,) if self.links.second.periods else ()
         return torch.tensor(values).reshape(self.samples, *hours, *self.block(name).shape)
 
     def forecast_range(self, bounds: Any, start: np.ndarray) -> Range:
@@ -155,14 +157,14 @@ class ChainModel:
         return cp.sum(dearest), [*constraints, dearest[rows] >= costs]
 
     def _run(self, forecast: Tensor, changed: Mapping[str, Tensor]) -> tuple[Flat, Flat]:
-        chain, known = self.chain, {key: value for key, value in self._known.items() if key not in changed}
+        links, known = self.links, {key: value for key, value in self._known.items() if key not in changed}
         placed = forecast if self._targets is None else self._targets.place(forecast, self._y)
-        predicted = _by_name(placed, chain._forecast)
+        predicted = by_name(placed, links.forecast)
         for name in changed:
             block = self.first.form.signature.parameters.get(name)
             if block and name not in predicted:
                 predicted[name] = torch.tensor(self.first.theta[:, block.span]).reshape(-1, *block.shape)
-        return chain._run(predicted, _by_name(self._y, chain._actual) | dict(changed), known)[:2]
+        return links.run(predicted, by_name(self._y, links.actual) | dict(changed), known)[:2]
 
     def _solved(self, forecast: Tensor) -> tuple[Flat, Flat]:
         with torch.no_grad():
@@ -176,13 +178,13 @@ class ChainModel:
     def _forecast_positions(self, form: StandardForm) -> np.ndarray:
         blocks, targets = form.signature.parameters, self._targets
         if targets is None:
-            return _positions(blocks[self.chain._forecast]).ravel()
+            return _positions(blocks[self.links.forecast]).ravel()
         parts = [_positions(blocks["renewable"])[..., list(targets.plants)]]
         return np.concatenate(parts + [_positions(blocks["load"])] * targets.has_load, -1).ravel()
 
     def _decision_positions(self, first: StandardForm, second: StandardForm) -> tuple[np.ndarray, np.ndarray]:
         sources, links = [np.zeros((self.periods, 0), dtype=int)], [np.zeros(0, dtype=int)]
-        for parameter, variable in self.chain._decisions.items():
+        for parameter, variable in self.links.decisions.items():
             sources.append(_positions(first.signature.variables[variable]).reshape(self.periods, -1))
             links.append(_positions(second.signature.parameters[parameter]).ravel())
         return np.hstack(sources), np.concatenate(links)
@@ -190,15 +192,15 @@ class ChainModel:
     def _clamp(self) -> Range:
         lower = np.full(self.first.form.n_parameters, -np.inf)
         upper, blocks = -lower, self.first.form.signature.parameters
-        if self.chain._settlement:
-            lower[blocks["renewable"].span] = lower[blocks["load"].span] = 0
-            upper[_positions(blocks["renewable"])] = self.chain.first.grid.renewables.capacity  # type: ignore[union-attr]
+        if settlement := self.links.settlement:
+            for name, ends in forecast_limits(settlement.dp.grid).items():
+                lower[_positions(blocks[name])], upper[_positions(blocks[name])] = ends
         return lower[self.first.linked], upper[self.first.linked]
 
     def _actual(self) -> np.ndarray | None:
         if self._targets is not None:
             return self._targets.select(self._y).numpy(force=True).reshape(self.samples, -1)
-        block = self.second.form.signature.parameters[self.chain._actual]
+        block = self.second.form.signature.parameters[self.links.actual]
         actual = self.second.theta[:, block.span].reshape(self.samples, -1)
         return actual if actual.shape[1] == len(self.first.linked) else None
 
@@ -217,7 +219,7 @@ class ChainModel:
             modelled += self.paid.first.value(first, plan.primal.numpy())
             limiting = np.flatnonzero(abs(self.second.form.rhs[:, :-1]).sum(0))
             pairs = [(first, plan.theta), (second[:, limiting], outcome.theta[:, limiting])]
-            pairs.append((modelled, self.chain._realized(plan, outcome).detach()))
+            pairs.append((modelled, self.links.realized(plan, outcome).detach()))
             if not all(np.allclose(mine, real.numpy(), rtol=1e-6, atol=1e-5) for mine, real in pairs):
                 raise InputError(
                     "This chain's inputs or cost are not those that its two problems state, so it cannot be "

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
-from lapso_torch.layers.solution import Flat
+from lapso_torch.layers.flat import Flat
 from lapso_torch.program.form import StandardForm
 
 _NOT_QUADRATIC = (

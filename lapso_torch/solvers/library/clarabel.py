@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.solvers.base import Status
-from lapso_torch.solvers.instance import Candidate, Instance
+from lapso_torch.solvers.library.instance import Candidate, Instance
 
 _ACCURACY = 1e-11
 _STEP_FRACTIONS = (0.99, 0.8)  # shorter steps stay central where the usual ones cycle

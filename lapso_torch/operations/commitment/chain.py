@@ -14,11 +14,13 @@ from lapso_torch.exact.milp_stages import Clock, solve_from_rounding
 from lapso_torch.grid.tables import Floats
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.inputs import as_double, result_type
-from lapso_torch.layers.layer import run_eagerly
-from lapso_torch.operations.chain import _by_name, _checked_reduction, reduced
-from lapso_torch.operations.commitment import CommitmentProblem, UnitCommitment, _checked_day
-from lapso_torch.operations.settlement import _clamp_finite
-from lapso_torch.operations.stages import Redispatch
+from lapso_torch.modes import run_eagerly
+from lapso_torch.operations.arguments import by_name, checked_reduction, reduced
+from lapso_torch.operations.commitment.inputs import checked_day
+from lapso_torch.operations.commitment.problem import UnitCommitment, switch_prices
+from lapso_torch.operations.commitment.schedule import CommitmentProblem
+from lapso_torch.operations.figures import figures_of
+from lapso_torch.operations.redispatch import Redispatch
 
 _GRADIENTS = ("fixed", "relaxed")
 _SWITCHES = ("on", "start", "stop")
@@ -56,7 +58,7 @@ class CommitmentChain(nn.Module):
             raise InputError(
                 f"Unit commitment needs a horizon of at least 2 hours, such as 24; got {horizon!r}."
             )
-        self.uc, self.gradient, self.reduction = uc, gradient, _checked_reduction(reduction)
+        self.uc, self.gradient, self.reduction = uc, gradient, checked_reduction(reduction)
         self.settings, grid = settings or MilpSettings(), uc.grid
         self.redispatch = Redispatch(grid, None, uc.line_limits, horizon=horizon)
         shape = self._day.on.shape
@@ -70,18 +72,15 @@ class CommitmentChain(nn.Module):
     @run_eagerly
     def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, load: Any = None) -> Tensor:
         """The realized cost of each day: its "mean", its "sum", or with "none" each one."""
-        predicted, happened = _by_name(forecast, "renewable"), _by_name(y, "renewable")
+        predicted, happened = by_name(forecast, "renewable"), by_name(y, "renewable")
         if load is not None and "load" in happened:
             raise InputError("load is given twice: by name, and through y. Keep one.")
         dtype, device = result_type([*predicted.values(), *happened.values(), load])
-        figures = self.redispatch._figures(device)
+        figures = figures_of(self.uc.grid, device)
         demand = figures.demand.expand(self.redispatch.horizon, -1)
         happened = self._checked({"load": demand if load is None else load} | happened, device)
         predicted = self._checked(happened | predicted, device)
-        planned = {
-            "renewable": _clamp_finite(predicted["renewable"], figures.no_output, figures.capacity),
-            "load": _clamp_finite(predicted["load"], demand.new_zeros(()), None),
-        }
+        planned = {name: figures.clamped(name, value) for name, value in predicted.items()}
         switches = self._commit(planned)
         cost = self._paid(self.fixed(**planned, **switches)["pg"], switches, happened)
         if self.relaxed is not None and cost.requires_grad:
@@ -131,23 +130,24 @@ class CommitmentChain(nn.Module):
     def _commit(self, planned: dict[str, Tensor]) -> dict[str, Tensor]:
         """Each day's on, start and stop, ([days,] hours, generators)."""
         batch = torch.broadcast_shapes(*(value.shape[:-2] for value in planned.values()))
-        renewable, load = (value.expand(*batch, -1, -1).numpy(force=True) for value in planned.values())
+        renewable, load = (
+            planned[name].expand(*batch, -1, -1).numpy(force=True) for name in ("renewable", "load")
+        )
         on = np.zeros((*batch, *self._day.on.shape))
         for day in np.ndindex(*batch):
             on[day] = self._commitment(renewable[day], load[day])
-        change = np.diff(on, axis=-2, prepend=np.broadcast_to(self.uc._was_on, on[..., :1, :].shape))
+        change = np.diff(on, axis=-2, prepend=np.broadcast_to(self._day.initially_on, on[..., :1, :].shape))
         switches = {"on": on, "start": change.clip(min=0), "stop": (-change).clip(min=0)}
         return {name: planned["load"].new_tensor(value) for name, value in switches.items()}
 
     def _commitment(self, renewable: Floats, load: Floats) -> Floats:
         day = self._day
-        day.renewable.value, day.load.value = _checked_day(day.grid, renewable, load)
+        day.renewable.value, day.load.value = checked_day(day.grid, renewable, load)
         return day.schedule(solve_from_rounding(day.problem, day.on, Clock(self.settings))).on
 
     def _paid(self, pg: Tensor, switches: dict[str, Tensor], happened: dict[str, Tensor]) -> Tensor:
-        units, figures, on = self.uc.grid.generators, self.redispatch._figures(pg.device), switches["on"]
+        prices, figures, on = switch_prices(self.uc.grid), figures_of(self.uc.grid, pg.device), switches["on"]
         pg = _moved(pg, pg.clamp(on * figures.pmin, on * figures.pmax))
-        prices = {"on": units.no_load, "start": units.startup, "stop": units.shutdown}
         hourly = sum(
             (switches[k] @ figures.tensor(v) for k, v in prices.items()), figures.generation_cost(pg, on)
         )

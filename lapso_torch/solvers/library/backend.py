@@ -10,11 +10,11 @@ from torch import Tensor
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.scaling import power_of_two, scaled
 from lapso_torch.solvers.base import Answer, Status, check_range
-from lapso_torch.solvers.binding import BindingSystem
-from lapso_torch.solvers.clarabel import solve_with_clarabel
 from lapso_torch.solvers.extremes import doubt, far_limits, has_far_prices
-from lapso_torch.solvers.highs import solve_with_highs
-from lapso_torch.solvers.instance import Candidate, Instance
+from lapso_torch.solvers.library.binding import BindingSystem
+from lapso_torch.solvers.library.clarabel import solve_with_clarabel
+from lapso_torch.solvers.library.highs import solve_with_highs
+from lapso_torch.solvers.library.instance import Candidate, Instance
 from lapso_torch.solvers.optimality import TOLERANCE, Optimality
 
 _EXACT = 1e-11

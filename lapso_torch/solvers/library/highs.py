@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.solvers.base import Status
-from lapso_torch.solvers.instance import Candidate, Instance
+from lapso_torch.solvers.library.instance import Candidate, Instance
 
 _LEAN = 1e-6
 _OPTIONS = {

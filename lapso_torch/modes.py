@@ -1,0 +1,31 @@
+"""Living with torch's modes: torch.compile, torch.func and inference mode."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+in_torch_func = torch._C._are_functorch_transforms_active
+
+
+def run_eagerly(method: _Method) -> _Method:
+    """Have torch.compile call `method` as it is. Unlike `torch.compiler.disable`, this imports nothing."""
+
+    @wraps(method)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(method)(*args, **kwargs)
+        return method(*args, **kwargs)
+
+    return cast(_Method, wrapper)
+
+
+@contextmanager
+def lasting_tensors() -> Iterator[None]:
+    """Tensors that are kept for later calls must not belong to this call's inference mode or transform."""
+    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
+        yield

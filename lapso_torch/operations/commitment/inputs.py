@@ -1,0 +1,72 @@
+"""What unit commitment is given: a day's output and load, and the state before it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from lapso_torch.errors import InputError
+from lapso_torch.grid import Grid
+from lapso_torch.grid.tables import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class InitialState:
+    """The hour before the first. Each field has an entry a generator.
+
+    on: 0 or 1.
+    output: MW, from which the first hour's ramps count. Without it the first hour is free.
+    hours: how long each unit has been on, or off. Without it, long enough for any minimum time.
+    """
+
+    on: ArrayLike
+    output: ArrayLike | None = None
+    hours: ArrayLike | None = None
+
+
+def _numbers(name: str, values: Any) -> Floats:
+    try:
+        return np.array(values.detach().cpu().numpy() if torch.is_tensor(values) else values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}.") from None
+
+
+def checked_day(grid: Grid, renewable: Any, load: Any) -> tuple[Any, Any]:
+    load = _checked_hours("load", load, None, len(grid.loads))
+    renewable = np.zeros((load.shape[0], 0)) if renewable is None else renewable
+    return _checked_hours("renewable", renewable, load.shape[0], len(grid.renewables)), load
+
+
+def _checked_hours(name: str, values: Any, hours: int | None, width: int) -> Any:
+    values = values if isinstance(values, cp.Expression) else _numbers(name, values)
+    if values.ndim != 2 or values.shape != (hours or max(values.shape[0], 1), width):
+        raise InputError(f"{name} must have shape ({hours or 'hours'}, {width}); got {values.shape}.")
+    if isinstance(values, np.ndarray):
+        for hour, column in np.argwhere(~(np.isfinite(values) & (values >= 0)))[:1]:
+            raise InputError(
+                f"{name}[{hour}, {column}] is {values[hour, column]}. Give finite MW, 0 or more."
+            )
+    return values
+
+
+def checked_state(grid: Grid, state: InitialState | None) -> tuple[Floats, Floats | None, Floats]:
+    """`on`, `output` and `hours` as arrays."""
+    units = grid.generators
+    state = state or InitialState(units.in_service)
+    given = {name: _numbers(f"initial.{name}", x) for name, x in vars(state).items() if x is not None}
+    for name, values in given.items():
+        if values.shape != (len(units),) or np.isnan(values).any():
+            raise InputError(f"initial.{name} must hold a number for each of {len(units)} generators.")
+    if not np.isin(given["on"], (0, 1)).all():
+        raise InputError("initial.on must hold only 0 and 1.")
+    on, output = given["on"] * units.in_service, given.get("output")
+    if output is not None:
+        for unit in np.flatnonzero((output < on * units.pmin - 1e-6) | (output > on * units.pmax + 1e-6))[:1]:
+            raise InputError(
+                f"initial.output[{unit}] is {output[unit]:g} MW. With initial.on = {on[unit]:g} it must lie "
+                f"from {on[unit] * units.pmin[unit]:g} to {on[unit] * units.pmax[unit]:g}."
+            )
+    return on, output, given.get("hours", np.full(len(units), np.inf))

@@ -1,0 +1,1 @@
+"""The `highs` back end: HiGHS and Clarabel, with a polish and a derivative of our own."""
