@@ -178,9 +178,10 @@ def test_a_replaced_stage_is_the_one_that_runs(ieee14):
     forecast, y = random_samples(ieee14, (16,))
     dearer = ieee14.with_generators(c_up=3 * ieee14.generators.c_up)
     chain = chain_on(ieee14)
-    before = chain(forecast, y)
+    before = chain(forecast, y).sum()
     chain.second = lt.Redispatch(dearer)
-    assert chain(forecast, y) == lt.DecisionChain(chain.first, lt.Redispatch(dearer))(forecast, y) > before
+    fresh = lt.DecisionChain(chain.first, lt.Redispatch(dearer), reduction="none")
+    assert chain(forecast, y).sum() == fresh(forecast, y).sum() > before
     with pytest.raises(lt.LapsoError, match="same commitment"):
         chain.second = lt.Redispatch(ieee14, STUDY_COMMITMENT)
 
