@@ -1,10 +1,12 @@
 """Exact mixed-integer encodings for cvxpy, and the driver that solves them."""
 
-from lapso_torch.exact.bilevel import BilevelReport, solve_bilevel
-from lapso_torch.exact.kkt import FollowerError, KktEncoding, form_kkt
-from lapso_torch.exact.kkt_guesses import ConditionalWarning
-from lapso_torch.exact.milp import MilpError, MilpReport, MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.network import NetworkEncoding, form_milp
+from lapso_torch.exact.kkt.bilevel import BilevelReport, solve_bilevel
+from lapso_torch.exact.kkt.encoding import FollowerError, KktEncoding, form_kkt
+from lapso_torch.exact.kkt.guesses import ConditionalWarning
+from lapso_torch.exact.milp.report import MilpError, MilpReport, MilpStatus
+from lapso_torch.exact.milp.settings import MilpSettings
+from lapso_torch.exact.milp.solve import solve_milp
+from lapso_torch.exact.network.encoding import NetworkEncoding, form_milp
 
 __all__ = [
     "BilevelReport",

@@ -12,9 +12,9 @@ import cvxpy as cp
 import numpy as np
 from torch import nn
 
-from lapso_torch.exact.network_graph import NetworkGraph
-from lapso_torch.exact.network_regions import Vertices, level_set_vertices
-from lapso_torch.exact.network_trace import trace_network
+from lapso_torch.exact.network.graph import NetworkGraph
+from lapso_torch.exact.network.regions import Vertices, level_set_vertices
+from lapso_torch.exact.network.trace import trace_network
 from lapso_torch.grid.tables import Floats, Ints
 from lapso_torch.stability.cuts import Cuts
 

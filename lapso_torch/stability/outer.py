@@ -12,8 +12,9 @@ import cvxpy as cp
 import numpy as np
 
 from lapso_torch.exact import MilpReport, MilpStatus, solve_milp
-from lapso_torch.exact.milp import solve_relaxation
-from lapso_torch.exact.milp_stages import Clock, rounded_up, wants_rounding
+from lapso_torch.exact.milp.rounding import rounded_up, wants_rounding
+from lapso_torch.exact.milp.settings import Clock
+from lapso_torch.exact.milp.solve import solve_relaxation
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability.constraints import constrained
 from lapso_torch.stability.cuts import Cuts

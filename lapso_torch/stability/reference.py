@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from lapso_torch.exact import MilpReport, MilpSettings
-from lapso_torch.exact.milp_stages import Clock
+from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability.constraints import constrained

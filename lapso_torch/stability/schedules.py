@@ -10,7 +10,8 @@ import torch
 from torch import nn
 
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.milp_stages import Clock, solve_from_rounding
+from lapso_torch.exact.milp.rounding import solve_from_rounding
+from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.operations.commitment import CommitmentProblem, Schedule, UnitCommitment
 from lapso_torch.stability.constraints import MARGIN, EncodedAssessor, constrained, encode_assessor

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from lapso_torch.errors import InputError
-from lapso_torch.exact import MilpError, MilpSettings, MilpStatus, milp_solvers, solve_milp
+from lapso_torch.exact import MilpError, MilpSettings, MilpStatus, solve_milp
+from lapso_torch.exact.milp import solvers
 
 INSTALLED = [
-    name for name in ("highs", "scip", "gurobi") if find_spec(milp_solvers.SOLVERS[name].package) is not None
+    name for name in ("highs", "scip", "gurobi") if find_spec(solvers.SOLVERS[name].package) is not None
 ]
 every_solver = pytest.mark.parametrize("solver", INSTALLED)
 FIRST_SOLUTION = {
@@ -107,7 +108,7 @@ def test_quadratic_costs_are_sent_to_scip():
 
 
 def test_bad_settings_are_named(monkeypatch):
-    monkeypatch.setattr(milp_solvers, "find_spec", lambda name: None if name == "mosek" else name)
+    monkeypatch.setattr(solvers, "find_spec", lambda name: None if name == "mosek" else name)
     for settings, message in [
         ({"solver": "higs"}, "Did you mean 'highs'"),
         ({"solver": "mosek"}, "pip install mosek"),

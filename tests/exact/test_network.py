@@ -9,8 +9,8 @@ from torch.nn import functional as F
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings, form_milp, solve_milp
-from lapso_torch.exact.network_bounds import bound_network
-from lapso_torch.exact.network_trace import trace_network
+from lapso_torch.exact.network.bounds import bound_network
+from lapso_torch.exact.network.trace import trace_network
 
 METHODS = ["interval", "linear", "lp"]
 

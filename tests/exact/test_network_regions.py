@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 from torch import nn
 
-from lapso_torch.exact import form_milp, network_regions
-from lapso_torch.exact.network_regions import level_set_vertices
-from lapso_torch.exact.network_trace import trace_network
+from lapso_torch.exact import form_milp
+from lapso_torch.exact.network import regions
+from lapso_torch.exact.network.regions import level_set_vertices
+from lapso_torch.exact.network.trace import trace_network
 from tests.exact.test_network import box, mlp, optimum, randomized
 
 NETWORKS = {
@@ -39,6 +40,6 @@ def test_the_vertices_reach_as_far_as_the_mixed_integer_optimum(name):
 
 
 def test_too_many_vertices_give_no_answer(monkeypatch):
-    monkeypatch.setattr(network_regions, "MAX_VERTICES", 20)
+    monkeypatch.setattr(regions, "MAX_VERTICES", 20)
     graph, _ = trace_network(randomized(mlp(4, 5, 1)), *box(4))
     assert level_set_vertices(graph, *box((1, 4)), 0.0) is None

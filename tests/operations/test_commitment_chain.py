@@ -7,7 +7,7 @@ import torch
 import lapso_torch as lt
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings
-from lapso_torch.exact.milp import solve_relaxation
+from lapso_torch.exact.milp.solve import solve_relaxation
 from lapso_torch.grid import assign_profiles
 from lapso_torch.operations import CommitmentChain, InitialState, UnitCommitment
 from tests.operations.samples import random_samples

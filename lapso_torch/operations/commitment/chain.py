@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact import MilpSettings
-from lapso_torch.exact.milp_stages import Clock, solve_from_rounding
+from lapso_torch.exact.milp.rounding import solve_from_rounding
+from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid.tables import Floats
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.inputs import as_double, result_type

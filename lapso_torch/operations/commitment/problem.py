@@ -9,7 +9,8 @@ import torch
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings
-from lapso_torch.exact.milp_stages import Clock, solve_from_rounding
+from lapso_torch.exact.milp.rounding import solve_from_rounding
+from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
 from lapso_torch.operations.commitment.inputs import InitialState, checked_day, checked_state

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from lapso_torch.exact.follower import Follower, not_optimal
-from lapso_torch.exact.kkt_guesses import Bounded
+from lapso_torch.exact.kkt.follower import Follower, not_optimal
+from lapso_torch.exact.kkt.guesses import Bounded
 from lapso_torch.training.exact.chain_model import ChainModel, Range
 from lapso_torch.training.exact.search import Master
 

@@ -17,9 +17,9 @@ from torch import nn
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings, solve_milp
-from lapso_torch.exact.bilevel import by_branching
-from lapso_torch.exact.follower import Follower, feasible, solve_plainly
-from lapso_torch.exact.kkt_guesses import Bounded, bound_follower
+from lapso_torch.exact.kkt.follower import Follower, feasible, solve_plainly
+from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
+from lapso_torch.exact.milp.settings import by_branching
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch, UnitCommitment
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import StandardForm

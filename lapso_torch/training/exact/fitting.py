@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from lapso_torch.exact import MilpSettings, solve_milp
-from lapso_torch.exact.bilevel import by_branching
+from lapso_torch.exact.milp.settings import by_branching
 from lapso_torch.training.exact.chain_model import ChainModel
 from lapso_torch.training.exact.closed_loop import ClosedLoop
 from lapso_torch.training.exact.head import Head, HeadFamily

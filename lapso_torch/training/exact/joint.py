@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact import MilpSettings, form_milp
-from lapso_torch.exact.kkt_guesses import Bounded
-from lapso_torch.exact.network_bounds import bound_network
-from lapso_torch.exact.network_trace import trace_network
+from lapso_torch.exact.kkt.guesses import Bounded
+from lapso_torch.exact.network.bounds import bound_network
+from lapso_torch.exact.network.trace import trace_network
 from lapso_torch.training.exact.chain_model import ChainModel, Range
 from lapso_torch.training.exact.costs import Quadratic
 from lapso_torch.training.exact.head import Head

@@ -10,9 +10,9 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from lapso_torch.exact import MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.bilevel import by_branching, time_left
-from lapso_torch.exact.follower import Follower
-from lapso_torch.exact.kkt_guesses import Bounded
+from lapso_torch.exact.kkt.follower import Follower
+from lapso_torch.exact.kkt.guesses import Bounded
+from lapso_torch.exact.milp.settings import by_branching, time_left
 from lapso_torch.training.exact.costs import Quadratic
 
 _MOST_REFINEMENTS = 30

@@ -14,7 +14,7 @@ from torch import nn
 
 from lapso_torch.errors import LapsoError, SolveError
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus, solve_milp
-from lapso_torch.exact.bilevel import by_branching, strict, time_left
+from lapso_torch.exact.milp.settings import by_branching, strict, time_left
 from lapso_torch.training.exact.space import EncodedHead, HeadSpace, Pull
 
 _ROUNDING = 2e-5  # of a cost: float32 weights, and the solvers' tolerances

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError, SolveError, unknown_name
 from lapso_torch.exact import MilpSettings
-from lapso_torch.exact.kkt import checked_range, declared_range
-from lapso_torch.exact.kkt_guesses import Bounded, bound_follower
+from lapso_torch.exact.kkt.encoding import checked_range, declared_range
+from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
 from lapso_torch.layers.inputs import as_double
 from lapso_torch.training.exact.chain_model import ChainModel, Range
 from lapso_torch.training.exact.costs import Quadratic

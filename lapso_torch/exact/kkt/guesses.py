@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.errors import InputError
-from lapso_torch.exact.follower import Follower, encode, feasible, solve_plainly
-from lapso_torch.exact.kkt_bounds import KktBounds
-from lapso_torch.exact.kkt_system import KktSystem, kkt_system, with_one
-from lapso_torch.exact.milp import MilpSettings, solve_milp
+from lapso_torch.exact.kkt.bounds import KktBounds
+from lapso_torch.exact.kkt.follower import Follower, encode, feasible, solve_plainly
+from lapso_torch.exact.kkt.system import KktSystem, kkt_system, with_one
+from lapso_torch.exact.milp.settings import MilpSettings
+from lapso_torch.exact.milp.solve import solve_milp
 from lapso_torch.program.form import StandardForm
 
 _TRIALS = 24

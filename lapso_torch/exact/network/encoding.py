@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from torch import nn
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.exact.network_bounds import NetworkBounds, bound_network
-from lapso_torch.exact.network_graph import Affine, Floats, NetworkGraph
-from lapso_torch.exact.network_trace import trace_network
+from lapso_torch.exact.network.bounds import NetworkBounds, bound_network
+from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph
+from lapso_torch.exact.network.trace import trace_network
 
 _OUTPUT_USES = {"any": (True, True), "upper_bounded": (True, False), "lower_bounded": (False, True)}
 Mask = NDArray[np.bool_]

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from lapso_torch.exact.kkt_bounds import KktBounds
-from lapso_torch.exact.kkt_propagation import ZERO
-from lapso_torch.exact.kkt_system import with_one
+from lapso_torch.exact.kkt.bounds import KktBounds
+from lapso_torch.exact.kkt.propagation import ZERO
+from lapso_torch.exact.kkt.system import with_one
 from lapso_torch.program.form import StandardForm
 from lapso_torch.solvers.base import Answer
 from lapso_torch.solvers.library.backend import LibraryBackend

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, fx, nn
 
 from lapso_torch.errors import InputError
-from lapso_torch.exact.network_graph import Affine, Floats, NetworkGraph
-from lapso_torch.exact.network_operations import (
+from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph
+from lapso_torch.exact.network.operations import (
     SUPPORTED,
     GraphBuilder,
     Symbolic,

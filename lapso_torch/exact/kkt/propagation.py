@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from lapso_torch.exact.kkt_system import KktSystem
+from lapso_torch.exact.kkt.system import KktSystem
 
 ZERO = 1e-9  # what is smaller counts as 0
 MARGIN = 1e-7  # "more than t" is taken as "t + MARGIN or more", which is the solvers' own tolerance

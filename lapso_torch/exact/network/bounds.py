@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.exact.milp_solvers import load_highs
-from lapso_torch.exact.network_graph import Affine, Floats, NetworkGraph, Stage
+from lapso_torch.exact.milp.solvers import load_highs
+from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph, Stage
 
 METHODS = ("auto", "interval", "linear", "lp")
 _AUTO_LP_UNITS = 200  # each unit costs two LPs, which stops paying in larger networks

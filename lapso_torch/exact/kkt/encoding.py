@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from lapso_torch.errors import InputError, LapsoError, unknown_name
-from lapso_torch.exact.follower import not_optimal
-from lapso_torch.exact.kkt_guesses import Bounded, ConditionalWarning, bound_follower
+from lapso_torch.exact.kkt.follower import not_optimal
+from lapso_torch.exact.kkt.guesses import Bounded, ConditionalWarning, bound_follower
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import Block, StandardForm
 

@@ -1,7 +1,5 @@
-"""Solving in stages: one time limit over several solves, and a first solution from the relaxation."""
+"""A first solution for a large problem, by rounding its relaxation."""
 
-import math
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -9,29 +7,11 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
-from lapso_torch.exact.milp import MilpReport, MilpSettings, solve_milp, solve_relaxation
+from lapso_torch.exact.milp.report import MilpReport
+from lapso_torch.exact.milp.settings import Clock, MilpSettings
+from lapso_torch.exact.milp.solve import solve_milp, solve_relaxation
 
 _FEW_SWITCHES = 120  # up to here, HiGHS finds good solutions by itself
-
-
-class Clock:
-    """One time limit, shared by several solves."""
-
-    def __init__(self, settings: MilpSettings) -> None:
-        self.settings, self._began = settings, time.perf_counter()
-
-    @property
-    def elapsed(self) -> float:
-        return time.perf_counter() - self._began
-
-    @property
-    def left(self) -> float:
-        return (self.settings.time_limit or math.inf) - self.elapsed
-
-    def share(self, share: float) -> MilpSettings:
-        """The settings, with a share of the time left as their limit."""
-        limit = None if self.settings.time_limit is None else max(share * self.left, 1e-3)
-        return replace(self.settings, time_limit=limit)
 
 
 def wants_rounding(switches: cp.Expression, settings: MilpSettings) -> bool:

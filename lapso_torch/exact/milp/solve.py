@@ -4,99 +4,17 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lapso_torch.errors import InputError, LapsoError, unknown_name
-from lapso_torch.exact.milp_solvers import SOLVERS, MilpStatus, Request
-
-__all__ = ["MilpError", "MilpReport", "MilpSettings", "MilpStatus", "solve_milp"]
-
-
-@dataclass(frozen=True)
-class MilpSettings:
-    """Which solver to use, and when it may stop.
-
-    solver: "highs", "scip", "gurobi" or "mosek".
-    gap: the relative optimality gap at which a solution counts as optimal.
-    time_limit: seconds of solver time, or None for no limit.
-    options: further options under the solver's own names. They override the above.
-    """
-
-    solver: str = "highs"
-    gap: float = 1e-4
-    time_limit: float | None = None
-    verbose: bool = False
-    options: Mapping[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "solver", str(self.solver).lower())
-        if self.solver not in SOLVERS:
-            raise InputError(unknown_name("mixed-integer solver", self.solver, SOLVERS))
-        SOLVERS[self.solver].require_installed()
-        if not 0 <= self.gap < 1:
-            raise InputError(f"gap is a fraction from 0 up to 1 (0.001 is 0.1%), not {self.gap}.")
-        if self.time_limit is not None and not 0 < self.time_limit < math.inf:
-            raise InputError(f"time_limit is a positive number of seconds or None, not {self.time_limit}.")
-
-
-@dataclass(frozen=True)
-class MilpReport:
-    """What a solve found and proved.
-
-    objective: the value of the solution found; NaN without one.
-    bound: no solution is better than this; NaN where the solver gives none.
-    seconds: wall time, with cvxpy's compilation.
-    binaries: how many binary or integer variables the solver was given.
-    """
-
-    status: MilpStatus
-    objective: float
-    bound: float
-    seconds: float
-    binaries: int
-    solver: str
-
-    @property
-    def has_solution(self) -> bool:
-        return self.status in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND)
-
-    @property
-    def gap(self) -> float:
-        """|objective − bound| / |objective|, or NaN if either is unknown."""
-        distance = abs(self.objective - self.bound)
-        return 0.0 if distance <= 1e-9 else distance / max(abs(self.objective), 1e-9)
-
-    def require_solution(self, what: str = "The problem", if_infeasible: str = "") -> None:
-        """Raise `MilpError` unless there is a solution. `if_infeasible` is the caller's remedy."""
-        if self.has_solution:
-            return
-        if_infeasible = if_infeasible or "Look for constraints that contradict each other."
-        reasons = {
-            MilpStatus.INFEASIBLE: f"is infeasible. {if_infeasible}",
-            MilpStatus.UNBOUNDED: "is unbounded. Bound its variables.",
-            MilpStatus.INFEASIBLE_OR_UNBOUNDED: f"is infeasible or unbounded. {if_infeasible}",
-            MilpStatus.NO_SOLUTION: f"had no solution yet when {self.solver} reached a limit after "
-            f"{self.seconds:.3g} s. Raise time_limit.",
-            MilpStatus.FAILED: f"made {self.solver} fail. Rescale very large or very small numbers, try "
-            "another solver, or set verbose=True to see the solver's log.",
-        }
-        raise MilpError(f"{what} {reasons[self.status]}", self)
-
-
-class MilpError(LapsoError):
-    """A mixed-integer solve ended without a usable solution. `.report` tells how."""
-
-    def __init__(self, message: str, report: MilpReport) -> None:
-        super().__init__(message, report)  # both in args, so that it survives the trip from a worker
-        self.report = report
-
-    def __str__(self) -> str:
-        return str(self.args[0])
+from lapso_torch.errors import InputError
+from lapso_torch.exact.milp.report import MilpReport, MilpStatus
+from lapso_torch.exact.milp.settings import MilpSettings
+from lapso_torch.exact.milp.solvers import SOLVERS, Request
 
 
 def solve_milp(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lapso_torch.exact.network_graph import Floats, NetworkGraph
+from lapso_torch.exact.network.graph import Floats, NetworkGraph
 
 Ints = NDArray[np.int64]
 MAX_VERTICES = 500_000

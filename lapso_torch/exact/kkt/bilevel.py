@@ -8,16 +8,12 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 
 from lapso_torch.errors import InputError
-from lapso_torch.exact.kkt import FollowerError, KktEncoding
-from lapso_torch.exact.milp import MilpReport, MilpSettings, MilpStatus, solve_milp
+from lapso_torch.exact.kkt.encoding import FollowerError, KktEncoding
+from lapso_torch.exact.milp.report import MilpReport, MilpStatus
+from lapso_torch.exact.milp.settings import MilpSettings, strict, time_left
+from lapso_torch.exact.milp.solve import solve_milp
 
 _MOST_GROWTH = 3
-_STRICT = {
-    "highs": {"mip_feasibility_tolerance": 1e-9},
-    "scip": {"numerics/feastol": 1e-9},
-    "gurobi": {"IntFeasTol": 1e-9},
-    "mosek": {"MSK_DPAR_MIO_TOL_ABS_RELAX_INT": 1e-9},
-}
 
 
 @dataclass(frozen=True)
@@ -72,29 +68,6 @@ def solve_bilevel(
             break
     condition = "; ".join(follower.condition for follower in followers if follower.condition) or None
     return BilevelReport(**vars(replace(report, seconds=time.perf_counter() - began)), condition=condition)
-
-
-def time_left(settings: MilpSettings, began: float) -> MilpSettings:
-    """`settings` with what remains of its time limit since `began`, by `time.perf_counter`."""
-    if settings.time_limit is None:
-        return settings
-    return replace(settings, time_limit=max(settings.time_limit - (time.perf_counter() - began), 1e-3))
-
-
-def strict(settings: MilpSettings) -> MilpSettings:
-    """`settings` with the tightest tolerance on binaries that the solver handles."""
-    return replace(settings, options={**settings.options, **_STRICT[settings.solver]})
-
-
-def by_branching(settings: MilpSettings, trials: int = 0) -> MilpSettings:
-    """`settings` for a program that is small, or has a good start and tight bounds.
-
-    HiGHS's sub-MIP heuristics and its strong branching would take most of the time on those. `trials` is
-    how often each binary is still tried out before branching on it.
-    """
-    heuristics = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
-    own = {f"mip_heuristic_run_{name}": False for name in heuristics} | {"mip_pscost_minreliable": trials}
-    return replace(settings, options={**own, **settings.options}) if settings.solver == "highs" else settings
 
 
 def _solve_checked(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from enum import StrEnum
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -15,18 +14,7 @@ from cvxpy.reductions.solution import Solution
 from numpy.typing import NDArray
 
 from lapso_torch.errors import InputError
-
-
-class MilpStatus(StrEnum):
-    """How a mixed-integer solve ended."""
-
-    OPTIMAL = "optimal"  # within the requested gap
-    BEST_FOUND = "best_found"  # feasible, but a limit came before the proof
-    NO_SOLUTION = "no_solution"  # a limit came before any feasible point
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
-    FAILED = "failed"
+from lapso_torch.exact.milp.report import MilpStatus
 
 
 class Request(NamedTuple):

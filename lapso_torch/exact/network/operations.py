@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx.node import map_aggregate
 
-from lapso_torch.exact.network_graph import Affine, Stage
+from lapso_torch.exact.network.graph import Affine, Stage
 
 Call = Callable[..., Any]
 

@@ -1,0 +1,1 @@
+"""The driver that solves a mixed-integer cvxpy problem, on any of four solvers."""

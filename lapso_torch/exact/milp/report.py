@@ -1,0 +1,73 @@
+"""How a mixed-integer solve ended, and what it proved."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from lapso_torch.errors import LapsoError
+
+
+class MilpStatus(StrEnum):
+    """How a mixed-integer solve ended."""
+
+    OPTIMAL = "optimal"  # within the requested gap
+    BEST_FOUND = "best_found"  # feasible, but a limit came before the proof
+    NO_SOLUTION = "no_solution"  # a limit came before any feasible point
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class MilpReport:
+    """What a solve found and proved.
+
+    objective: the value of the solution found; NaN without one.
+    bound: no solution is better than this; NaN where the solver gives none.
+    seconds: wall time, with cvxpy's compilation.
+    binaries: how many binary or integer variables the solver was given.
+    """
+
+    status: MilpStatus
+    objective: float
+    bound: float
+    seconds: float
+    binaries: int
+    solver: str
+
+    @property
+    def has_solution(self) -> bool:
+        return self.status in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND)
+
+    @property
+    def gap(self) -> float:
+        """|objective − bound| / |objective|, or NaN if either is unknown."""
+        distance = abs(self.objective - self.bound)
+        return 0.0 if distance <= 1e-9 else distance / max(abs(self.objective), 1e-9)
+
+    def require_solution(self, what: str = "The problem", if_infeasible: str = "") -> None:
+        """Raise `MilpError` unless there is a solution. `if_infeasible` is the caller's remedy."""
+        if self.has_solution:
+            return
+        if_infeasible = if_infeasible or "Look for constraints that contradict each other."
+        reasons = {
+            MilpStatus.INFEASIBLE: f"is infeasible. {if_infeasible}",
+            MilpStatus.UNBOUNDED: "is unbounded. Bound its variables.",
+            MilpStatus.INFEASIBLE_OR_UNBOUNDED: f"is infeasible or unbounded. {if_infeasible}",
+            MilpStatus.NO_SOLUTION: f"had no solution yet when {self.solver} reached a limit after "
+            f"{self.seconds:.3g} s. Raise time_limit.",
+            MilpStatus.FAILED: f"made {self.solver} fail. Rescale very large or very small numbers, try "
+            "another solver, or set verbose=True to see the solver's log.",
+        }
+        raise MilpError(f"{what} {reasons[self.status]}", self)
+
+
+class MilpError(LapsoError):
+    """A mixed-integer solve ended without a usable solution. `.report` tells how."""
+
+    def __init__(self, message: str, report: MilpReport) -> None:
+        super().__init__(message, report)  # both in args, so that it survives the trip from a worker
+        self.report = report
+
+    def __str__(self) -> str:
+        return str(self.args[0])

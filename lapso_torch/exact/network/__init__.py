@@ -1,0 +1,1 @@
+"""A piecewise-linear torch module as mixed-integer constraints."""
