@@ -18,8 +18,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats, Ints
 from lapso_torch.stability.expressions import hourly
-from lapso_torch.stability.sampling import check_limit
-from lapso_torch.stability.strength import Ports, operating_points, ports_of
+from lapso_torch.stability.strength import Ports, check_limit, flat_points, ports_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +80,7 @@ def gscr_cuts(
     if modes < 1 or not below > 0:
         raise InputError(f"modes and below must be positive; got {modes} and {below}.")
     ports, limit = ports_of(grid), check_limit(limit)
-    on, output = (
-        x.detach().cpu().reshape(-1, x.shape[-1]) for x in operating_points(grid, commitment, renewable)
-    )
+    on, output = flat_points(grid, commitment, renewable)
     chunks = torch.arange(len(on)).split(ports.chunk_rows)
     found = [_weak_modes(ports, on[rows], output[rows], modes, below) for rows in chunks]
     point = torch.cat([rows[within] for rows, (within, _) in zip(chunks, found, strict=True)])

@@ -13,7 +13,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from lapso_torch.errors import InputError, LapsoError, unknown_name
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability.assessor import Assessor
-from lapso_torch.stability.sampling import StabilityData
+from lapso_torch.stability.data import StabilityData
 
 KINDS = ("logistic", "constrained_logistic", "relu", "input_convex")
 CONSTRAINED_MARGIN = 0.01  # the least logit of an unstable training point
@@ -24,8 +24,8 @@ def fit_assessor(
     data: StabilityData,
     limit: float,
     kind: str = "relu",
-    hidden: Sequence[int] | None = None,
     *,
+    hidden: Sequence[int] | None = None,
     steps: int = 2000,
     weight_decay: float = 1e-6,
     seed: int = 0,

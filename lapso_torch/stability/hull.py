@@ -5,7 +5,6 @@ search trees multiply. On a small grid the accepted set can be mapped instead: f
 its vertices give the exact reach of net output in any direction.
 """
 
-import itertools
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -17,6 +16,7 @@ from lapso_torch.exact.network.regions import Vertices, level_set_vertices
 from lapso_torch.exact.network.trace import trace_network
 from lapso_torch.grid.tables import Floats, Ints
 from lapso_torch.stability.cuts import Cuts
+from lapso_torch.stability.strength import every_commitment
 
 MAX_INPUTS = 11  # generators and plants together: an hour's box has 2 to this power corners
 MAX_UNITS = 64
@@ -86,10 +86,6 @@ def hull_of_cuts(
         np.minimum.at(reach, pattern[own], (prices * room[own, None, None] + surplus @ most).min(axis=2))
         constraints += _within_reach(on[[row]], output[[row]], patterns, directions, reach)
     return constraints
-
-
-def every_commitment(generators: int) -> Floats:
-    return np.array(list(itertools.product((0.0, 1.0), repeat=generators)))
 
 
 def _within_reach(

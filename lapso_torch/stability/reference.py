@@ -13,10 +13,9 @@ from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability.constraints import constrained
 from lapso_torch.stability.cuts import Cuts, gscr_cuts
 from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
-from lapso_torch.stability.hull import every_commitment, hull_of_cuts
+from lapso_torch.stability.hull import hull_of_cuts
 from lapso_torch.stability.outer import OuterApproximation
-from lapso_torch.stability.sampling import check_limit
-from lapso_torch.stability.strength import gscr
+from lapso_torch.stability.strength import check_limit, every_commitment, gscr
 
 OVERSHOOT = 1e-5  # cuts aim this share above the limit, so that finitely many of them reach it
 _ENUMERATED_UNITS = 7  # up to here, every commitment gives a first cut

@@ -1,4 +1,4 @@
-"""The stable outputs of a given commitment: as a polytope of cuts, and as points to train an assessor on."""
+"""The stable outputs of a given commitment, as a polytope of cuts."""
 
 import warnings
 from typing import Any
@@ -11,8 +11,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
 from lapso_torch.stability.cuts import Cuts, gscr_cuts
-from lapso_torch.stability.sampling import StabilityData, check_limit
-from lapso_torch.stability.strength import gscr, operating_points
+from lapso_torch.stability.strength import check_limit, distinct_commitments, gscr
 
 MAX_PROVED_PLANTS = 6  # beyond this a polytope has too many vertices to visit
 _MAX_CUTS = 400  # for one commitment
@@ -32,7 +31,7 @@ def gscr_region(grid: Grid, commitment: Any, limit: float, *, tolerance: float =
     if not 1e-5 <= tolerance <= 1:
         raise InputError(f"tolerance is a share of the limit from 1e-5 to 1, such as 0.005; got {tolerance}.")
     capacity, target = grid.renewables.capacity, limit * (1 + tolerance)
-    patterns = _patterns(grid, commitment)
+    patterns = distinct_commitments(grid, commitment)
     cuts = gscr_cuts(grid, patterns, capacity, target, below=limit * (1 + _SAFETY))
     for on in patterns[np.unique(cuts.point)]:
         cuts = _refined(grid, on, cuts, limit * (1 + _SAFETY), target)
@@ -43,34 +42,6 @@ def gscr_region(grid: Grid, commitment: Any, limit: float, *, tolerance: float =
             stacklevel=2,
         )
     return cuts
-
-
-def sample_near_limit(
-    grid: Grid, commitment: Any, limit: float, points: int = 4000, *, seed: int = 0
-) -> StabilityData:
-    """Outputs within capacity at a commitment: half at random, and half scaled to near the limit."""
-    limit, patterns, capacity = check_limit(limit), _patterns(grid, commitment), grid.renewables.capacity
-    if points < 2:
-        raise InputError(f"points must be at least 2; got {points}.")
-    rng = np.random.default_rng(seed)
-    on = patterns[rng.integers(len(patterns), size=points)]
-    output = capacity * rng.uniform(size=(points, len(capacity)))
-    # gSCR is inversely proportional to a common factor on the outputs.
-    factor = gscr(grid, on[::2], output[::2]).numpy() / limit * rng.uniform(0.8, 1.25, len(on[::2]))
-    output[::2] = np.minimum(output[::2] * np.nan_to_num(factor, posinf=1)[:, None], capacity)
-    return StabilityData.at(grid, on, output)
-
-
-def _patterns(grid: Grid, commitment: Any) -> Floats:
-    """The distinct rows of a commitment, which is every unit if None."""
-    given = grid.generators.in_service if commitment is None else commitment
-    on = operating_points(grid, given, grid.renewables.capacity)[0].detach().cpu().numpy()
-    patterns = np.unique(on.reshape(-1, on.shape[-1]), axis=0)
-    if (gscr(grid, patterns, grid.renewables.capacity) == 0).any():
-        raise InputError(
-            "This commitment leaves a plant in an island with no unit on, where gSCR is 0. Commit one there."
-        )
-    return patterns
 
 
 def _refined(grid: Grid, on: Floats, cuts: Cuts, limit: float, target: float) -> Cuts:

@@ -1,61 +1,30 @@
-"""Operating points labelled with their gSCR: by enumeration, or by the paper's active sampling."""
+"""Points to train an assessor on: by enumeration, near the limit, or by the paper's active sampling."""
 
 import itertools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lapso_torch.errors import InputError
+from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid import Grid
-from lapso_torch.grid.tables import Flags, Floats
-from lapso_torch.stability.strength import Ports, gscr, operating_points, ports_of
+from lapso_torch.grid.tables import Floats
+from lapso_torch.stability.data import StabilityData
+from lapso_torch.stability.strength import (
+    Ports,
+    check_limit,
+    distinct_commitments,
+    every_commitment,
+    gscr,
+    ports_of,
+)
 
 MAX_ENUMERATED = 2_000_000
+_METHODS = ("both", "switching", "gradient")
 
 
-@dataclass(frozen=True, eq=False)
-class StabilityData:
-    """commitment: (points, generators); renewable: (points, plants) in MW; gscr: (points,)."""
-
-    commitment: Floats
-    renewable: Floats
-    gscr: Floats
-
-    @staticmethod
-    def at(grid: Grid, commitment: Any, renewable: Any) -> "StabilityData":
-        """Label the given points. Their leading axes broadcast and are flattened."""
-        on, output = (
-            x.detach().cpu().reshape(-1, x.shape[-1]) for x in operating_points(grid, commitment, renewable)
-        )
-        return StabilityData(on.numpy().copy(), output.numpy().copy(), gscr(grid, on, output).numpy())
-
-    def __len__(self) -> int:
-        return len(self.gscr)
-
-    def __add__(self, other: "StabilityData") -> "StabilityData":
-        return StabilityData(
-            *(np.concatenate([getattr(self, name), getattr(other, name)]) for name in vars(self))
-        )
-
-    @property
-    def features(self) -> Floats:
-        """(points, generators + plants): what an assessor reads."""
-        return np.hstack([self.commitment, self.renewable])
-
-    def unstable(self, limit: float) -> Flags:
-        return self.gscr < check_limit(limit)
-
-
-def check_limit(limit: float) -> float:
-    if not 0 < limit < np.inf:
-        raise InputError(f"The gSCR limit must be a positive number, such as 2.5; got {limit}.")
-    return float(limit)
-
-
-def enumerate_points(grid: Grid, levels: int = 5) -> StabilityData:
+def enumerate_points(grid: Grid, *, levels: int = 5) -> StabilityData:
     """Every commitment with a unit on, with each plant at `levels` even steps from 0 to its capacity."""
     serving = np.flatnonzero(grid.generators.in_service)
     if levels < 2:
@@ -66,20 +35,65 @@ def enumerate_points(grid: Grid, levels: int = 5) -> StabilityData:
             f"{MAX_ENUMERATED:,} points. Use active sampling, or fewer levels."
         )
     commitment = np.zeros((2 ** len(serving) - 1, len(grid.generators)))
-    commitment[:, serving] = list(itertools.product((0, 1), repeat=len(serving)))[1:]
+    commitment[:, serving] = every_commitment(len(serving))[1:]
     shares = np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=len(grid.renewables))))
     return StabilityData.at(grid, commitment[:, None], shares * grid.renewables.capacity)
 
 
-def sample_actively(
-    grid: Grid, seeds: StabilityData, limit: float, *, step: float = 0.05, max_steps: int = 100
+def sample_near_limit(
+    grid: Grid, commitment: Any, limit: float, *, points: int = 4000, seed: int = 0
 ) -> StabilityData:
-    """The seeds (hours of plain unit commitment), and eight points near the boundary for each of them."""
-    switched = seeds + sample_by_switching(grid, seeds, limit)
-    return switched + sample_by_gradient(grid, switched, limit, step=step, max_steps=max_steps)
+    """Outputs within capacity at a commitment: half at random, and half scaled to near the limit."""
+    limit, patterns, capacity = (
+        check_limit(limit),
+        distinct_commitments(grid, commitment),
+        grid.renewables.capacity,
+    )
+    if points < 2:
+        raise InputError(f"points must be at least 2; got {points}.")
+    rng = np.random.default_rng(seed)
+    on = patterns[rng.integers(len(patterns), size=points)]
+    output = capacity * rng.uniform(size=(points, len(capacity)))
+    # gSCR is inversely proportional to a common factor on the outputs.
+    factor = gscr(grid, on[::2], output[::2]).numpy() / limit * rng.uniform(0.8, 1.25, len(on[::2]))
+    output[::2] = np.minimum(output[::2] * np.nan_to_num(factor, posinf=1)[:, None], capacity)
+    return StabilityData.at(grid, on, output)
 
 
-def sample_by_switching(grid: Grid, seeds: StabilityData, limit: float) -> StabilityData:
+def sample_actively(
+    grid: Grid,
+    seeds: StabilityData,
+    limit: float,
+    *,
+    method: str = "both",
+    step: float = 0.05,
+    max_steps: int = 100,
+) -> StabilityData:
+    """The `seeds`, such as hours of plain unit commitment, and then pairs of points that straddle the limit.
+
+    method: "switching" turns units on or off until the limit is crossed, and "gradient" moves the output.
+        Each gives three points a seed. "both" is the paper's: the first and then the second, nine a seed.
+    step: the share of its capacity by which the plant that moves most moves in a gradient step.
+    """
+    if method not in _METHODS:
+        raise InputError(unknown_name("method", method, _METHODS))
+    if not isinstance(seeds, StabilityData) or not len(seeds):
+        raise InputError(
+            "seeds must be one or more points from StabilityData.at(grid, commitment, renewable)."
+        )
+    if not (0 < step <= 1 and max_steps >= 1):
+        raise InputError(
+            f"step is a share of capacity in (0, 1] and max_steps ≥ 1; got {step} and {max_steps}."
+        )
+    points = StabilityData.at(grid, seeds.commitment, seeds.renewable)  # they may bear another grid's labels
+    if method != "gradient":
+        points += _by_switching(grid, points, limit)
+    if method != "switching":
+        points += _by_gradient(grid, points, limit, step, max_steps)
+    return points
+
+
+def _by_switching(grid: Grid, seeds: StabilityData, limit: float) -> StabilityData:
     """The paper's heuristic sampling. Rows i and len(seeds) + i are seed i's last two commitments.
 
     An unstable point gains units, cheapest no-load cost first; a stable one loses them, dearest first, down
@@ -106,18 +120,10 @@ def sample_by_switching(grid: Grid, seeds: StabilityData, limit: float) -> Stabi
     return StabilityData.at(grid, np.stack([after(before), after(last)]), seeds.renewable)
 
 
-def sample_by_gradient(
-    grid: Grid, seeds: StabilityData, limit: float, *, step: float = 0.05, max_steps: int = 100
+def _by_gradient(
+    grid: Grid, seeds: StabilityData, limit: float, step: float, max_steps: int
 ) -> StabilityData:
-    """The paper's gradient sampling. Rows i and len(seeds) + i are seed i's last two outputs.
-
-    Output follows the gradient of gSCR, within capacity, until it crosses the limit. Steps are scaled so
-    that the plant that moves most moves by `step` of its capacity.
-    """
-    if not (0 < step <= 1 and max_steps >= 1):
-        raise InputError(
-            f"step is a share of capacity in (0, 1] and max_steps ≥ 1; got {step} and {max_steps}."
-        )
+    """Rows i and len(seeds) + i are seed i's last two outputs on the gradient of gSCR, within capacity."""
     ports, capacity = ports_of(grid), torch.tensor(grid.renewables.capacity)
     columns = (seeds.commitment, seeds.renewable, seeds.unstable(limit))
     chunks = zip(*(torch.tensor(column).split(ports.chunk_rows) for column in columns), strict=True)

@@ -18,8 +18,7 @@ from lapso_torch.stability.constraints import MARGIN, EncodedAssessor, constrain
 from lapso_torch.stability.cuts import Cuts
 from lapso_torch.stability.outer import OuterApproximation
 from lapso_torch.stability.reference import solve_with_gscr
-from lapso_torch.stability.sampling import check_limit
-from lapso_torch.stability.strength import gscr
+from lapso_torch.stability.strength import check_limit, gscr
 
 _START_SHARE = 0.7  # of the time limit, at most, goes into finding a start for the full encoding
 

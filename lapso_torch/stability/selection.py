@@ -15,14 +15,13 @@ class Selection(NamedTuple):
 def select_cheapest(
     candidates: Mapping[str, Mapping[str, float | None]],
     limits: Mapping[str, float | None],
-    cost: str = "cost",
 ) -> Selection:
     """Choose by measured figures, such as {"small": {"cost": 9.0, "seconds": 0.4}, ...}.
 
     limits: the most that each named figure may be; None for no limit.
     A figure that is NaN or None meets no limit. Of equally cheap candidates the first wins.
     """
-    ceilings = {cost: math.inf} | {name: most for name, most in limits.items() if most is not None}
+    ceilings = {"cost": math.inf} | {name: most for name, most in limits.items() if most is not None}
     rejected, costs = {}, {}
     for name, figures in candidates.items():
         faults = []
@@ -34,7 +33,7 @@ def select_cheapest(
                 faults.append(f"{figure} was not measured")
             elif not value <= most:
                 faults.append(f"{figure} is {value:.4g}, above {most:.4g}")
-            elif figure == cost:
+            elif figure == "cost":
                 costs[name] = value
         if faults:
             rejected[name] = "; ".join(faults)

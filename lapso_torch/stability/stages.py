@@ -20,8 +20,7 @@ from lapso_torch.operations.stage import Stage, units_on
 from lapso_torch.stability.assessor import Assessor
 from lapso_torch.stability.constraints import assessor_constraints, constrained
 from lapso_torch.stability.cuts import Cuts
-from lapso_torch.stability.sampling import check_limit
-from lapso_torch.stability.strength import gscr
+from lapso_torch.stability.strength import check_limit, gscr
 
 _IF_REJECTED = " So is a commitment that the stability criterion rejects even with every plant curtailed."
 

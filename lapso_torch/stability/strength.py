@@ -5,7 +5,9 @@ symmetric pencil (diag(p), Y_red). Buses with neither a unit nor a plant do not 
 eliminated once a grid. What is left are the *ports*: generator buses first, inverter buses last.
 """
 
+import itertools
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,6 +19,7 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
+from lapso_torch.grid.tables import Floats
 
 _CHUNK_ENTRIES = 2**22  # matrix entries handled at once
 _NO_SUPPORT = 1e-9  # per unit: an island with less than this from its units has none on
@@ -61,6 +64,36 @@ def operating_points(grid: Grid, commitment: Any, renewable: Any) -> tuple[Tenso
             "broadcast. Give both the same batch shape."
         ) from None
     return on.clamp(0, 1).expand(*shape, -1), output.expand(*shape, -1)
+
+
+def flat_points(grid: Grid, commitment: Any, renewable: Any) -> tuple[Tensor, Tensor]:
+    """The same as (points, generators) and (points, plants), on the CPU and without gradients."""
+    on, output = (
+        x.detach().cpu().reshape(-1, x.shape[-1]) for x in operating_points(grid, commitment, renewable)
+    )
+    return on, output
+
+
+def distinct_commitments(grid: Grid, commitment: Any) -> Floats:
+    """The distinct rows of a commitment, which is every unit if None. Each must support every plant."""
+    given = grid.generators.in_service if commitment is None else commitment
+    patterns = np.unique(flat_points(grid, given, grid.renewables.capacity)[0].numpy(), axis=0)
+    if (gscr(grid, patterns, grid.renewables.capacity) == 0).any():
+        raise InputError(
+            "This commitment leaves a plant in an island with no unit on, where gSCR is 0. Commit one there."
+        )
+    return patterns
+
+
+def every_commitment(generators: int) -> Floats:
+    """(2^generators, generators), from all off to all on."""
+    return np.array(list(itertools.product((0.0, 1.0), repeat=generators)))
+
+
+def check_limit(limit: float) -> float:
+    if not (isinstance(limit, Real) and 0 < float(limit) < np.inf):
+        raise InputError(f"The gSCR limit must be a positive number, such as 2.5; got {limit!r}.")
+    return float(limit)
 
 
 def _checked(name: str, values: Any, width: int, column: str, device: torch.device | None) -> Tensor:

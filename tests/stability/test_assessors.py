@@ -45,7 +45,7 @@ def test_constrained_regression_matches_a_conic_solver_and_keeps_its_margin():
 def test_networks_beat_the_regression_and_survive_saving(kind, tmp_path):
     state = torch.get_rng_state()
     fitted, linear = (
-        fit_assessor(COARSE, LIMIT, kind, [8, 4], steps=300),
+        fit_assessor(COARSE, LIMIT, kind, hidden=[8, 4], steps=300),
         fit_assessor(COARSE, LIMIT, "logistic"),
     )
     errors = [((logits(a, COARSE) > 0) != COARSE.unstable(LIMIT)).mean() for a in (fitted, linear)]
@@ -86,9 +86,9 @@ def test_a_bad_file_is_refused(change, message, tmp_path):
 def test_bad_requests_are_named():
     for arguments, message in [
         ((LIMIT, "icnn"), "Unknown kind"),
-        ((LIMIT, "logistic", [3]), "no hidden layers"),
+        ((LIMIT, "logistic"), "no hidden layers"),
         ((0.01, "relu"), "no boundary"),
         ((-1, "relu"), "positive"),
     ]:
         with pytest.raises(InputError, match=message):
-            fit_assessor(COARSE, *arguments)
+            fit_assessor(COARSE, *arguments, hidden=[3])

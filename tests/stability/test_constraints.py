@@ -11,9 +11,9 @@ from lapso_torch.stability import (
     Assessor,
     add_assessor,
     assessed_schedule,
-    assessor_constraints,
     fit_assessor,
 )
+from lapso_torch.stability.constraints import assessor_constraints
 from tests.stability.cases import EXACT, GRID, LIMIT, network, points, spring_hours
 
 UC = UnitCommitment(GRID)

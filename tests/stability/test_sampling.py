@@ -8,8 +8,6 @@ from lapso_torch.stability import (
     enumerate_points,
     gscr,
     sample_actively,
-    sample_by_gradient,
-    sample_by_switching,
 )
 from tests.stability.cases import GRID, LIMIT, points
 
@@ -28,7 +26,7 @@ def test_enumeration_has_each_point_once():
 
 def test_switching_matches_a_loop_over_one_unit_at_a_time():
     data, cost = seeds(), GRID.generators.no_load
-    found = sample_by_switching(GRID, data, LIMIT).commitment.reshape(2, len(data), -1)
+    found = sample_actively(GRID, data, LIMIT, method="switching").commitment.reshape(3, len(data), -1)[1:]
     for row, (on, output) in enumerate(zip(data.commitment.copy(), data.renewable, strict=True)):
         rising, before = data.gscr[row] < LIMIT, on.copy()
         while (gscr(GRID, on, output) < LIMIT) == rising and on.sum() != (5 if rising else 1):
@@ -39,11 +37,11 @@ def test_switching_matches_a_loop_over_one_unit_at_a_time():
 
 def test_gradient_pairs_straddle_the_limit_wherever_it_can_be_reached():
     data, capacity = seeds(), GRID.renewables.capacity
-    found = sample_by_gradient(GRID, data, LIMIT, step=0.04)
-    before, after = found.unstable(LIMIT).reshape(2, -1)
+    found = sample_actively(GRID, data, LIMIT, method="gradient", step=0.04)
+    _, before, after = found.unstable(LIMIT).reshape(3, -1)
     np.testing.assert_array_equal(before, data.unstable(LIMIT))
     np.testing.assert_array_equal(before != after, gscr(GRID, data.commitment, capacity) < LIMIT)
-    shares = found.renewable.reshape(2, len(data), -1) / capacity
+    shares = found.renewable.reshape(3, len(data), -1)[1:] / capacity
     assert (shares.min(), shares.max()) == (pytest.approx(0, abs=0.01), 1)
     assert np.abs(shares[0] - shares[1]).max() == pytest.approx(0.04)
 
@@ -53,3 +51,23 @@ def test_active_sampling_gives_nine_points_a_seed_near_the_boundary():
     found = sample_actively(GRID, data, LIMIT)
     assert len(found) == 9 * len(data)
     assert np.median(np.abs(found.gscr - LIMIT)) < np.median(np.abs(data.gscr - LIMIT)) / 4
+
+
+def test_seeds_are_labelled_afresh_for_the_grid_that_is_sampled():
+    weaker = GRID.with_generators(xd=2 * GRID.generators.xd)
+    found = sample_actively(weaker, seeds(), LIMIT)
+    np.testing.assert_allclose(found.gscr, gscr(weaker, found.commitment, found.renewable))
+
+
+def test_points_that_cannot_be_labelled_are_refused():
+    on, output = np.ones((2, 5)), np.ones((2, 4))
+    for make, message in [
+        (lambda: StabilityData(on, output, [1.0, np.nan]), "NaN"),  # which is below no limit, so "stable"
+        (lambda: StabilityData(on, output, [1.0]), r"\(points,\)"),
+        (lambda: seeds() + StabilityData(output, on, [1.0, 2.0]), "Use one grid"),
+        (lambda: sample_actively(GRID, (on, output), LIMIT), "StabilityData.at"),
+        (lambda: sample_actively(GRID, seeds(), LIMIT, method="gradients"), "Did you mean"),
+        (lambda: seeds().unstable("2.5"), "positive number"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            make()

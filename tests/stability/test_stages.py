@@ -31,11 +31,11 @@ def grid():
 
 @pytest.fixture(scope="module")
 def criteria(grid):
-    data = sample_near_limit(grid, ON, LIMIT + 0.2, 600)
+    data = sample_near_limit(grid, ON, LIMIT + 0.2, points=600)
     return {
         "cuts": gscr_region(grid, ON, LIMIT),
         "linear": fit_assessor(data, LIMIT + 0.2, "constrained_logistic"),
-        "convex": fit_assessor(data, LIMIT + 0.2, "input_convex", [4, 3], steps=200),
+        "convex": fit_assessor(data, LIMIT + 0.2, "input_convex", hidden=[4, 3], steps=200),
     }
 
 
@@ -52,7 +52,7 @@ def stable_chain(grid, criterion, commitment=ON, line_limits=False, **options):
 
 
 def test_the_region_lies_between_the_limit_and_its_tolerance(grid, criteria):
-    data = sample_near_limit(grid, ON, LIMIT, 20000, seed=1)
+    data = sample_near_limit(grid, ON, LIMIT, points=20000, seed=1)
     allowed = criteria["cuts"].slack(data.commitment, data.renewable).min(1) >= 0
     assert LIMIT <= data.gscr[allowed].min() < LIMIT * 1.005
     assert LIMIT < data.gscr[~allowed].max() <= LIMIT * 1.005

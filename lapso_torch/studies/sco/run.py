@@ -95,7 +95,7 @@ class _Study:
         for assessor in given.values():
             assessor.logits(*full)
         enumerating = config.sampling.method == "enumerate" and len(given) < len(config.candidates)
-        enumerated = enumerate_points(grid, config.sampling.levels) if enumerating else None
+        enumerated = enumerate_points(grid, levels=config.sampling.levels) if enumerating else None
         uc = UnitCommitment(
             grid, operation.line_limits, reserve=operation.reserve, min_times=operation.min_times
         )
