@@ -10,10 +10,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-=======
+from lapso_torch.errors import InputError, SolveError, unknown_name
 from lapso_torch.exact.kkt.encoding import checked_range, declared_range
 from lapso_torch.exact.kkt.follower import feasible
->>>>>>> da797ee (Give the KKT encoding, the network encoding and the MILP driver a folder each)
+from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
+from lapso_torch.layers.flat import Flat
 from lapso_torch.operations import DecisionChain
 from lapso_torch.operations.arguments import by_name
 from lapso_torch.operations.chain import links_of
