@@ -29,9 +29,9 @@ def stress_row(name, found, exact):
 def stress_table(model, cost, task, every):
     x, y = task.test[:168]
     exact = worst_case(cost, predict(model, x), y, 0.05)
-    rows = [stress_row("load ±5%", stress_test(cost, model, x, y, load_error=0.05), exact)]
+    rows = [stress_row("load ±5%", stress_test(model, cost, x, y, load_error=0.05), exact)]
     x, y = task.test[::every]
-    found = stress_test(cost, model, x, y, input_error=0.1, load_error=0.05, layer="head")
+    found = stress_test(model, cost, x, y, input_error=0.1, load_error=0.05, layer="head")
     exact = joint_worst_case(cost, model, x, y, input_error=0.1, output_error=None, error=0.05)
     rows.append(stress_row("embedding ±10% and load ±5%", found, exact))
     return format_table(

@@ -1,12 +1,17 @@
 """Measures, tables and plots that say how good a forecaster is, and whether it transfers."""
 
+from typing import TYPE_CHECKING, Any
+
 from lapso_torch.diagnostics.alignment import Alignment, AlignmentMatrix, alignment_matrix, gradient_alignment
 from lapso_torch.diagnostics.ensemble import CostDistribution, Ensemble, fit_ensemble
 from lapso_torch.diagnostics.intervals import Estimate, cost_difference
 from lapso_torch.diagnostics.metrics import Score, score_forecasts
 from lapso_torch.diagnostics.selection import Candidate, ModelSelection, select_model
 from lapso_torch.diagnostics.stress import StressTest, stress_test
-from lapso_torch.diagnostics.transfer import LogAlignment, TransferReport, transfer_report
+from lapso_torch.diagnostics.transfer import TransferReport, transfer_report
+
+if TYPE_CHECKING:
+    from lapso_torch.diagnostics.callback import LogAlignment
 
 __all__ = [
     "Alignment",
@@ -29,3 +34,12 @@ __all__ = [
     "stress_test",
     "transfer_report",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The callback loads on first use, since Lightning takes seconds to import."""
+    if name != "LogAlignment":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from lapso_torch.diagnostics.callback import LogAlignment
+
+    return LogAlignment

@@ -16,6 +16,7 @@ from lapso_torch.diagnostics.sample_gradients import gradient_products
 from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.training.batches import Loss
+from lapso_torch.training.submodules import check_model, submodule
 
 # "all", "last", names of submodules or parameters, or the parameters themselves.
 Parameters = str | Iterable[str | Tensor]
@@ -162,8 +163,7 @@ def alignment_matrix(
 
 def _chosen(model: nn.Module, parameters: Parameters) -> dict[str, Tensor]:
     """The unfrozen parameters that were asked for, each once, however many layers share it."""
-    if not isinstance(model, nn.Module):
-        raise InputError(f"model must be a torch.nn.Module, not {type(model).__name__}.")
+    check_model(model)
     entries = [parameters] if isinstance(parameters, str | Tensor) else parameters
     wanted = {tensor for entry in entries for tensor in _named(model, entry)}
     if not wanted <= set(model.parameters()):
@@ -179,15 +179,5 @@ def _chosen(model: nn.Module, parameters: Parameters) -> dict[str, Tensor]:
 def _named(model: nn.Module, entry: str | Tensor) -> Iterable[Tensor]:
     if isinstance(entry, Tensor):
         return [entry]
-    if entry == "all":
-        return model.parameters()
-    modules = dict(model.named_modules(remove_duplicate=False))
-    if entry in modules:
-        return modules[entry].parameters()
-    if entry == "last":
-        owners = [module for module in model.modules() if list(module.parameters(recurse=False))]
-        return owners[-1].parameters() if owners else []
     tensors = dict(model.named_parameters(remove_duplicate=False))
-    if entry not in tensors:
-        raise InputError(unknown_name("parameter", entry, ["all", "last", *filter(None, modules), *tensors]))
-    return [tensors[entry]]
+    return [tensors[entry]] if entry in tensors else submodule(model, entry, others=tensors).parameters()

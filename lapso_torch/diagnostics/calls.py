@@ -13,11 +13,13 @@ from lapso_torch.errors import InputError
 from lapso_torch.operations import DecisionChain
 from lapso_torch.training import RealizedCost
 from lapso_torch.training.batches import Loss, Samples
+from lapso_torch.training.submodules import check_model
 
 
 @contextmanager
 def differentiating(model: nn.Module) -> Iterator[None]:
     """Eval mode with autograd on, even under `no_grad` or `inference_mode`."""
+    check_model(model)
     if any(map(nn.parameter.is_lazy, [*model.parameters(), *model.buffers()])):
         raise InputError(
             "The model has lazy layers with no weights yet. Call it once on x, or train it, first."
@@ -43,18 +45,6 @@ def as_samples(x: Any, y: Any) -> Samples:
     """`x` and `y` as tensors that carry no graph and that autograd may save."""
     with torch.inference_mode(False):
         return Samples(*apply_to_collection((x, y), (Tensor, np.ndarray), _plain))
-
-
-def each_loss(loss: Loss, prediction: Any, y: Any, samples: int) -> Tensor:
-    """`loss(prediction, y)`, checked to be (samples,). A bare chain is asked for each sample's cost."""
-    values = loss(prediction, y, reduction="none") if isinstance(loss, DecisionChain) else loss(prediction, y)
-    if not isinstance(values, Tensor) or values.numel() != samples:
-        gave = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
-        raise InputError(
-            f"A loss must give one value a sample, shaped ({samples},), but gave {gave}. "
-            'Use reduction="none", and reduce over any other axes.'
-        )
-    return values.reshape(samples)
 
 
 def split_cost(loss: Loss) -> tuple[DecisionChain, Callable[[Any, Any], Any]]:

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.diagnostics.calls import each_loss
 from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals
-from lapso_torch.training import ForecastData, ForecastModule, ForecastTask, SquaredError, Targets, fit
-from lapso_torch.training.batches import SCORING_BATCH, Loss, Samples, predict
+from lapso_torch.training import ForecastTask, SquaredError, Targets
+from lapso_torch.training.batches import SCORING_BATCH, Loss, Samples, each_loss, predict
 
 _SOLVES_AT_A_TIME = 8 * SCORING_BATCH
 
@@ -163,10 +162,11 @@ def fit_ensemble(
         analogues: as for `Ensemble`, which takes its errors from the validation samples.
         fit_options: passed to `fit`.
     """
+    from lapso_torch.training import ForecastData, ForecastModule, fit  # only here: they import Lightning
+
+    seeds = torch.randint(2**31, (max(members, 0),), generator=_random(seed)).tolist()
     trained = []
-    for number, own_seed in enumerate(
-        torch.randint(2**31, (max(members, 0),), generator=_random(seed)).tolist()
-    ):
+    for number, own_seed in enumerate(seeds):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(own_seed)
             model = task.forecaster(seed=own_seed) if network is None else network()

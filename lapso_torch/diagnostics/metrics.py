@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals
 from lapso_torch.training.batches import Loss, sample_losses
 from lapso_torch.training.targets import Targets
@@ -54,13 +55,15 @@ def score_forecasts(
     forecasts: Mapping[str, Tensor], y: Actuals, cost: Loss, targets: Targets
 ) -> dict[str, Score]:
     """Score each forecast, (samples, [hours,] targets), after the perfect one, which is named "oracle"."""
+    if "oracle" in forecasts:
+        raise InputError('The name "oracle" is kept for the perfect forecast. Give this one another.')
     actual = targets.select(y)
     hours = math.prod(actual.shape[1:-1])
     producing = actual > PRODUCING * actual.new_tensor(targets.capacity).nan_to_num(posinf=0)
     scores: dict[str, Score] = {}
     for name, forecast in {"oracle": actual, **forecasts}.items():
         targets.check(forecast, y)
-        used = targets.clamp(forecast.to(actual.dtype))
+        used = targets.clamp(forecast.detach().to(actual.dtype))
         paid = sample_losses(cost, used, y) / hours
         error = used - actual
         mape = 100 * float((error[producing].abs() / actual[producing]).mean())

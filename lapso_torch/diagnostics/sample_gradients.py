@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torch.func import functional_call, vjp, vmap
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-from lapso_torch.diagnostics.calls import differentiating, each_loss
+from lapso_torch.diagnostics.calls import differentiating
 from lapso_torch.diagnostics.linear_layers import LinearCall, split_weights, tapped
 from lapso_torch.errors import InputError, LapsoError
-from lapso_torch.training.batches import SCORING_BATCH, Loss, Samples
+from lapso_torch.training.batches import SCORING_BATCH, Loss, Samples, each_loss
 
 # Gradient entries held at a time: 64 MB in float32.
 _ENTRIES = 2**24

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.diagnostics.ascent import Box, Point, Search
-from lapso_torch.diagnostics.calls import as_samples, differentiating, each_loss, split_cost
-from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.diagnostics.calls import as_samples, differentiating, split_cost
+from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals
-from lapso_torch.training.batches import SCORING_BATCH, Loss
+from lapso_torch.training.batches import SCORING_BATCH, Loss, count_samples, each_loss
 from lapso_torch.training.exact.worst import box_around
+from lapso_torch.training.submodules import submodule
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,8 @@ class StressTest:
 
 
 def stress_test(
-    loss: Loss,
     model: nn.Module,
+    loss: Loss,
     x: Any,
     y: Any,
     *,
@@ -54,7 +55,7 @@ def stress_test(
         loss: any per-sample loss. With `load_error`, a `RealizedCost` or a `DecisionChain`.
         input_error: the box of `x`, or of the input of `layer`.
         load_error: the box of the load that redispatch meets. `y` must then be `Actuals`.
-        layer: the name of a submodule, such as "head" for the paper's embedding.
+        layer: the name of a submodule, or "last" for the paper's embedding.
         steps, restarts: the gradient steps from each start, and the random starts beyond the fixed ones.
     """
     if input_error is None and load_error is None:
@@ -107,7 +108,7 @@ class _Stressed(NamedTuple):
     def cost(self, point: Point) -> Tensor:
         prediction = self.forecast(point)
         if "load" not in point:
-            return each_loss(self.loss, prediction, self.y, len(as_samples(self.x, None)))
+            return each_loss(self.loss, prediction, self.y, count_samples(self.x))
         chain, place = split_cost(self.loss)
         planned = place(prediction, self.y)
         planned = planned if isinstance(planned, Actuals) else Actuals(planned, self.y.load)
@@ -168,7 +169,7 @@ def _inputs_of(layer: str, model: nn.Module, x: Any) -> Tensor:
     seen: list[Tensor] = []
     with torch.no_grad(), _hooked(model, layer, lambda given: seen.append(given.clone())):
         model(x)
-    if len(seen) != 1 or len(seen[0]) != len(as_samples(x, None)):
+    if len(seen) != 1 or len(seen[0]) != count_samples(x):
         raise InputError(f"The layer {layer!r} must run once, with the samples on its input's first axis.")
     return seen[0]
 
@@ -176,13 +177,10 @@ def _inputs_of(layer: str, model: nn.Module, x: Any) -> Tensor:
 @contextmanager
 def _hooked(model: nn.Module, layer: str, replace: Callable[[Tensor], Tensor | None]) -> Iterator[None]:
     """Show `replace` the first input of `layer`, and use what it returns instead, if anything."""
-    modules = dict(model.named_modules())
-    if layer not in modules:
-        raise InputError(unknown_name("layer", layer, filter(None, modules)))
 
     def hook(module: nn.Module, given: tuple[Any, ...]) -> tuple[Any, ...] | None:
         first = replace(given[0])
         return None if first is None else (first, *given[1:])
 
-    with modules[layer].register_forward_pre_hook(hook):
+    with submodule(model, layer).register_forward_pre_hook(hook):
         yield

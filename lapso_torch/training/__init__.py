@@ -1,20 +1,27 @@
 """Training forecasters on accuracy or on what the grid then pays, with PyTorch Lightning."""
 
-from lapso_torch.training.batches import ForecastData, Samples
-from lapso_torch.training.fitting import fit
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lapso_torch.training.batches import Loss, Samples
 from lapso_torch.training.forecasters import MLPForecaster
+from lapso_torch.training.history import History
 from lapso_torch.training.losses import RealizedCost, SquaredError
-from lapso_torch.training.module import ForecastModule
 from lapso_torch.training.oracle import CounterfactualLoss, Regret
 from lapso_torch.training.saved import TrainedForecaster, load_forecaster
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.task import ForecastTask, forecast_task
+
+if TYPE_CHECKING:
+    from lapso_torch.training.lightning import ForecastData, ForecastModule, fit
 
 __all__ = [
     "CounterfactualLoss",
     "ForecastData",
     "ForecastModule",
     "ForecastTask",
+    "History",
+    "Loss",
     "MLPForecaster",
     "RealizedCost",
     "Regret",
@@ -26,3 +33,14 @@ __all__ = [
     "forecast_task",
     "load_forecaster",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Lightning takes seconds to import, and using a trained forecaster does not need it."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.lightning"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,16 +1,17 @@
-"""Batches from tensors in memory: one indexing operation a batch, where a DataLoader makes one a sample."""
+"""Samples as tensors in memory, and running a model or a loss over them in chunks."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import pytorch_lightning as pl
+import numpy as np
+import pandas as pd
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import Dataset
 
 from lapso_torch.errors import InputError
+from lapso_torch.operations import Actuals, DecisionChain
 
 # Maps `(prediction, y)` to one loss a sample, shaped (batch,).
 Loss = Callable[[Any, Any], Tensor]
@@ -26,8 +27,8 @@ class Samples(Dataset[Any]):
     """
 
     def __init__(self, x: Any, y: Any) -> None:
-        lengths: set[int] = set()
-        apply_to_collection((x, y), Tensor, lambda tensor: lengths.add(len(tensor)))
+        apply_to_collection((x, y), (np.ndarray, pd.DataFrame, pd.Series), _refuse_array)
+        lengths = {len(tensor) if tensor.ndim else 0 for tensor in tensors_in((x, y))}
         if len(lengths) != 1 or 0 in lengths:
             raise InputError(
                 "x and y must be tensors with the same number of samples on their first axis, at least one, "
@@ -39,71 +40,11 @@ class Samples(Dataset[Any]):
         return self._length
 
     def __getitem__(self, rows: Any) -> tuple[Any, Any]:
-        return apply_to_collection((self.x, self.y), Tensor, lambda tensor: tensor[rows])
+        return _rows_of(self.x, rows), _rows_of(self.y, rows)
 
     def chunks(self, size: int = SCORING_BATCH) -> Iterator[tuple[Any, Any]]:
         """`(x, y)` in order, at most `size` samples at a time."""
         return (self[start : start + size] for start in range(0, len(self), size))
-
-
-class _Shares(DistributedSampler[Any]):
-    """One process's rows of each global batch. None is repeated to even them out, so it may get none."""
-
-    def __init__(self, samples: Samples, size: int, share: slice, shuffle: bool, seed: int) -> None:
-        super().__init__(samples, 1, 0, shuffle, seed)
-        self._size, self._share = size, share
-
-    def __iter__(self) -> Iterator[Tensor]:
-        # This must stay lazy: on resuming, Lightning makes the iterator before it sets the epoch.
-        for rows in torch.tensor(list(super().__iter__())).split(self._size):
-            yield rows[self._share]
-
-    def __len__(self) -> int:
-        return math.ceil(self.num_samples / self._size)
-
-
-class ForecastData(pl.LightningDataModule):
-    """Training, validation and test samples, served as `(x, y)` batches.
-
-    `batch_size` is the global batch: under DDP the processes share it. The order of an epoch depends only
-    on `seed` and the epoch's number, so a resumed run sees the batches that it would have seen.
-    """
-
-    def __init__(
-        self,
-        train: Samples,
-        validation: Samples,
-        test: Samples | None = None,
-        *,
-        batch_size: int = 168,
-        seed: int = 0,
-    ) -> None:
-        super().__init__()
-        if batch_size < 1:
-            raise InputError(f"batch_size must be at least 1, not {batch_size}.")
-        self.train, self.validation, self.test = train, validation, test
-        self.batch_size, self.seed = batch_size, seed
-
-    def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.train, self.batch_size, shuffle=True)
-
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.validation, max(self.batch_size, SCORING_BATCH), shuffle=False)
-
-    def test_dataloader(self) -> DataLoader[Any]:
-        if self.test is None:
-            raise InputError("This ForecastData has no test samples. Pass them as `test`.")
-        return self._loader(self.test, max(self.batch_size, SCORING_BATCH), shuffle=False)
-
-    def _loader(self, samples: Samples, batch_size: int, *, shuffle: bool) -> DataLoader[Any]:
-        processes, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
-        return DataLoader(
-            samples,
-            batch_size=None,
-            sampler=_Shares(samples, batch_size, slice(rank, None, processes), shuffle, self.seed),
-            collate_fn=_as_fetched,
-            generator=torch.Generator(),  # or each pass draws from the generator that dropout uses
-        )
 
 
 def predict(model: nn.Module, x: Tensor) -> Tensor:
@@ -118,11 +59,48 @@ def predict(model: nn.Module, x: Tensor) -> Tensor:
             module.training = training
 
 
+def each_loss(loss: Loss, prediction: Any, y: Any, samples: int) -> Tensor:
+    """`loss(prediction, y)`, checked to be (samples,). A bare chain is asked for each sample's cost."""
+    values = loss(prediction, y, reduction="none") if isinstance(loss, DecisionChain) else loss(prediction, y)
+    if not isinstance(values, Tensor) or values.numel() != samples:
+        gave = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+        raise InputError(
+            f"A loss must give one value a sample, shaped ({samples},), but gave {gave}. "
+            'Use reduction="none" and reduce over any other axes, or wrap a chain in RealizedCost.'
+        )
+    return values if values.ndim == 1 else values.reshape(samples)
+
+
 def sample_losses(loss: Loss, prediction: Any, y: Any) -> Tensor:
     """`loss(prediction, y)` without gradients and in chunks: (samples,)."""
     with torch.no_grad():
-        return torch.cat([loss(*chunk) for chunk in Samples(prediction, y).chunks()])
+        chunks = Samples(prediction, y).chunks()
+        return torch.cat([each_loss(loss, *chunk, count_samples(chunk)) for chunk in chunks])
 
 
-def _as_fetched(batch: Any) -> Any:
-    return batch
+def tensors_in(value: Any) -> list[Tensor]:
+    """The tensors in a tensor, tuple, dict or dataclass."""
+    if isinstance(value, Tensor):
+        return [value]
+    found: list[Tensor] = []
+    apply_to_collection(value, Tensor, found.append)
+    return found
+
+
+def count_samples(value: Any) -> int:
+    return len(tensors_in(value)[0])
+
+
+def _rows_of(value: Any, rows: Any) -> Any:
+    # Walking a collection takes longer than indexing a batch, so the usual two kinds go directly.
+    if isinstance(value, Tensor):
+        return value[rows]
+    if type(value) is Actuals:
+        return Actuals(*(_rows_of(part, rows) for part in value))
+    return apply_to_collection(value, Tensor, lambda tensor: tensor[rows])
+
+
+def _refuse_array(array: Any) -> None:
+    raise InputError(
+        f"x and y must be tensors, but hold a {type(array).__name__}. Convert it with torch.tensor."
+    )

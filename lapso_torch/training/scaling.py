@@ -1,5 +1,6 @@
 """The baseline that cost training has to beat: an accurate forecast times the cheapest constant."""
 
+import copy
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from lapso_torch.operations import Actuals
 from lapso_torch.training.batches import Loss, sample_losses
+from lapso_torch.training.forecasters import MLPForecaster
 from lapso_torch.training.targets import Targets
 
 # Cost need not be convex in the factor, so a coarse scan brackets the minimum before it is refined.
@@ -32,6 +34,13 @@ def best_factors(loss: Loss, prediction: Tensor, y: Actuals, targets: Targets) -
 def scaled(prediction: Tensor, factors: Mapping[str, float], targets: Targets) -> Tensor:
     """`prediction`, (..., targets), with each column times the factor of its kind."""
     return prediction * prediction.new_tensor([factors[kind] for kind in targets.kinds])
+
+
+def rescaled(model: MLPForecaster, factors: Mapping[str, float], targets: Targets) -> MLPForecaster:
+    """A copy of `model` whose forecast is scaled likewise."""
+    result = copy.deepcopy(model)
+    result.output_scale = scaled(model.output_scale, factors, targets)
+    return result
 
 
 def _minimum(function: Callable[[float], float]) -> float:

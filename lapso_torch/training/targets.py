@@ -68,6 +68,7 @@ class Targets:
 
     def select(self, y: Actuals) -> Tensor:
         """The actual values of the targets, (..., targets): the perfect prediction."""
+        _check_actuals(y)
         plants = y.renewable if len(self.plants) == y.renewable.shape[-1] else y.renewable[..., self.plants]
         return torch.cat([plants, y.load], -1) if self.has_load else plants
 
@@ -87,9 +88,17 @@ class Targets:
 
     def check(self, prediction: Tensor, y: Actuals) -> None:
         """Refuse a prediction that would otherwise broadcast against `y`."""
+        _check_actuals(y)
         expected = (*y.load.shape[:-1], len(self))
         if prediction.shape != expected:
             raise InputError(
                 f"The prediction must be shaped {expected}, with a column for each of the targets from "
                 f"{self.names[0]} to {self.names[-1]}, but is {tuple(prediction.shape)}."
             )
+
+
+def _check_actuals(y: object) -> None:
+    if not isinstance(y, Actuals):
+        raise InputError(
+            f"y must be Actuals(renewable, load), as a task's samples are, not {type(y).__name__}."
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,17 @@ from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid import BusProfiles, Grid, assign_profiles
 from lapso_torch.operations import Actuals
 from lapso_torch.profiles import FeatureSpec, Split, build_features, rts_gmlc_profiles
-from lapso_torch.training.batches import ForecastData, Samples
+from lapso_torch.training.batches import Samples
 from lapso_torch.training.forecasters import MLPForecaster
 from lapso_torch.training.inputs import choose_features
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.windows import sample_rows, split_samples
+
+if TYPE_CHECKING:
+    from lapso_torch.training.lightning import ForecastData
+
+_FEATURE_KEYS = ("columns", "offsets", "calendar", "total_load")
+_SPLIT_KEYS = ("block", "pattern", "validation_from", "test_from")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,17 +81,21 @@ class ForecastTask:
         """Every hour of a part, in order."""
         return self.time[self.rows[self.positions(part)].ravel()]
 
-    def data(self, batch_hours: int | None = None, seed: int = 0) -> ForecastData:
+    def data(self, batch_hours: int | None = None, *, seed: int = 0) -> "ForecastData":
         """A Lightning data module whose batches hold `batch_hours` hours, in whole samples.
 
         The default is a week, or less on a short series, so that an epoch still takes about 30 steps.
         """
+        from lapso_torch.training.lightning import ForecastData
+
+        if batch_hours is not None and batch_hours < 1:
+            raise InputError(f"batch_hours must be at least 1, not {batch_hours}.")
         if batch_hours is None:
             batch_hours = min(168, max(8, len(self.train) * self.hours_per_sample // 30))
         batch_size = max(1, batch_hours // self.hours_per_sample)
         return ForecastData(self.train, self.validation, self.test, batch_size=batch_size, seed=seed)
 
-    def forecaster(self, hidden: Sequence[int] | None = None, seed: int = 0) -> MLPForecaster:
+    def forecaster(self, hidden: Sequence[int] | None = None, *, seed: int = 0) -> MLPForecaster:
         """An untrained network, scaled by the training samples alone.
 
         The default is 100 and 10 units, or wider where more than five series must pass the last layer.
@@ -117,6 +127,9 @@ def forecast_task(
     """
     if horizon < 1:
         raise InputError(f"horizon must be at least 1 hour, not {horizon}.")
+    for given, known in ((features, _FEATURE_KEYS), (split, _SPLIT_KEYS)):
+        for key in set(given or ()).difference(known):
+            raise InputError(unknown_name("key", key, known))
     chosen = Targets.of(grid, targets)
     profiles = assign_profiles(grid, table)
     embedded = table is None

@@ -29,7 +29,7 @@ def on(grid, **options):
 def test_the_worst_load_is_the_exact_one(grid, shape, options):
     model, x, y = case(grid, *shape)
     chain = on(grid, **options)
-    found, exact = stress_test(chain, model, x, y, load_error=0.05), worst_case(chain, model(x), y, 0.05)
+    found, exact = stress_test(model, chain, x, y, load_error=0.05), worst_case(chain, model(x), y, 0.05)
     torch.testing.assert_close(found.nominal, exact.nominal)
     assert (found.cost <= exact.bound * (1 + 1e-9)).all()
     assert found.cost.mean() >= 0.995 * exact.cost.mean()
@@ -38,7 +38,7 @@ def test_the_worst_load_is_the_exact_one(grid, shape, options):
 def test_input_and_load_together_reach_the_exact_worst_case(grid, chain):
     model, x, y = case(grid, 3)
     cost = RealizedCost(chain, Targets.of(grid))
-    found = stress_test(cost, model, x, y, input_error=0.1, load_error=0.05, layer="head")
+    found = stress_test(model, cost, x, y, input_error=0.1, load_error=0.05, layer="head")
     exact = joint_worst_case(cost, model, x, y, input_error=0.1, output_error=None, error=0.05)
     torch.testing.assert_close(found.cost, exact.cost, rtol=1e-4, atol=0)
     assert (found.cost >= torch.maximum(found.by_source["input"], found.by_source["load"])).all()
@@ -59,7 +59,7 @@ def test_any_network_and_loss_against_a_grid_search():
         return (prediction - y).abs().sum(1)
 
     with torch.inference_mode():
-        found = stress_test(loss, model, x, y, input_error=(x - 1, x + 1))
+        found = stress_test(model, loss, x, y, input_error=(x - 1, x + 1))
     assert model.training and model[0].weight.grad is None
     shifts = torch.tensor(list(itertools.product(torch.linspace(-1, 1, 41).tolist(), repeat=2)))
     searched = (model.eval()(x[:, None] + shifts) - y[:, None]).abs().amax((1, 2)).detach()
@@ -69,7 +69,7 @@ def test_any_network_and_loss_against_a_grid_search():
 def test_a_point_with_no_solution_costs_infinity_and_is_not_skipped():
     x = torch.tensor([[1.0], [1.95], [3.0]])
     found = stress_test(
-        lambda p, y: torch.where(p < 2, p, torch.nan)[:, 0], nn.Identity(), x, x, input_error=0.1
+        nn.Identity(), lambda p, y: torch.where(p < 2, p, torch.nan)[:, 0], x, x, input_error=0.1
     )
     torch.testing.assert_close(found.cost, torch.tensor([1.1, torch.inf, torch.nan]), equal_nan=True)
 
@@ -84,5 +84,6 @@ def test_a_point_with_no_solution_costs_infinity_and_is_not_skipped():
     ],
 )
 def test_bad_input_is_named(grid, chain, options, message):
+    model, x, y = case(grid, 2)
     with pytest.raises(InputError, match=message):
-        stress_test(chain, *case(grid, 2), **options)
+        stress_test(model, chain, x, y, **options)

@@ -1,9 +1,13 @@
 import copy
+import math
 import signal
 
 import pytest
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, TQDMProgressBar
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -166,3 +170,94 @@ def test_the_module_runs_under_a_plain_trainer():
     )
     trainer.fit(module, batches)
     assert trainer.test(module, batches)[0]["test_loss"] < 0.05
+    assert torch.equal(torch.cat(trainer.predict(module, batches)), predict(module.model, batches.test.x))
+
+
+class Watch(pl.Callback):
+    def __init__(self):
+        self.rates = []
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        self.trainer = trainer
+        self.rates.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+
+def test_a_fit_equals_a_plain_loop_to_the_last_bit():
+    torch.manual_seed(0)
+    model, batches = nn.Sequential(nn.Linear(1, 4), nn.Tanh(), nn.Linear(4, 1)), data()
+    looped = copy.deepcopy(model)
+    assert fit(ForecastModule(model, squared, learning_rate=0.05), batches, 3).best_epoch == 3
+    optimizer = torch.optim.AdamW(looped.parameters(), 0.05, weight_decay=0, fused=True)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 12)
+    order = torch.utils.data.DistributedSampler(batches.train, 1, 0)
+    for epoch in range(3):
+        order.set_epoch(epoch)
+        for x, y in DataLoader(batches.train, 16, sampler=order):
+            optimizer.zero_grad()
+            squared(looped(x), y).mean().backward()
+            optimizer.step()
+            decay.step()
+    assert same_weights(model, looped)
+
+
+def test_resuming_with_more_epochs_follows_the_longer_decay_and_with_fewer_is_refused(tmp_path):
+    def run(epochs, **options):
+        module = ForecastModule(network(), squared, learning_rate=1.0)
+        return fit(module, data(), epochs, checkpoint=tmp_path / "{epoch} a=b", resume=True, **options)
+
+    run(2)
+    assert run(4, callbacks=(watch := Watch())).epoch == [0, 1, 2, 3, 4]
+    assert watch.rates == pytest.approx([(1 + math.cos(math.pi * step / 16)) / 2 for step in range(8, 16)])
+    with pytest.raises(InputError, match="already run 4 epochs"):
+        run(3)
+
+
+@pytest.mark.filterwarnings("ignore:The number of training batches")
+def test_lightnings_own_callbacks_loggers_and_plugins_work(tmp_path):
+    saver, watch = ModelCheckpoint(tmp_path / "own", monitor="val_loss"), Watch()
+    stopper = EarlyStopping("val_loss", min_delta=100, patience=2)
+    history = fit(
+        ForecastModule(network(), squared),
+        data(),
+        9,
+        callbacks=[saver, stopper, TQDMProgressBar(), watch],
+        logger=CSVLogger(tmp_path),
+        plugins=LightningEnvironment(),
+        gradient_clip_val=1.0,
+    )
+    assert history.epoch == [0, 1, 2, 3]
+    assert type(watch.trainer.strategy.checkpoint_io).__name__ == "SafeCheckpointIO"
+    assert "val_loss" in next(tmp_path.rglob("metrics.csv")).read_text()
+    loaded = ForecastModule.load_from_checkpoint(saver.best_model_path, model=network(), loss=squared).eval()
+    x, y = data().validation[:]
+    assert squared(loaded(x), y).mean().item() == pytest.approx(min(history.val_loss[1:]))
+
+
+def test_any_data_module_will_do():
+    own = pl.LightningDataModule.from_datasets(line(64, 0), line(32, 1), batch_size=16)
+    history = fit(ForecastModule(network(), squared, learning_rate=0.05), own, 3)
+    assert history.best_loss < history.val_loss[0] / 2
+
+
+def test_one_process_runs_in_a_slurm_job_of_several_tasks(monkeypatch):
+    expected = fit(ForecastModule(network(), squared), data(), 1)
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    assert fit(ForecastModule(network(), squared), data(), 1) == expected
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda module: fit(module.model, data(), 1), "takes a ForecastModule"),
+        (lambda module: fit(module, DataLoader(line(4, 0)), 1), "takes a LightningDataModule"),
+        (lambda module: fit(module, data(), 1, max_epochs=2), "third argument"),
+        (lambda module: fit(module, data(), 1, checkpoint=".", resume=True), "is a folder"),
+        (lambda module: fit(module, data(), 1, limit_val_batches=0).best_epoch, "No epoch was validated"),
+        (lambda module: ForecastModule(module.model, squared, learning_rate=-1), "learning_rate must"),
+        (lambda module: ForecastData(line(4, 0)[:], line(4, 0)), "takes Samples"),
+        (lambda module: Samples(torch.zeros(4).numpy(), torch.zeros(4)), "hold a ndarray"),
+    ],
+)
+def test_misuse_is_named(call, message):
+    with pytest.raises(InputError, match=message):
+        call(ForecastModule(network(), squared))

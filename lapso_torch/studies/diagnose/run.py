@@ -119,8 +119,8 @@ def _measure(diagnosis: Diagnosis, config: DiagnoseConfig, variants: dict[str, R
         if stages is not None:
             candidates[name] = replace(Candidate.measure(model, stages, x, y), cost=paid)
             diagnosis.stress[name] = stress_test(
-                stages,
                 model,
+                stages,
                 x,
                 y,
                 input_error=config.input_error,

@@ -100,12 +100,12 @@ def _checked(forecaster: TrainedForecaster, task: ForecastTask) -> TrainedForeca
 
 
 def pretrain(config: ExactConfig, task: ForecastTask, report: Report) -> TrainedForecaster:
-    stage, model = config.abf, task.forecaster(config.network.hidden, config.seed)
+    stage, model = config.abf, task.forecaster(config.network.hidden, seed=config.seed)
     report(f"Training ABF on squared error, {stage.epochs} epochs")
     module = ForecastModule(
         model, SquaredError(task.targets), learning_rate=stage.learning_rate, weight_decay=stage.weight_decay
     )
-    fit(module, task.data(stage.batch_hours, config.seed), stage.epochs, progress="  ABF")
+    fit(module, task.data(stage.batch_hours, seed=config.seed), stage.epochs, progress="  ABF")
     return TrainedForecaster.of(model, task, config.training().model_dump(mode="json"))
 
 

@@ -110,7 +110,7 @@ class ObfStudy:
 
     def _forecasters(self, seed: int) -> dict[str, MLPForecaster]:
         config, task = self.setting.config, self.task
-        abf = self._trained(task.forecaster(config.network.hidden, seed), "ABF", config.abf, seed)
+        abf = self._trained(task.forecaster(config.network.hidden, seed=seed), "ABF", config.abf, seed)
         starts, models = {}, {}
         for name, operation in _TRAINED_UNDER.items():
             factors = best_factors(
@@ -124,7 +124,7 @@ class ObfStudy:
         module = ForecastModule(
             model, self._losses[name], learning_rate=stage.learning_rate, weight_decay=stage.weight_decay
         )
-        fit(module, self.task.data(stage.batch_hours, seed), stage.epochs, progress=None)
+        fit(module, self.task.data(stage.batch_hours, seed=seed), stage.epochs, progress=None)
         return model
 
 

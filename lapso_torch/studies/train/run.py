@@ -33,8 +33,8 @@ from lapso_torch.training import (
     fit,
 )
 from lapso_torch.training.batches import Loss, predict, sample_losses
-from lapso_torch.training.callbacks import History
 from lapso_torch.training.checkpoints import checkpoint_metadata, read_tensors
+from lapso_torch.training.history import History
 from lapso_torch.training.losses import Blend
 from lapso_torch.training.saved import ABF_FILE, FORECASTER_FILE
 from lapso_torch.training.scaling import best_factors, scaled
@@ -68,7 +68,7 @@ def train(
         report("\n".join([*setting.describe(task.targets), *train_report.describe_task(task), ""]))
         run = _Run(config, task, folder, _fingerprint(setting, task), report)
 
-        abf = task.forecaster(config.network.hidden, config.seed)
+        abf = task.forecaster(config.network.hidden, seed=config.seed)
         accuracy = SquaredError(task.targets)
         histories = {"abf": run.fit("abf", abf, config.abf, accuracy, accuracy)}
         run.trained(abf).save(folder.path / ABF_FILE, overwrite=True)
@@ -128,7 +128,7 @@ class _Run:
         started = time.perf_counter()
         history = fit(
             module,
-            self.task.data(stage.batch_hours, self.config.seed),
+            self.task.data(stage.batch_hours, seed=self.config.seed),
             stage.epochs,
             checkpoint=checkpoint,
             resume=True,

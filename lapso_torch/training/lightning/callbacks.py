@@ -1,6 +1,8 @@
 """What happens around each epoch: selection on validation data, seeding, and a progress bar."""
 
-from dataclasses import asdict, dataclass, field
+import json
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,28 +11,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-
-@dataclass
-class History:
-    """The course of a fit. Epoch 0 is the model as given, which has no training loss."""
-
-    epoch: list[int] = field(default_factory=list)
-    train_loss: list[float | None] = field(default_factory=list)
-    val_loss: list[float] = field(default_factory=list)
-    val_failed: list[int] = field(default_factory=list)
-
-    @property
-    def best(self) -> int:
-        """The position of the best epoch. Failing on a dear sample must not make an epoch look cheap."""
-        return min(range(len(self.epoch)), key=lambda row: (self.val_failed[row], self.val_loss[row]))
-
-    @property
-    def best_epoch(self) -> int:
-        return self.epoch[self.best]
-
-    @property
-    def best_loss(self) -> float:
-        return self.val_loss[self.best]
+from lapso_torch.training.checkpoints import BEST_KEY
+from lapso_torch.training.history import History
 
 
 class KeepBest(pl.Callback):
@@ -39,6 +21,10 @@ class KeepBest(pl.Callback):
     def __init__(self) -> None:
         self.history = History()
         self.weights: dict[str, Tensor] = {}
+
+    @property
+    def state_key(self) -> str:
+        return BEST_KEY
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         logged, trained = trainer.callback_metrics, trainer.global_step > 0
@@ -62,6 +48,20 @@ class KeepBest(pl.Callback):
         self.history, self.weights = History(**state_dict["history"]), state_dict["weights"]
 
 
+class HandBack(pl.Callback):
+    """Brings the history out of forked or spawned processes, from which Lightning brings only weights."""
+
+    def __init__(self, best: KeepBest, folder: Path) -> None:
+        self.best, self.path = best, folder / "history.json"
+
+    def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.local_rank == 0:
+            self.path.write_text(json.dumps(asdict(self.best.history)))
+
+    def history(self) -> History:
+        return History(**json.loads(self.path.read_text()))
+
+
 class SeedEachEpoch(pl.Callback):
     """Makes dropout and the like depend only on the seed and the epoch, so that resuming changes nothing."""
 
@@ -74,7 +74,7 @@ class SeedEachEpoch(pl.Callback):
 
 
 class EpochBar(pl.Callback):
-    """One bar for a whole fit, since an epoch takes a fraction of a second. Shown only on a terminal."""
+    """One bar for a whole fit, since an epoch takes a fraction of a second."""
 
     def __init__(self, title: str) -> None:
         self.title = title
@@ -87,7 +87,7 @@ class EpochBar(pl.Callback):
             initial=trainer.current_epoch,
             unit="epoch",
             leave=False,
-            disable=None if trainer.is_global_zero else True,
+            disable=not trainer.is_global_zero,
         )
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:

@@ -1,17 +1,20 @@
 """The Lightning module: any network, trained on any per-sample loss."""
 
+import cmath
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from lightning_utilities import apply_to_collection
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import CosineAnnealingLR
 
-from lapso_torch.errors import InputError, LapsoError, unknown_name
-from lapso_torch.training.batches import Loss
+from lapso_torch.errors import InputError, LapsoError
+from lapso_torch.training.batches import Loss, each_loss, tensors_in
+from lapso_torch.training.submodules import check_model, submodule
 
 
 class ForecastModule(pl.LightningModule):
@@ -21,7 +24,7 @@ class ForecastModule(pl.LightningModule):
     epoch logs `train_loss`, `val_loss`, `train_failed` and `val_failed`.
 
     Args:
-        loss: maps `(prediction, y)` to one loss a sample, (batch,).
+        loss: maps `(prediction, y)` to one loss a sample, (batch,); or a `DecisionChain`.
         layers: what is trained: "all", "last" (the last submodule with parameters of its own), or names of
             submodules. The rest is frozen and kept in eval mode while fitting.
         validation_loss: what `val_loss` and `test_loss` measure, if not `loss`.
@@ -38,13 +41,23 @@ class ForecastModule(pl.LightningModule):
         validation_loss: Loss | None = None,
     ) -> None:
         super().__init__()
+        for name, value in {"learning_rate": learning_rate, "weight_decay": weight_decay}.items():
+            if not 0 <= value < math.inf:
+                raise InputError(f"{name} must be a finite number, at least 0, not {value}.")
         self.model, self.loss = model, loss
         self.validation_loss = loss if validation_loss is None else validation_loss
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self._trained = _chosen_modules(model, layers)
         self._frozen: list[nn.Parameter] = []
-        # Sum of losses, samples scored and samples failed. Logging every step would cost more than a solve.
-        self._totals: dict[str, Tensor] = {}
+        # Each step's sum of losses, and its samples scored and failed. `log` would cost more than a solve.
+        self._totals: dict[str, list[tuple[float, int, int]]] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning notes the running hook here fifty times a step, and nn.Module's checks are slow.
+        if (value is None or type(value) is str) and name in self.__dict__:
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def forward(self, x: Any) -> Any:
         return self.model(x)
@@ -71,8 +84,22 @@ class ForecastModule(pl.LightningModule):
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
             return optimizer
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, int(steps))
+        decay = CosineAnnealingLR(optimizer, int(steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        """Stretch the decay of a fit that resumes with more epochs: past its end, a cosine climbs again."""
+        decay, steps = self.lr_schedulers(), self.trainer.estimated_stepping_batches
+        if isinstance(decay, CosineAnnealingLR) and decay.last_epoch < steps != decay.T_max:
+            decay.T_max = int(steps)
+            share = (1 + math.cos(math.pi * decay.last_epoch / steps)) / 2
+            for group, initial in zip(decay.optimizer.param_groups, decay.base_lrs, strict=True):
+                group["lr"] = initial * share
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
+        for group in optimizer.param_groups:  # as `zero_grad` does, without its profiler and compiler guards
+            for weights in group["params"]:
+                weights.grad = None
 
     def on_train_epoch_start(self) -> None:
         # Frozen batch norms would otherwise go on changing their statistics.
@@ -81,13 +108,18 @@ class ForecastModule(pl.LightningModule):
             module.train()
 
     def training_step(self, batch: tuple[Any, Any], batch_idx: int) -> Tensor:
-        return self._mean_loss(self.loss, batch, "train")
+        total, scored = self._total_loss(self.loss, batch, "train")
+        # A batch that failed entirely still runs backward, or the other processes of DDP would wait for ever.
+        return total / self._even_share(scored)
 
     def validation_step(self, batch: tuple[Any, Any], batch_idx: int) -> None:
-        self._mean_loss(self.validation_loss, batch, "val")
+        self._total_loss(self.validation_loss, batch, "val")
 
     def test_step(self, batch: tuple[Any, Any], batch_idx: int) -> None:
-        self._mean_loss(self.validation_loss, batch, "test")
+        self._total_loss(self.validation_loss, batch, "test")
+
+    def predict_step(self, batch: tuple[Any, Any], batch_idx: int) -> Any:
+        return self.model(_pair(batch)[0])
 
     def on_validation_epoch_end(self) -> None:
         # Here already, so that callbacks see both losses of an epoch when its validation ends.
@@ -100,36 +132,40 @@ class ForecastModule(pl.LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_epoch("test")
 
-    def _mean_loss(self, loss: Loss, batch: tuple[Any, Any], part: str) -> Tensor:
-        x, y = batch
+    def _total_loss(self, loss: Loss, batch: tuple[Any, Any], part: str) -> tuple[Tensor, int]:
+        """The sum of the losses that are not NaN, and how many those are."""
+        x, y = _pair(batch)
         prediction = self.model(x)
-        apply_to_collection(prediction, Tensor, _check_finite)
-        losses = loss(prediction, y)
-        if losses.ndim != 1:
-            raise InputError(
-                f"The loss must give one value a sample, shaped (batch,), but gave {tuple(losses.shape)}. "
-                'Use reduction="none", and reduce over any other axes.'
-            )
-        failed = losses.isnan()
-        if failed.any():
-            apply_to_collection(prediction, Tensor, _silence, failed)
-        total, scored = losses.masked_fill(failed, 0).sum(), (~failed).sum()
-        counts = torch.stack([total.detach().double(), scored, failed.sum()])
-        self._totals[part] = self._totals[part] + counts if part in self._totals else counts
-        # A batch that failed entirely still runs backward, or the other processes of DDP would wait for ever.
-        return total / self._even_share(scored) if part == "train" else total
+        outputs = tensors_in(prediction)
+        _check_finite(outputs)
+        losses = each_loss(loss, prediction, y, len(outputs[0]))
+        total, failed = losses.sum(), 0
+        if math.isnan(value := total.item()):
+            mask = losses.isnan()
+            for output in outputs:
+                _silence(output, mask)
+            total, failed = losses.masked_fill(mask, 0).sum(), int(mask.sum())
+            value = total.item()
+        self._totals.setdefault(part, []).append((value, len(losses) - failed, failed))
+        return total, len(losses) - failed
 
-    def _even_share(self, scored: Tensor) -> Tensor:
+    def _even_share(self, scored: int) -> float:
         """DDP averages gradients, so for a global batch's mean every process must divide by the same."""
         processes = self.trainer.world_size if self._trainer else 1
         if processes == 1:
-            return scored.clamp(min=1)
-        return self.trainer.strategy.reduce(scored.double(), reduce_op="sum").clamp(min=1) / processes
+            return max(scored, 1)
+        return max(self._summed([scored])[0], 1) / processes
+
+    def _summed(self, values: Sequence[float]) -> list[float]:
+        """Over the processes."""
+        own = torch.tensor(values, dtype=torch.float64, device=self.device)
+        return self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
 
     def _log_epoch(self, part: str) -> None:
         if part not in self._totals:
             return
-        total, scored, failed = self.trainer.strategy.reduce(self._totals.pop(part), reduce_op="sum")
+        steps = self._totals.pop(part)
+        total, scored, failed = self._summed([sum(column) for column in zip(*steps, strict=True)])
         if not scored and not self.trainer.sanity_checking:
             raise LapsoError(
                 f"The loss is NaN on every {part} sample. Check y for NaN; if the loss solves problems, "
@@ -137,16 +173,27 @@ class ForecastModule(pl.LightningModule):
             )
         if failed:
             warnings.warn(f"Samples with a NaN loss are left out: {part}_failed counts them.", stacklevel=1)
-        self.log(f"{part}_loss", total / scored, prog_bar=True)
+        mean = torch.tensor(total / scored if scored else math.nan, dtype=torch.float64, device=self.device)
+        self.log(f"{part}_loss", mean, prog_bar=True)
         self.log(f"{part}_failed", failed)
 
 
-def _check_finite(prediction: Tensor) -> None:
-    if not prediction.isfinite().all():
-        raise LapsoError(
-            "The model's prediction is not finite. Check x for NaN; if training has diverged, lower the "
-            "learning rate."
+def _pair(batch: Any) -> tuple[Any, Any]:
+    if not isinstance(batch, tuple | list) or len(batch) != 2:
+        raise InputError(
+            "A batch must be a pair (x, y). Put several inputs or outcomes in a tuple or a dict."
         )
+    return batch[0], batch[1]
+
+
+def _check_finite(outputs: Sequence[Tensor]) -> None:
+    for output in outputs:
+        # The sum is the quicker test, but it can overflow.
+        if not cmath.isfinite(output.detach().sum().item()) and not output.isfinite().all():
+            raise LapsoError(
+                "The model's prediction is not finite. Check x for NaN; if training has diverged, lower the "
+                "learning rate."
+            )
 
 
 def _silence(prediction: Tensor, failed: Tensor) -> None:
@@ -157,17 +204,8 @@ def _silence(prediction: Tensor, failed: Tensor) -> None:
 
 
 def _chosen_modules(model: nn.Module, layers: str | Sequence[str]) -> list[nn.Module]:
-    named = dict(model.named_modules())
-    if layers == "all":
-        chosen = [model]
-    elif layers == "last":
-        chosen = [module for module in named.values() if list(module.parameters(recurse=False))][-1:]
-    else:
-        names = [layers] if isinstance(layers, str) else list(layers)
-        for name in names:
-            if name not in named:
-                raise InputError(unknown_name("layer", name, ["all", "last", *filter(None, named)]))
-        chosen = [named[name] for name in names]
+    check_model(model)
+    chosen = [submodule(model, name) for name in ([layers] if isinstance(layers, str) else layers)]
     if not any(weights.requires_grad for module in chosen for weights in module.parameters()):
         raise InputError(
             f"layers={layers!r} leaves nothing to train. Choose layers with unfrozen parameters."

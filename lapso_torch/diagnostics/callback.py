@@ -1,0 +1,52 @@
+"""Gradient alignment, logged while Lightning trains."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from lapso_torch.diagnostics.alignment import Parameters, alignment_matrix
+from lapso_torch.diagnostics.calls import as_samples
+from lapso_torch.errors import InputError
+from lapso_torch.training import ForecastModule, Loss
+
+
+class LogAlignment(pl.Callback):
+    """Logs `alignment/A/B` and `alignment/A/B/share_positive` for every two of `losses`, on `x` and `y`.
+
+    It measures the `model` of a `ForecastModule`, or else the Lightning module itself, after every
+    `every`-th epoch. `history` keeps `{"epoch": ..., name: value}` for each, and survives resuming.
+    """
+
+    def __init__(
+        self, losses: Mapping[str, Loss], x: Any, y: Any, *, every: int = 1, parameters: Parameters = "all"
+    ) -> None:
+        if every < 1:
+            raise InputError(f"every must be at least 1 epoch, not {every}.")
+        self.losses, self.samples, self.every = losses, as_samples(x, y), every
+        self.parameters = parameters if isinstance(parameters, str) else list(parameters)
+        self.history: list[dict[str, float]] = []
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        epoch, device = trainer.current_epoch + 1, pl_module.device
+        if epoch % self.every:
+            return
+        model = pl_module.model if isinstance(pl_module, ForecastModule) else pl_module
+        x, y = trainer.strategy.batch_to_device((self.samples.x, self.samples.y), device)
+        # A loss that draws scenarios must not move the random numbers of the run that it watches.
+        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+            matrix = alignment_matrix(model, self.losses, x, y, parameters=self.parameters)
+        figures = {}
+        for (a, b), pair in matrix.pairs().items():
+            if pair.count:
+                figures[f"alignment/{a}/{b}"] = pair.mean
+                figures[f"alignment/{a}/{b}/share_positive"] = pair.share_positive
+        self.history.append({"epoch": epoch, **figures})
+        pl_module.log_dict(figures, sync_dist=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history = state_dict["history"]

@@ -1,0 +1,95 @@
+"""The data module: one indexing operation a batch, where a plain DataLoader makes one a sample."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler
+
+from lapso_torch.errors import InputError
+from lapso_torch.training.batches import SCORING_BATCH, Samples, tensors_in
+
+
+class _Shares(DistributedSampler[Any]):
+    """One process's rows of each global batch. None is repeated to even them out, so it may get none."""
+
+    def __init__(self, samples: Samples, size: int, share: slice, shuffle: bool, seed: int) -> None:
+        super().__init__(samples, 1, 0, shuffle, seed)
+        self._size, self._share = size, share
+
+    def __iter__(self) -> Iterator[Tensor]:
+        # This must stay lazy: on resuming, Lightning makes the iterator before it sets the epoch.
+        count, random = self.num_samples, torch.Generator().manual_seed(self.seed + self.epoch)
+        order = torch.randperm(count, generator=random) if self.shuffle else torch.arange(count)
+        for rows in order.split(self._size):
+            yield rows[self._share]
+
+    def __len__(self) -> int:
+        return math.ceil(self.num_samples / self._size)
+
+
+class ForecastData(pl.LightningDataModule):
+    """Training, validation and test samples, served as `(x, y)` batches.
+
+    `batch_size` is the global batch: under DDP the processes share it. The order of an epoch depends only
+    on `seed` and the epoch's number, so a resumed run sees the batches that it would have seen.
+    """
+
+    def __init__(
+        self,
+        train: Samples,
+        validation: Samples,
+        test: Samples | None = None,
+        *,
+        batch_size: int = 168,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        for part in (train, validation, *([] if test is None else [test])):
+            if not isinstance(part, Samples):
+                raise InputError(
+                    f"ForecastData takes Samples(x, y), not {type(part).__name__}. For loaders of your own, "
+                    "give `fit` a LightningDataModule."
+                )
+        if batch_size < 1:
+            raise InputError(f"batch_size must be at least 1, not {batch_size}.")
+        self.train, self.validation, self.test = train, validation, test
+        self.batch_size, self.seed = batch_size, seed
+        parts = [(part.x, part.y) for part in (train, validation, test) if part is not None]
+        self._on_cpu = all(tensor.is_cpu for tensor in tensors_in(parts))
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.train, self.batch_size, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.validation, max(self.batch_size, SCORING_BATCH), shuffle=False)
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        if self.test is None:
+            raise InputError("This ForecastData has no test samples. Pass them as `test`.")
+        return self._loader(self.test, max(self.batch_size, SCORING_BATCH), shuffle=False)
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self.test_dataloader()
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        if self._on_cpu and device.type == "cpu":
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+    def _loader(self, samples: Samples, batch_size: int, *, shuffle: bool) -> DataLoader[Any]:
+        processes, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+        return DataLoader(
+            samples,
+            batch_size=None,
+            sampler=_Shares(samples, batch_size, slice(rank, None, processes), shuffle, self.seed),
+            collate_fn=_as_fetched,
+            generator=torch.Generator(),  # or each pass draws from the generator that dropout uses
+        )
+
+
+def _as_fetched(batch: Any) -> Any:
+    return batch

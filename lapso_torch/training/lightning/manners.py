@@ -1,0 +1,51 @@
+"""Making a `Trainer` behave as a library call does: no chatter, and signals with their usual effect."""
+
+import logging
+import signal
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+
+# Lightning's advice that does not apply to tensors in memory and to checkpoints that are resumed on purpose.
+_NEEDLESS_WARNINGS = (
+    ".*does not have many workers",
+    r"Be aware that when using `ckpt_path`.*: \[\"ModelCheckpoint[^\"]*\"\]",
+    "The `srun` command is available on your system but is not used",
+    "GPU available but not used",
+    r"Found \d+ module\(s\) in eval mode",
+    "It is recommended to use .*sync_dist=True",
+    ".*LeafSpec.* is deprecated",
+)
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in _NEEDLESS_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextmanager
+def ordinary_signals() -> Iterator[None]:
+    """Lightning turns Ctrl-C into an exit, and a scheduler's SIGTERM into an exit that reports success."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, on_interrupt)
+        raise KeyboardInterrupt from None

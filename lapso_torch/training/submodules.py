@@ -1,0 +1,28 @@
+"""The parts of a model that a name stands for."""
+
+from collections.abc import Iterable
+
+from torch import nn
+
+from lapso_torch.errors import InputError, unknown_name
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, nn.Module):
+        raise InputError(f"model must be a torch.nn.Module, not {type(model).__name__}.")
+
+
+def submodule(model: nn.Module, name: str, *, others: Iterable[str] = ()) -> nn.Module:
+    """A submodule by its own name; or else "all", or "last": the last one with parameters of its own.
+
+    `others` are further names that the caller accepts, to suggest in an error.
+    """
+    named = dict(model.named_modules(remove_duplicate=False))
+    if name in named:
+        return named[name]
+    if name == "all":
+        return model
+    if name == "last":
+        owners = [module for module in model.modules() if list(module.parameters(recurse=False))]
+        return owners[-1] if owners else model
+    raise InputError(unknown_name("layer", name, ["all", "last", *filter(None, named), *others]))
