@@ -11,7 +11,7 @@ import torch
 
 import lapso_torch as lt
 from lapso_torch.diagnostics import gradient_alignment
-from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.formats.tables import format_table
 from lapso_torch.training import RealizedCost, SquaredError, forecast_task
 from tests.diagnostics.loop import looped_cosines
 

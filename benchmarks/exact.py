@@ -11,8 +11,8 @@ on ieee14, and 10000 is the LAPSO paper's.
 import argparse
 from pathlib import Path
 
-from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.exact import MilpSettings
+from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.exact.config import ExactConfig
 from lapso_torch.studies.exact.run import chosen_weeks, pretrain

@@ -12,7 +12,7 @@ import argparse
 import torch
 
 from lapso_torch.diagnostics import cost_difference
-from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.reproduce.obf import ObfStudy
 from lapso_torch.studies.train.config import TrainConfig

@@ -11,8 +11,8 @@ from the SGD head and from its own start, and the lower of the two bounds counts
 import argparse
 import copy
 
-from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.exact import MilpSettings
+from lapso_torch.formats.tables import format_table
 from lapso_torch.operations import WorstCaseCost
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.train.config import TrainConfig

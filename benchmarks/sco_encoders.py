@@ -15,8 +15,8 @@ import cvxpy as cp
 import ncet
 import numpy as np
 
-from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.exact import MilpSettings, MilpStatus, solve_milp
+from lapso_torch.formats.tables import format_table
 from lapso_torch.grid import assign_profiles, load_grid
 from lapso_torch.operations import UnitCommitment
 from lapso_torch.stability import (

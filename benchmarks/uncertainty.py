@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 
 from lapso_torch.diagnostics import fit_ensemble, stress_test
-from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.studies.train.setting import Setting

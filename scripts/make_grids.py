@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lapso_torch.grid import Grid, load_grid, save_grid
-from lapso_torch.grid.case import draft_from_sheets
+from lapso_torch.grid.matpower.case import draft_from_sheets
 from lapso_torch.grid.sources import BUILT_IN
 from lapso_torch.profiles import rts_gmlc_plants
 

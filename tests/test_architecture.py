@@ -14,6 +14,7 @@ PACKAGE = Path(lt.__file__).parent
 ORDER = [
     "errors",
     "files",
+    "formats",
     "modes",
     "program",
     "solvers",

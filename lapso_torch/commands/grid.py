@@ -82,7 +82,7 @@ def _option(text: str) -> tuple[str, Any]:
 def _describe_profiles(grid: "Grid", path: Path, options: dict[str, Any]) -> str:
     import numpy as np
 
-    from lapso_torch.diagnostics.tables import format_table
+    from lapso_torch.formats.tables import format_table
     from lapso_torch.grid import assign_profiles
     from lapso_torch.profiles import read_profiles
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from lapso_torch.diagnostics.calls import as_samples
 from lapso_torch.diagnostics.intervals import Estimate, block_mean
 from lapso_torch.diagnostics.sample_gradients import gradient_products
-from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.formats.tables import format_table
 from lapso_torch.training.batches import Loss
 from lapso_torch.training.submodules import check_model, submodule
 

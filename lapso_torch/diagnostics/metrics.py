@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.errors import InputError
+from lapso_torch.formats.tables import format_table
 from lapso_torch.operations import Actuals
 from lapso_torch.training.batches import Loss, sample_losses
 from lapso_torch.training.targets import Targets

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from lapso_torch.diagnostics.calls import as_samples, differentiating, split_cost
 from lapso_torch.diagnostics.intervals import Estimate, block_mean, cost_difference
-from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.errors import InputError
+from lapso_torch.formats.tables import format_table
 from lapso_torch.operations.chain import ChainSolution
 from lapso_torch.stability import select_cheapest
 from lapso_torch.training.batches import Loss, Samples

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from lapso_torch.diagnostics.alignment import Alignment, Parameters, alignment_matrix
 from lapso_torch.diagnostics.calls import as_samples, differentiating
 from lapso_torch.diagnostics.intervals import Estimate, block_mean, cost_difference
-from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.formats.tables import format_table
 from lapso_torch.training.batches import Loss, Samples, each_loss
 
 

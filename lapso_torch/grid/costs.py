@@ -1,81 +1,11 @@
-"""Generator cost curves: reading MATPOWER's `gencost`, and straightening a curve."""
-
-from collections.abc import Mapping
+"""Generator cost curves: their values and slopes, and the straight line that stands in for one."""
 
 import numpy as np
 
-from lapso_torch.errors import InputError
-from lapso_torch.grid.tables import Flags, Floats
-
-Columns = dict[str, np.ndarray]
-
-PIECEWISE, POLYNOMIAL = 1, 2
-# Published curves are rounded, which can dent a straight stretch by about this share of the cost.
-_ROUNDING = 1e-6
+from lapso_torch.grid.tables import Columns, Floats
 
 
-def read_gencost(gencost: Floats, in_service: Flags, notes: list[str]) -> tuple[Columns, Columns]:
-    """The cost columns and the segments table, from rows of (model, startup, shutdown, n, ...)."""
-    count = len(in_service)
-    if len(gencost) not in (count, 2 * count):  # a second block of rows prices reactive power
-        raise InputError(f"gencost has {len(gencost)} rows for {count} generators. Give one row for each.")
-    polynomials = np.zeros((count, 3))
-    segments = [np.zeros((0, 3))]
-    for unit, row in enumerate(gencost[:count]):
-        try:
-            if row[0] == PIECEWISE:
-                lines = _lines_through(_parameters(row, 2).reshape(-1, 2))
-                segments.append(np.column_stack([np.full(len(lines), unit), lines]))
-            elif row[0] == POLYNOMIAL:
-                polynomials[unit] = _quadratic(_parameters(row, 1))
-            else:
-                raise InputError(f"has model {row[0]:g}. Use 1 (piecewise linear) or 2 (polynomial).")
-        except InputError as error:
-            if in_service[unit]:
-                raise InputError(f"Generator row {unit + 1}: its gencost row {error}") from None
-            notes.append(f"Generator row {unit + 1} is out of service, and its unusable cost is read as 0.")
-    costs = dict(zip(("c2", "c1", "no_load"), polynomials.T, strict=True))
-    costs |= {"startup": gencost[:count, 1], "shutdown": gencost[:count, 2]}
-    generator, slope, intercept = np.concatenate(segments).T
-    return costs, {"generator": generator.astype(int), "slope": slope, "intercept": intercept}
-
-
-def _parameters(row: Floats, numbers_each: int) -> Floats:
-    if not (0 <= row[3] < np.inf and row[3] % 1 == 0):
-        raise InputError(f"has NCOST {row[3]:g}, which is not a count.")
-    needed = int(row[3]) * numbers_each
-    values = row[4 : 4 + needed]
-    if np.isfinite(values).sum() < needed:
-        raise InputError(f"needs {needed} numbers after NCOST and has {np.isfinite(values).sum()}.")
-    return values
-
-
-def _quadratic(coefficients: Floats) -> Floats:
-    """(c2, c1, c0) from coefficients that start at the highest power."""
-    padded = np.concatenate([np.zeros(3), coefficients])
-    if padded[:-3].any():
-        raise InputError("is a polynomial above degree 2. Give a quadratic or a piecewise-linear curve.")
-    if padded[-3] < 0:
-        raise InputError(f"is concave (c2 = {padded[-3]:g}). Dispatch needs convex costs.")
-    return padded[-3:]
-
-
-def _lines_through(points: Floats) -> Floats:
-    """(segments, 2): the slope and intercept between each two of the (MW, cost) points."""
-    power, cost = points.T
-    if len(points) < 2 or (np.diff(power) <= 0).any():
-        raise InputError("needs two or more points, in strictly rising order of MW.")
-    slope = np.diff(cost) / np.diff(power)
-    intercept = cost[:-1] - slope * power[:-1]
-    dent = (np.outer(power, slope) + intercept).max(axis=1) - cost
-    if dent.max() > _ROUNDING * np.abs(cost).max():
-        raise InputError("is concave in part: its slope falls. Dispatch needs convex costs.")
-    return np.column_stack([slope, intercept])
-
-
-def cost_at(
-    generators: Mapping[str, np.ndarray], segments: Mapping[str, np.ndarray], power: Floats
-) -> Floats:
+def cost_at(generators: Columns, segments: Columns, power: Floats) -> Floats:
     """(generators,): C(power) of each unit, without its no-load cost."""
     owner = segments["generator"]
     cost = (generators["c2"] * power + generators["c1"]) * power
@@ -84,7 +14,7 @@ def cost_at(
     return cost
 
 
-def mean_marginal_cost(generators: Mapping[str, np.ndarray], segments: Mapping[str, np.ndarray]) -> Floats:
+def mean_marginal_cost(generators: Columns, segments: Columns) -> Floats:
     """(generators,): the slope of each cost curve's chord from pmin to pmax."""
     pmin, pmax = generators["pmin"], generators["pmax"]
     slope = generators["c1"] + generators["c2"] * (pmin + pmax)
@@ -95,7 +25,7 @@ def mean_marginal_cost(generators: Mapping[str, np.ndarray], segments: Mapping[s
     return slope
 
 
-def highest_marginal_cost(generators: Mapping[str, np.ndarray], segments: Mapping[str, np.ndarray]) -> float:
+def highest_marginal_cost(generators: Columns, segments: Columns) -> float:
     """The steepest that the cost curve of a unit in service gets between its limits, up or down."""
     live = generators["in_service"].astype(bool)
     ends = [generators["c1"] + 2 * generators["c2"] * generators[limit] for limit in ("pmin", "pmax")]
@@ -103,7 +33,7 @@ def highest_marginal_cost(generators: Mapping[str, np.ndarray], segments: Mappin
     return float(np.abs(slopes).max(initial=0))
 
 
-def linear_costs(generators: Mapping[str, np.ndarray], segments: Mapping[str, np.ndarray]) -> Columns:
+def linear_costs(generators: Columns, segments: Columns) -> Columns:
     """The generator columns that replace every curve, segments too, by its mean marginal cost."""
     slope = mean_marginal_cost(generators, segments)
     # A piecewise curve holds its own constant, which must not get lost with the segments.

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lapso_torch.grid.costs import Columns, highest_marginal_cost, mean_marginal_cost
+from lapso_torch.grid.costs import highest_marginal_cost, mean_marginal_cost
+from lapso_torch.grid.tables import Columns
 
 LOAD_PROFILES = ("load_1", "load_2", "load_3")
 # The embedded plants, in the order in which they are handed out: neighbours come from different sites.

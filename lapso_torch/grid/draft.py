@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lapso_torch.grid.costs import Columns, linear_costs
+from lapso_torch.grid.costs import linear_costs
 from lapso_torch.grid.defaults import DEFAULTS, Scales, fill_profiles
 from lapso_torch.grid.model import Grid
-from lapso_torch.grid.tables import TABLES
+from lapso_torch.grid.tables import TABLES, Columns
 
 _NEUTRAL: dict[str, Any] = {"profile": "", "profile_peak": 0.0, "scale": 1.0}
 

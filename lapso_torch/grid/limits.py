@@ -1,10 +1,7 @@
-"""Sizes past which a grid or its file is refused, before any time or memory is spent on it."""
+"""Sizes past which a grid is refused, before any time or memory is spent on it."""
 
 from lapso_torch.errors import InputError
 
-MAX_FILE_BYTES = 100_000_000
-MAX_UNPACKED_BYTES = 500_000_000
-MAX_RECIPE_BYTES = 2_000_000
 MAX_ROWS = {
     "buses": 100_000,
     "branches": 200_000,

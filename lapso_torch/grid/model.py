@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from lapso_torch.errors import InputError
 from lapso_torch.grid import checks
 from lapso_torch.grid.limits import check_rows
-from lapso_torch.grid.network import Network
 from lapso_torch.grid.tables import (
     TABLES,
     Branches,
@@ -24,6 +23,8 @@ from lapso_torch.grid.tables import (
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from lapso_torch.grid.network import Network
 
 FORMAT = "lapso-torch grid"
 FORMAT_VERSION = 1
@@ -71,8 +72,10 @@ class Grid:
         return Loads(rows, buses.demand[rows], buses.c_shed[rows], buses.profile[rows])
 
     @cached_property
-    def network(self) -> Network:
+    def network(self) -> "Network":
         """The DC power-flow matrices."""
+        from lapso_torch.grid.network import Network  # here, as it imports scipy
+
         return Network(self.base_mva, self.buses, self.branches)
 
     @property

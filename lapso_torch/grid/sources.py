@@ -1,4 +1,7 @@
-"""`load_grid` and `save_grid`: the one door for every way to describe a grid."""
+"""`load_grid` and `save_grid`: the one door for every way to describe a grid.
+
+Recipes and workbooks are imported where they are met, as pydantic and openpyxl are slow to load.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,15 +12,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.files import shipped, written_atomically
-from lapso_torch.grid.case import draft_from_case
 from lapso_torch.grid.draft import Draft
-from lapso_torch.grid.limits import MAX_FILE_BYTES, MAX_RECIPE_BYTES
-from lapso_torch.grid.matpower import read_m, read_mat
+from lapso_torch.grid.matpower.case import draft_from_case
+from lapso_torch.grid.matpower.mat import read_mat
+from lapso_torch.grid.matpower.script import read_m
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.stored import grid_from_dict, read_json, write_json
 
 if TYPE_CHECKING:
-    from lapso_torch.grid.recipe import Recipe
+    from lapso_torch.grid.recipes.schema import Recipe
 
 BUILT_IN = ("ieee14", "ieee39", "ieee57", "ieee118", "ieee300", "rts_gmlc")
 PYPOWER_CASES = (
@@ -55,14 +58,16 @@ def load_grid(source: Source, *, costs: Literal["linear", "quadratic"] | None = 
 
 def save_grid(grid: Grid, path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write `grid` as `.json` (exact and quick) or `.xlsx` (to edit by hand). `load_grid` reads both."""
-    from lapso_torch.grid.workbook_writer import write_workbook
-
     path = Path(path)
-    write = {".json": write_json, ".xlsx": write_workbook}.get(path.suffix.lower())
-    if write is None:
+    if path.suffix.lower() not in (".json", ".xlsx"):
         raise InputError(f"A grid is saved as .json or .xlsx, not as {path.name!r}.")
     with written_atomically(path, overwrite=overwrite) as scratch:
-        write(grid, scratch)
+        if path.suffix.lower() == ".json":
+            write_json(grid, scratch)
+        else:
+            from lapso_torch.grid.workbook.writing import write_workbook
+
+            write_workbook(grid, scratch)
 
 
 @contextmanager
@@ -101,7 +106,7 @@ class _Reader:
     def _built_in(self, name: str) -> Draft:
         draft = Draft.of(grid_from_dict(read_json(shipped(f"data/grids/{name}.json"))))
         if self.base_costs:
-            from lapso_torch.grid.recipe import read_recipe
+            from lapso_torch.grid.recipes.schema import read_recipe
 
             path = shipped(f"configs/grids/{name}.yaml")
             _copy_costs(self.read(read_recipe(path).base, path.parent), draft)
@@ -110,7 +115,7 @@ class _Reader:
     def _from_file(self, path: Path) -> Draft:
         suffix = path.suffix.lower()
         if suffix in _RECIPES:
-            from lapso_torch.grid.recipe import read_recipe
+            from lapso_torch.grid.recipes.schema import read_recipe
 
             if path.resolve() in self.open_recipes:
                 raise InputError("This recipe is its own base. Start from a case.")
@@ -119,7 +124,7 @@ class _Reader:
             self.open_recipes.pop()
             return draft
         if suffix in (".xlsx", ".xlsm"):
-            from lapso_torch.grid.workbook import read_workbook
+            from lapso_torch.grid.workbook.reading import read_workbook
 
             return read_workbook(path)
         read = {".m": read_m, ".mat": read_mat, ".json": read_json}[suffix]
@@ -131,7 +136,7 @@ class _Reader:
         if "bus" not in given and "format" in given:
             return Draft.of(grid_from_dict(given))
         if "bus" not in given and "base" in given and may_be_recipe:
-            from lapso_torch.grid.recipe import parse_recipe
+            from lapso_torch.grid.recipes.schema import parse_recipe
 
             recipe = parse_recipe(given)
             if isinstance(recipe.base, str | PathLike):
@@ -142,7 +147,7 @@ class _Reader:
         return draft_from_case(given, name)
 
     def _from_recipe(self, recipe: "Recipe", name: str, folder: Path) -> Draft:
-        from lapso_torch.grid.testbed import build_testbed
+        from lapso_torch.grid.recipes.build import build_testbed
 
         base_costs, self.base_costs = self.base_costs, False
         base = self.read(recipe.base, folder)
@@ -171,11 +176,6 @@ def _checked(path: Path, source: object) -> Path:
         raise InputError(f"{unknown_name('grid', source, _NAMES.values())} Or give the path of a file.")
     if suffix not in _SUFFIXES:
         raise InputError(f"{path}: A grid file ends in one of {', '.join(_SUFFIXES)}. Convert it to one.")
-    size, limit = path.stat().st_size, MAX_RECIPE_BYTES if suffix in _RECIPES else MAX_FILE_BYTES
-    if size > limit:
-        raise InputError(
-            f"{path} has {size / 1e6:,.0f} MB, which is past the limit of {limit / 1e6:,.0f} MB."
-        )
-    if not size:
+    if not path.stat().st_size:
         raise InputError(f"{path} is empty.")
     return path

@@ -6,27 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.formats.limits import read_bytes
+from lapso_torch.formats.text import source_text
+from lapso_torch.formats.versions import check_version
 from lapso_torch.grid.model import FORMAT, FORMAT_VERSION, Grid
 from lapso_torch.grid.tables import TABLES, Table
-
-
-def check_version(version: object, newest: int, what: str) -> None:
-    """Refuse a format version that this release does not know."""
-    number = str(version).strip().removesuffix(".0")
-    if not number.isdecimal() or int(number) < 1:
-        raise InputError(f"The {what}'s format version must be a whole number from 1; got {version!r}.")
-    if int(number) > newest:
-        raise InputError(
-            f"The {what} has format version {number}, and this release reads up to {newest}. "
-            "Upgrade lapso-torch."
-        )
 
 
 def grid_from_dict(stored: Mapping[str, Any]) -> Grid:
     """The inverse of `Grid.to_dict`."""
     if stored.get("format") != FORMAT:
         raise InputError(f"This is not a saved grid: its format is {stored.get('format')!r}, not {FORMAT!r}.")
-    check_version(stored.get("version"), FORMAT_VERSION, "grid")
+    check_version(stored.get("version"), FORMAT_VERSION, "The grid")
     try:
         tables: dict[str, Any] = {name: _table(name, stored[name]) for name in TABLES}
         defaults, notes = (tuple(map(str, stored[key])) for key in ("defaults", "notes"))
@@ -49,8 +40,9 @@ def _table(name: str, columns: Mapping[str, Any]) -> Table:
 
 def read_json(path: Path) -> dict[str, Any]:
     """The object in a JSON file: a saved grid, or a PYPOWER case."""
+    text = source_text(read_bytes(path))
     try:
-        content = json.loads(path.read_bytes())
+        content = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"This is not valid JSON: {error}.") from None
     if not isinstance(content, dict):

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.formats.versions import check_version
 from lapso_torch.profiles.names import find_columns
 
 SPEC_VERSION = 1
@@ -60,11 +61,7 @@ class FeatureSpec(BaseModel):
     def from_dict(cls, stored: Mapping[str, Any]) -> "FeatureSpec":
         """The inverse of `to_dict`."""
         fields = dict(stored)
-        if (version := fields.pop("version", SPEC_VERSION)) != SPEC_VERSION:
-            raise InputError(
-                f"These features are stored in format {version!r}, and this lapso_torch reads format "
-                f"{SPEC_VERSION}. Upgrade lapso_torch."
-            )
+        check_version(fields.pop("version", SPEC_VERSION), SPEC_VERSION, "The feature spec")
         try:
             spec = cls(**fields)
         except ValidationError as error:

@@ -20,6 +20,7 @@ class Split(NamedTuple):
 
 def split_blocks(
     rows: int,
+    *,
     block: int = 168,
     pattern: Sequence[str] = ("train", "train", "train", "validation", "test"),
 ) -> Split:

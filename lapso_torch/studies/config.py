@@ -19,10 +19,9 @@ from pydantic_core import ErrorDetails
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.files import shipped
-from lapso_torch.grid.text import UniqueKeyLoader, decoded
+from lapso_torch.formats.safe_yaml import parse_value, read_yaml
 
 CONFIG_VERSION = 1
-_MAX_BYTES = 1 << 20
 
 
 class Section(BaseModel):
@@ -148,9 +147,10 @@ def overridden(tree: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]
 
 
 def _read(path: Path) -> dict[str, Any]:
-    if path.stat().st_size > _MAX_BYTES:
-        raise InputError(f"{path} is over 1 MB, so it is not a config. Name a YAML file of settings.")
-    tree = _parse(decoded(path.read_bytes()), str(path))
+    try:
+        tree = read_yaml(path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     if not isinstance(tree, dict):
         fault = "is empty" if tree is None else "is not a config"
         raise InputError(f"{path} {fault}: it should hold lines of the form `key: value`.")
@@ -166,18 +166,6 @@ def _find(source: str | Path, study: str) -> Path:
     raise InputError(f"There is no file {source}. {unknown_name('shipped config', str(source), known)}")
 
 
-def _parse(text: str, where: str) -> Any:
-    try:
-        return yaml.load(text, UniqueKeyLoader)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(
-            f"{where}{line} is not valid YAML: {error.problem}. Write `key: value`, indented with spaces."
-        ) from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise InputError(f"{where} is not valid YAML: {error}.") from None
-
-
 def _apply(tree: dict[str, Any], override: str) -> None:
     dotted, equals, text = override.partition("=")
     if not equals or not dotted:
@@ -190,7 +178,7 @@ def _apply(tree: dict[str, Any], override: str) -> None:
         # A copy, since YAML anchors let two sections share one mapping.
         tree[section] = dict(inner)
         tree = tree[section]
-    tree[key] = _marked(_parse(text, f"The value of {dotted}"))
+    tree[key] = _marked(parse_value(dotted, text))
 
 
 def _marked(value: Any) -> Any:

@@ -65,8 +65,8 @@ def split_samples(
             f"A block of {block} hours would cut windows of {horizon}. Make it a multiple of that."
         )
     if horizon > 1:
-        split_blocks(len(starts) * horizon, block, pattern)  # so that a refusal counts in hours
-    return split_blocks(len(starts), block // horizon, pattern)
+        split_blocks(len(starts) * horizon, block=block, pattern=pattern)  # so that a refusal counts in hours
+    return split_blocks(len(starts), block=block // horizon, pattern=pattern)
 
 
 def _split_at(starts: pd.DatetimeIndex, validation_from: date, test_from: date) -> Split:

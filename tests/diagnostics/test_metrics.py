@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from lapso_torch.diagnostics.metrics import metrics_table, score_forecasts
 from lapso_torch.diagnostics.plots import plot_cost_against_error, plot_regret
-from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.formats.tables import format_table
 from lapso_torch.operations import Actuals
 from lapso_torch.training import Targets
 

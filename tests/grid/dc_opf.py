@@ -17,7 +17,7 @@ from pypower.api import ext2int, opf_setup, ppoption
 
 from lapso_torch.errors import LapsoError
 from lapso_torch.grid import load_grid
-from lapso_torch.grid.matpower import read_m
+from lapso_torch.grid.matpower.script import read_m
 from lapso_torch.grid.sources import PYPOWER_CASES
 from lapso_torch.operations import Dispatch
 from tests.grid.cases import pypower_opf

@@ -7,15 +7,16 @@ import pytest
 from pypower.api import case30pwl, case30Q, totcost
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid import limits, load_grid, sources
+from lapso_torch.formats.limits import MAX_BYTES
+from lapso_torch.grid import limits, load_grid
 from lapso_torch.grid.costs import cost_at
 from tests.grid.cases import FIXTURES, ODDITIES, branch, bus, gen, polynomial, triangle
 
 
 def test_importing_and_loading_need_no_heavy_package():
     code = (
-        "import sys; from lapso_torch.grid import load_grid; load_grid('ieee118').network.ptdf; "
-        "print([name for name in ('torch', 'cvxpy', 'pandas', 'matplotlib') if name in sys.modules])"
+        "import sys; from lapso_torch.grid import load_grid; load_grid('ieee118'); "
+        "print([name for name in ('torch', 'cvxpy', 'pandas', 'scipy', 'pydantic') if name in sys.modules])"
     )
     result = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, cwd=FIXTURES.parents[2]
@@ -159,8 +160,8 @@ def test_quadratic_costs_are_not_promised_where_there_are_none():
 
 def test_sizes_past_the_limits_are_refused(tmp_path):
     with (tmp_path / "huge.m").open("wb") as file:
-        file.truncate(sources.MAX_FILE_BYTES + 1)
-    with pytest.raises(InputError, match="limit of 100 MB"):
+        file.truncate(MAX_BYTES + 1)
+    with pytest.raises(InputError, match="limit of 256 MiB"):
         load_grid(tmp_path / "huge.m")
     with pytest.raises(InputError, match="100,001 buses is past the limit"):
         load_grid(triangle() | {"bus": np.ones((limits.MAX_ROWS["buses"] + 1, 13))})

@@ -4,7 +4,7 @@ from scipy.io import savemat
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import load_grid
-from lapso_torch.grid.expressions import evaluate
+from lapso_torch.grid.matpower.expressions import evaluate
 from tests.grid.cases import FIXTURES, assert_same_grid, triangle
 
 TEXT = (FIXTURES / "triangle.m").read_text(encoding="utf-8")

@@ -128,7 +128,7 @@ def test_each_island_is_simulated_by_itself(tmp_path):
         ({"renewable_share": 0.3}, "needs plants"),
         ({"buses": {"demand": {"times": 9}}, "ratings": {}}, "more than can be generated"),
         ({"generators": {"pmin": 100}, "ratings": {}}, r"Lower generators\.pmin"),
-        ({"profiles": {"file": "a.csv", "options": {"timezon": "UTC"}}}, "Did you mean 'timezone'"),
+        ({"profiles": {"file": "a.csv", "reading": {"timezon": "UTC"}}}, "Did you mean 'timezone'"),
     ],
 )
 def test_a_bad_recipe_is_explained(recipe, message):
@@ -140,7 +140,7 @@ def test_a_bad_recipe_is_explained(recipe, message):
     ("text", "message"),
     [
         ("base: recipe.yaml", "its own base"),
-        ("base: case9\nseed: 1\nseed: 2", "'seed' is given twice.*line 3"),
+        ("base: case9\nseed: 1\nseed: 2", "line 3 .*'seed' is given twice"),
         ("base: [case9", "not valid YAML"),
         ("base: !!python/name:len", "not valid YAML"),
         ("- case9", "a mapping"),

@@ -4,7 +4,8 @@ import pytest
 from openpyxl import Workbook
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid import load_grid, workbook
+from lapso_torch.formats import limits
+from lapso_torch.grid import load_grid
 from tests.grid.cases import assert_same_grid, triangle
 
 SHEETS = {
@@ -123,8 +124,8 @@ def test_a_bad_workbook_is_explained(load_sheets, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="no sheet gen or branch"):
         load_sheets({"bus": SHEETS["bus"]})
     (tmp_path / "bad.xlsx").write_bytes(np.random.default_rng(0).bytes(500))
-    with pytest.raises(InputError, match="not a readable workbook"):
+    with pytest.raises(InputError, match="not a readable xlsx workbook"):
         load_grid(tmp_path / "bad.xlsx")
-    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="unpacks to more"):
         load_sheets(SHEETS)

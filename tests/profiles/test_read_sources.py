@@ -9,8 +9,8 @@ import pytest
 from openpyxl import Workbook
 
 from lapso_torch.errors import InputError
+from lapso_torch.formats import limits
 from lapso_torch.profiles import ProfileWarning, read_profiles
-from lapso_torch.profiles.reader import limits
 from tests.profiles.tables import CSV, HEADER, ROWS, STRICT, assert_counts, assert_same, clean, hours, lines
 
 pytestmark = STRICT

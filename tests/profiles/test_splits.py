@@ -18,14 +18,14 @@ def test_a_pattern_of_ones_own():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("rows", "options", "message"),
     [
-        ((672,), "at most 134"),
-        ((1000, 0), "positive"),
-        ((1000, 24, ["train", "test"]), "must name each"),
-        ((1000, 24, ["train", "validate", "test"]), "Did you mean 'validation'"),
+        (672, {}, "at most 134"),
+        (1000, {"block": 0}, "positive"),
+        (1000, {"pattern": ["train", "test"]}, "must name each"),
+        (1000, {"pattern": ["train", "validate", "test"]}, "Did you mean 'validation'"),
     ],
 )
-def test_a_split_with_an_empty_part_is_refused(arguments, message):
+def test_a_split_with_an_empty_part_is_refused(rows, options, message):
     with pytest.raises(InputError, match=message):
-        split_blocks(*arguments)
+        split_blocks(rows, **options)

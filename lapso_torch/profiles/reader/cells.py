@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lapso_torch.errors import InputError
-from lapso_torch.profiles.reader import limits
+from lapso_torch.formats import limits
 
 # A row's number in its file, and its cells.
 NumberedRow = tuple[int, Sequence[str]]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.profiles.reader import limits
+from lapso_torch.formats import limits
 from lapso_torch.profiles.reader.faults import Note, RowError, counted
 from lapso_torch.profiles.reader.hour_numbers import HOUR
 from lapso_torch.profiles.reader.options import Options

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.profiles.reader import limits
+from lapso_torch.formats import limits
+from lapso_torch.formats.numbers import is_number
 from lapso_torch.profiles.reader.cells import Sheet, Table, distinct_names
 from lapso_torch.profiles.reader.dates import split_stamp
 from lapso_torch.profiles.reader.faults import Note, RowError, counted, quoted
-from lapso_torch.profiles.reader.numbers import UNIT, is_number
+from lapso_torch.profiles.reader.numbers import UNIT
 from lapso_torch.profiles.reader.options import Options
 from lapso_torch.profiles.reader.time_columns import names_a_time
 

@@ -1,6 +1,5 @@
 """From columns of text to numbers, under the decimal mark that the file shows."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lapso_torch.formats.numbers import EXPONENT, SHAPE, is_number, respelt
 from lapso_torch.profiles.reader.cells import Table
 from lapso_torch.profiles.reader.faults import Note, RowError, quoted
 from lapso_torch.profiles.reader.options import Options, as_list
@@ -22,29 +22,8 @@ _BLANKS = [
 ]
 _USUAL_MARKERS = (-999, -999.9, -9999, -9999.9, -99999)
 
-_EXPONENT = r"(?:[eE][-+]?\d+)?"
-_SHAPE = {
-    ".": rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d\d\d?)*,\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}",
-    ",": rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}",
-}
 # Typed cells are spelt so (see `cell_text`). They say nothing about the marks of the text around them.
 _SCIENTIFIC = r"[-+]?\d+\.\d+[eE][-+]?\d+"
-_NUMBER = re.compile(f"{_SHAPE['.']}|{_SHAPE[',']}", re.ASCII)
-_PLAIN_CHARACTERS = str.maketrans("０１２３４５６７８９．，－＋−–\xa0\u202f\u2009’", "0123456789.,-+--   '")
-
-
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(_respelt(cell)) is not None
-
-
-def _respelt(cell: str) -> str:
-    """A number without its typography: wide digits, (1.5) and 1.5-, 1 234 and 1'234, ="1.5", TRUE."""
-    text = cell.translate(_PLAIN_CHARACTERS).lower().lstrip("'")
-    text = re.sub(r'^="(.*)"$', r"\1", text)
-    text = re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", text)
-    if re.fullmatch(r"[-+]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?", text):
-        return re.sub("[ ']", "", text)
-    return {"true": "1", "false": "0"}.get(text, text)
 
 
 def _matches(texts: pa.Array, pattern: str) -> np.ndarray:
@@ -66,12 +45,12 @@ class _Scan:
         texts = pa.chunked_array(pa.array(cells)).combine_chunks()
         blanks = pa.array(_BLANKS + [marker.lower() for marker in markers])
         blank = pc.is_in(pc.utf8_lower(texts), blanks).to_numpy(zero_copy_only=False)
-        if (odd := ~blank & ~_matches(texts, rf"[-+]?[\d.,]+{_EXPONENT}")).any():
+        if (odd := ~blank & ~_matches(texts, rf"[-+]?[\d.,]+{EXPONENT}")).any():
             codes, spellings = pd.factorize(cells[odd])
-            respelt = pa.array([_respelt(cell) for cell in spellings], texts.type).take(codes)
-            texts = pc.replace_with_mask(texts, pa.array(odd), respelt)
+            plain = pa.array([respelt(cell) for cell in spellings], texts.type).take(codes)
+            texts = pc.replace_with_mask(texts, pa.array(odd), plain)
         scientific = _matches(texts, _SCIENTIFIC)
-        fits = {mark: (_matches(texts, shape) | scientific) & ~blank for mark, shape in _SHAPE.items()}
+        fits = {mark: (_matches(texts, shape) | scientific) & ~blank for mark, shape in SHAPE.items()}
         return cls(cells, texts, blank, scientific, fits)
 
     def votes(self) -> dict[str, int]:

@@ -3,7 +3,6 @@
 import gzip
 import io
 import os
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,11 +16,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.profiles.reader import limits
+from lapso_torch.formats import limits
+from lapso_torch.formats.numbers import is_number
+from lapso_torch.formats.workbooks import checked_zip, opened_worksheets, worksheet_rows
 from lapso_torch.profiles.reader.cells import NumberedRow, Sheet, Table, as_texts, cell_text, distinct_names
 from lapso_torch.profiles.reader.faults import Note
 from lapso_torch.profiles.reader.layout import PROBED_ROWS
-from lapso_torch.profiles.reader.numbers import is_number
 from lapso_torch.profiles.reader.options import Options
 from lapso_torch.profiles.reader.text import text_sheet
 
@@ -42,7 +42,7 @@ _OTHER_FORMATS = {
 def open_source(source: Source, options: Options, note: Note) -> Sheet | Table:
     if isinstance(source, pd.DataFrame | pd.Series):
         return _frame_table(pd.DataFrame(source))
-    data = _read_bytes(Path(source).expanduser())
+    data = limits.read_bytes(Path(source).expanduser())
     try:
         data = _unpacked(data)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
@@ -57,17 +57,6 @@ def open_source(source: Source, options: Options, note: Note) -> Sheet | Table:
     return text_sheet(data, options, note)
 
 
-def _read_bytes(path: Path) -> bytes:
-    try:
-        limits.check_bytes(path.stat().st_size)
-        with path.open("rb") as file:
-            data = file.read(limits.MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"it cannot be opened ({error.strerror}). Check the path.") from None
-    limits.check_bytes(len(data))  # A pipe has no size until it is read.
-    return data
-
-
 def _unpacked(data: bytes) -> bytes:
     """The content of a gzip file, or of a zip archive of one file. A workbook stays packed."""
     if data.startswith(b"\x1f\x8b"):
@@ -75,7 +64,7 @@ def _unpacked(data: bytes) -> bytes:
         limits.check_bytes(len(data), unpacked=True)
     if not data.startswith(b"PK\x03\x04"):
         return data
-    archive = _checked_zip(data)
+    archive = checked_zip(data)
     if "[Content_Types].xml" in archive.namelist():
         return data
     members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
@@ -88,27 +77,10 @@ def _unpacked(data: bytes) -> bytes:
         return member.read(limits.MAX_BYTES)
 
 
-def _checked_zip(data: bytes) -> zipfile.ZipFile:
-    """zipfile yields no more of a member than its declared size, so the declared sizes are a true bound."""
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    limits.check_bytes(sum(member.file_size for member in archive.infolist()), unpacked=True)
-    return archive
-
-
 def _workbook_sheet(data: bytes, wanted: str | None) -> Sheet:
-    from openpyxl import load_workbook
-
-    try:
-        _checked_zip(data)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles and extensions.
-            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            # Text cells in a workbook can have either decimal mark, as in a file with semicolons.
-            return Sheet(_worksheet_rows(_chosen_worksheet(book.worksheets, wanted)), separator=";")
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no error type of its own for a damaged file.
-        raise InputError(f"it is not a readable xlsx workbook ({error}). Save it again as xlsx.") from None
+    with opened_worksheets(data) as worksheets:
+        # Text cells in a workbook can have either decimal mark, as in a file with semicolons.
+        return Sheet(_text_rows(_chosen_worksheet(worksheets, wanted)), separator=";")
 
 
 def _chosen_worksheet(worksheets: list[Any], wanted: str | None) -> Any:
@@ -126,20 +98,13 @@ def _chosen_worksheet(worksheets: list[Any], wanted: str | None) -> Any:
 
 def _has_a_table(worksheet: Any) -> bool:
     """A sheet of notes has no row with a number beside another cell."""
-    top = islice(_worksheet_rows(worksheet), PROBED_ROWS)
+    top = islice(_text_rows(worksheet), PROBED_ROWS)
     return any(sum(map(bool, cells)) > 1 and any(map(is_number, filter(None, cells))) for _, cells in top)
 
 
-def _worksheet_rows(worksheet: Any) -> Iterator[NumberedRow]:
-    worksheet.reset_dimensions()  # Many programs declare a wrong extent, which would cut the table short.
-    cells = characters = 0
-    for number, values in enumerate(worksheet.iter_rows(values_only=True), 1):
-        texts = [cell_text(value) for value in values]
-        # Blank cells take no room in the file, and a text that many cells share is stored once.
-        cells, characters = cells + len(texts), characters + sum(map(len, texts))
-        limits.check_size(rows=number, cells=cells)
-        limits.check_bytes(characters, unpacked=True)
-        yield number, texts
+def _text_rows(worksheet: Any) -> Iterator[NumberedRow]:
+    for number, values in enumerate(worksheet_rows(worksheet), 1):
+        yield number, [cell_text(value) for value in values]
 
 
 def _parquet_table(data: bytes) -> Table:

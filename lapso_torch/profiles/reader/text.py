@@ -1,6 +1,5 @@
 """From the bytes of a delimited text file to its rows."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,22 +8,15 @@ from contextlib import suppress
 from itertools import chain, islice
 
 from lapso_torch.errors import InputError
-from lapso_torch.profiles.reader import limits
+from lapso_torch.formats import limits
+from lapso_torch.formats.numbers import is_number
+from lapso_torch.formats.text import FALLBACK_ENCODING, marked_encoding, without_file_marks
 from lapso_torch.profiles.reader.cells import NumberedRow, Sheet
 from lapso_torch.profiles.reader.dates import split_stamp
 from lapso_torch.profiles.reader.faults import Note, RowError
 from lapso_torch.profiles.reader.layout import PROBED_ROWS
-from lapso_torch.profiles.reader.numbers import is_number
 from lapso_torch.profiles.reader.options import Options
 
-# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 # The comma comes last, as it also splits the decimals of files with another separator.
 _SEPARATORS = "\t;|,"
 _END = "end of the file"
@@ -32,8 +24,7 @@ _END = "end of the file"
 
 def text_sheet(data: bytes, options: Options, note: Note) -> Sheet:
     limits.check_size(rows=max(data.count(b"\n"), data.count(b"\r")))
-    # Files that were joined carry a byte-order mark at each seam, and DOS tools end a file with Ctrl-Z.
-    text = _decoded(data, options.encoding, note).replace("\ufeff", "").rstrip("\x1a")
+    text = without_file_marks(_decoded(data, options.encoding, note))
     if "\0" in text:
         raise InputError("it is not text. Save the table as CSV, xlsx or Parquet, or name its `encoding`.")
     separator = {"tab": "\t", r"\t": "\t"}.get(options.separator or "", options.separator)
@@ -43,12 +34,12 @@ def text_sheet(data: bytes, options: Options, note: Note) -> Sheet:
 
 
 def _decoded(data: bytes, encoding: str | None, note: Note) -> str:
-    encoding = encoding or _marked_encoding(data)
+    encoding = encoding or marked_encoding(data)
     if encoding is None:
         with suppress(UnicodeDecodeError):
             return data.decode("utf-8")
     try:
-        text = data.decode(encoding or "cp1252")
+        text = data.decode(encoding or FALLBACK_ENCODING)
     except LookupError:
         raise InputError(f"encoding={encoding!r} is not known. Give one like 'utf-8' or 'cp1251'.") from None
     except UnicodeDecodeError as error:
@@ -60,19 +51,6 @@ def _decoded(data: bytes, encoding: str | None, note: Note) -> str:
     if encoding is None and "\0" not in text:
         note("it is not UTF-8, and was read as Windows-1252. If its names look wrong, set `encoding`.")
     return text
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of each digit.
-    even, odd = data[:4096:2], data[1:4096:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return None
 
 
 def _likeliest_separator(text: str) -> str:

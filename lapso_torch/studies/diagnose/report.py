@@ -17,7 +17,7 @@ from lapso_torch.diagnostics import (
     plots,
 )
 from lapso_torch.diagnostics.metrics import LABELS, metrics_table
-from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.evaluate.run import Comparison
 from lapso_torch.studies.results import ResultFolder
 

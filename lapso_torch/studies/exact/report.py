@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.exact.week import PARTS, Results
 
 _TITLES = {"in_sample": "In-sample: the fitted weeks", "held_out": "Held out: the week after each"}

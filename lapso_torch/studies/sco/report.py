@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lapso_torch.diagnostics.tables import format_table
 from lapso_torch.errors import LapsoError
+from lapso_torch.formats.tables import format_table
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.stability import Assessor, gscr, operating_rates, predictive_rates, select_cheapest

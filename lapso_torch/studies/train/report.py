@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lapso_torch.diagnostics.metrics import LABELS, Score, metrics_table
 from lapso_torch.diagnostics.plots import plot_cost_against_error, plot_regret
-from lapso_torch.diagnostics.tables import format_table
+from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.results import ResultFolder
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import ForecastTask

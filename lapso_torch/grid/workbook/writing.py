@@ -9,10 +9,9 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.styles import Font
 from openpyxl.worksheet.worksheet import Worksheet
 
-from lapso_torch.grid.case import ISOLATED, REFERENCE
-from lapso_torch.grid.costs import Columns
+from lapso_torch.grid.matpower.case import ISOLATED, REFERENCE
 from lapso_torch.grid.model import FORMAT, FORMAT_VERSION, Grid
-from lapso_torch.grid.tables import KINDS
+from lapso_torch.grid.tables import KINDS, Columns
 
 
 def write_workbook(grid: Grid, path: Path) -> None:

@@ -1,16 +1,15 @@
-"""What a grid recipe may say. `testbed.py` carries it out."""
+"""What a grid recipe may say. `build.py` carries it out."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import yaml
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.formats.safe_yaml import read_yaml
+from lapso_torch.formats.versions import check_version
 from lapso_torch.grid.limits import MAX_ROWS
-from lapso_torch.grid.stored import check_version
-from lapso_torch.grid.text import UniqueKeyLoader, decoded
 
 RECIPE_VERSION = 1
 Value = float | str
@@ -81,7 +80,7 @@ class Profiles(_Section):
     """The user's own time series, in place of the embedded year."""
 
     file: str
-    options: dict[str, Any] = {}
+    reading: dict[str, Any] = {}
     rescale: bool = False
 
 
@@ -114,7 +113,7 @@ def parse_recipe(given: object) -> Recipe:
     """A checked recipe from nested dicts."""
     if not isinstance(given, Mapping):
         raise InputError("A recipe is a mapping with at least a base case, such as `base: case39`.")
-    check_version(given.get("version", RECIPE_VERSION), RECIPE_VERSION, "recipe")
+    check_version(given.get("version", RECIPE_VERSION), RECIPE_VERSION, "The recipe")
     try:
         return Recipe.model_validate(given)
     except ValidationError as error:
@@ -124,10 +123,7 @@ def parse_recipe(given: object) -> Recipe:
 
 
 def read_recipe(path: Path) -> Recipe:
-    try:
-        recipe = parse_recipe(yaml.load(decoded(path.read_bytes()), UniqueKeyLoader))
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError(f"This is not valid YAML: {' '.join(str(error).split())}") from None
+    recipe = parse_recipe(read_yaml(path))
     if not isinstance(recipe.base, str):
         raise InputError("In base: Give the name of a grid or of its file.")
     return recipe

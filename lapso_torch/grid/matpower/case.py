@@ -8,10 +8,10 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.checks import refuse
-from lapso_torch.grid.costs import Columns, read_gencost
 from lapso_torch.grid.draft import Draft, blank_columns, stacked
 from lapso_torch.grid.limits import check_rows
-from lapso_torch.grid.tables import KINDS, Floats
+from lapso_torch.grid.matpower.gencost import read_gencost
+from lapso_torch.grid.tables import KINDS, Columns, Floats
 
 # The position in MATPOWER's tables of each column that a DC model reads.
 POSITIONS = {

@@ -1,87 +1,42 @@
 """Reading a grid from a workbook with sheets bus, gen, branch, gencost, solar and wind."""
 
 import re
-import zipfile
-import zlib
 from pathlib import Path
-from xml.etree.ElementTree import ParseError
+from typing import Any
 
 import numpy as np
-from openpyxl import load_workbook
-from openpyxl.utils.exceptions import InvalidFileException
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid.case import FEWEST_COLUMNS, draft_from_sheets, named_columns, note, read_base_mva
+from lapso_torch.formats.limits import read_bytes
+from lapso_torch.formats.versions import check_version
+from lapso_torch.formats.workbooks import Row, opened_worksheets, worksheet_rows
 from lapso_torch.grid.checks import refuse
-from lapso_torch.grid.costs import POLYNOMIAL, Columns
 from lapso_torch.grid.draft import Draft
-from lapso_torch.grid.limits import MAX_MATRIX_ENTRIES, MAX_ROWS, MAX_UNPACKED_BYTES
+from lapso_torch.grid.matpower.case import (
+    FEWEST_COLUMNS,
+    draft_from_sheets,
+    named_columns,
+    note,
+    read_base_mva,
+)
+from lapso_torch.grid.matpower.gencost import POLYNOMIAL
 from lapso_torch.grid.model import FORMAT_VERSION
-from lapso_torch.grid.sheets import Row, Sheet, header_key, is_blank
-from lapso_torch.grid.stored import check_version
-from lapso_torch.grid.tables import KINDS, Floats, Generators
-
-
-def _spellings(*names: str, **others: str) -> dict[str, list[str]]:
-    """Each column's own name, after any others that it goes by."""
-    listed = dict.fromkeys(names, "") | others
-    return {name: [header_key(word) for word in (*more.split(), name)] for name, more in listed.items()}
-
-
-_AT_BUS = "gen_bus bus_i bus_idx bus_id bus_number"
-_PLANT = _spellings(
-    *("profile", "profile_peak", "scale", "position"),
-    **{"bus": _AT_BUS, "capacity": "pmax", "c_curtail": "curtail", "in_service": "status"},
-)
-_COLUMNS = {
-    "bus": _spellings(
-        *("c_shed", "profile", "profile_peak"),
-        **{"number": "bus_i bus_idx bus_id bus_number bus", "type": "bus_type", "area": "bus_area"},
-        **{"demand": "pd load", "shunt": "gs"},
-    ),
-    "gen": _spellings(
-        *Generators.dtypes(), "ramp_10", "ramp_30", bus=_AT_BUS, in_service="gen_status status"
-    ),
-    "branch": _spellings(
-        **{"from_bus": "f_bus f_bus_idx from", "to_bus": "t_bus t_bus_idx to", "reactance": "br_x x"},
-        **{"rating": "rate_a", "tap": "ratio", "shift": "angle", "in_service": "br_status status"},
-        **{"angle_min": "angmin", "angle_max": "angmax"},
-    ),
-    "gencost": _spellings("model", "startup", "shutdown", "c2", "c1", ncost="n", no_load="c0"),
-    "segments": _spellings("generator", "slope", "intercept"),
-    "solar": _PLANT,
-    "wind": _PLANT,
-}
-_REQUIRED = {
-    "bus": ("number", "demand"),
-    "gen": ("bus", "pmax"),
-    "branch": ("from_bus", "to_bus", "reactance"),
-    "gencost": ("c1",),
-    "segments": ("generator", "slope", "intercept"),
-    **dict.fromkeys(KINDS, ("bus", "capacity")),
-}
-# The rest of MATPOWER's columns, which a DC model has no use for.
-_AC_ONLY = (
-    "qd bs vm va basekv zone vmax vmin lamp lamq muvmax muvmin pg qg qmax qmin vg mbase pc1 pc2 qc1min "
-    "qc1max qc2min qc2max rampagc rampq apf mupmax mupmin muqmax muqmin r b brr brb rateb ratec pf qf pt qt "
-    "musf must muangmin muangmax"
-)
-_SHEET_NAMES = {
-    **{name: name for name in (*_COLUMNS, "info")},
-    **{"buses": "bus", "gens": "gen", "generator": "gen", "generators": "gen", "branches": "branch"},
-    **{"gencosts": "gencost", "pv": "solar", "basemva": "info"},
-}
+from lapso_torch.grid.tables import KINDS, Columns, Floats
+from lapso_torch.grid.workbook.names import AC_ONLY, COLUMNS, REQUIRED, SHEET_NAMES
+from lapso_torch.grid.workbook.sheets import Sheet, header_key, is_blank
 
 
 def read_workbook(path: Path) -> Draft:
     """The draft grid in an `.xlsx` file."""
-    cells, other_sheets = _cells(path)
+    cells, other_sheets = _cells(read_bytes(path))
     if missing := [name for name in ("bus", "gen", "branch") if name not in cells]:
-        found = ", ".join([*cells, *other_sheets])
-        raise InputError(f"The workbook has no sheet {' or '.join(missing)}. Its sheets are: {found}.")
+        raise InputError(
+            f"A grid's workbook needs the sheets bus, gen and branch, and this one has no sheet "
+            f"{' or '.join(missing)}. Its sheets are: {', '.join([*cells, *other_sheets])}."
+        )
     info = _info(cells.pop("info", []))
     if "formatversion" in info:
-        check_version(info["formatversion"][0], FORMAT_VERSION, "grid")
+        check_version(info["formatversion"][0], FORMAT_VERSION, "The grid")
     notes = [str(text) for text in info.get("note", [])]
     if other_sheets:
         notes.append(f"These sheets are not read: {', '.join(other_sheets)}.")
@@ -96,28 +51,18 @@ def read_workbook(path: Path) -> Draft:
     return draft
 
 
-def _cells(path: Path) -> tuple[dict[str, list[Row]], list[str]]:
+def _cells(data: bytes) -> tuple[dict[str, list[Row]], list[str]]:
     """The values in each known sheet, and the titles of the other sheets."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise InputError(
-                    f"The workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes."
-                )
-        cells, others = _read_sheets(path, computed=False)
-        formulas = [
-            (name, number, position)
-            for name, rows in cells.items()
-            for number, row in enumerate(rows)
-            for position, cell in enumerate(row)
-            if isinstance(cell, str) and cell.startswith("=")
-        ]
-        if formulas:
-            cells, others = _read_sheets(path, computed=True)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, InvalidFileException, ParseError, KeyError, ValueError) as error:
-        raise InputError(f"This is not a readable workbook ({error}). Save it again as .xlsx.") from None
+    cells, others = _read_sheets(data, formulas=True)
+    formulas = [
+        (name, number, position)
+        for name, rows in cells.items()
+        for number, row in enumerate(rows)
+        for position, cell in enumerate(row)
+        if isinstance(cell, str) and cell.startswith("=")
+    ]
+    if formulas:
+        cells, others = _read_sheets(data, formulas=False)
     for name, number, position in formulas:
         if cells[name][number][position] is None:
             raise InputError(
@@ -127,31 +72,27 @@ def _cells(path: Path) -> tuple[dict[str, list[Row]], list[str]]:
     return cells, others
 
 
-def _read_sheets(path: Path, computed: bool) -> tuple[dict[str, list[Row]], list[str]]:
+def _read_sheets(data: bytes, formulas: bool) -> tuple[dict[str, list[Row]], list[str]]:
     cells: dict[str, list[Row]] = {}
     others = []
-    with path.open("rb") as file:
-        for sheet in load_workbook(file, read_only=True, data_only=computed).worksheets:
-            name = _SHEET_NAMES.get(header_key(sheet.title))
+    with opened_worksheets(data, formulas=formulas) as worksheets:
+        for sheet in worksheets:
+            name = SHEET_NAMES.get(header_key(sheet.title))
             if name is None:
                 others.append(sheet.title)
-                continue
-            if name in cells and name != "info":
+            elif name in cells and name != "info":
                 raise InputError(f"The workbook has two sheets for {name}. Keep one.")
-            sheet.reset_dimensions()  # some programs state a wrong size, which would cut the table short
-            rows, count = cells.setdefault(name, []), 0
-            if header_key(sheet.title) == "basemva":
-                values = [c for row in sheet.iter_rows(max_row=20, values_only=True) for c in row]
-                rows.append(("baseMVA", *[cell for cell in values if not is_blank(cell)][-1:]))
-                continue
-            for row in sheet.iter_rows(values_only=True):
-                count += len(row)
-                if count > MAX_MATRIX_ENTRIES or len(rows) > 2 * MAX_ROWS["segments"]:
-                    raise InputError(
-                        f"Sheet {sheet.title!r} is past the limit of {MAX_MATRIX_ENTRIES:,} cells."
-                    )
-                rows.append(tuple(row))
+            else:
+                cells.setdefault(name, []).extend(_rows(sheet))
     return cells, others
+
+
+def _rows(worksheet: Any) -> list[Row]:
+    """A sheet called baseMVA holds one number, and stands for that row of the sheet 'info'."""
+    rows = list(worksheet_rows(worksheet))
+    if header_key(worksheet.title) != "basemva":
+        return rows
+    return [("baseMVA", *[cell for row in rows for cell in row if not is_blank(cell)][-1:])]
 
 
 def _info(rows: list[Row]) -> dict[str, list[object]]:
@@ -167,16 +108,16 @@ def _info(rows: list[Row]) -> dict[str, list[object]]:
 def _tables(cells: dict[str, list[Row]], notes: list[str]) -> tuple[dict[str, Columns], Floats | None]:
     sheets, gencost = {}, None
     for name, rows in cells.items():
-        sheet = Sheet.of(name, rows, {key for keys in _COLUMNS[name].values() for key in keys})
+        sheet = Sheet.of(name, rows, {key for keys in COLUMNS[name].values() for key in keys})
         if not sheet.rows and name not in FEWEST_COLUMNS.keys() - {"gencost"}:
             continue
-        if name == "gencost" and (sheet.header is None or "ncost" in sheet.positions(_COLUMNS[name])):
+        if name == "gencost" and (sheet.header is None or "ncost" in sheet.positions(COLUMNS[name])):
             gencost = _gencost(sheet)
         elif sheet.header is None and name in FEWEST_COLUMNS:
             sheets[name] = named_columns(name, _in_matpower_order(sheet))
         else:
-            sheets[name] = sheet.columns(_COLUMNS[name], _REQUIRED[name])
-            if unread := sheet.unread(_COLUMNS[name], set(_AC_ONLY.split())):
+            sheets[name] = sheet.columns(COLUMNS[name], REQUIRED[name])
+            if unread := sheet.unread(COLUMNS[name], set(AC_ONLY.split())):
                 notes.append(f"These columns of sheet {name!r} are not read: {', '.join(unread)}.")
     for kind in KINDS:
         if "in_service" in sheets.get(kind, ()) and (off := sheets[kind]["in_service"] <= 0).any():
@@ -200,7 +141,7 @@ def _gencost(sheet: Sheet) -> Floats:
     """MATPOWER's layout, in which the numbers after NCOST are read in order whatever their headers."""
     if sheet.header is None:
         return _in_matpower_order(sheet)
-    at = sheet.positions(_COLUMNS["gencost"])
+    at = sheet.positions(COLUMNS["gencost"])
     model, startup, shutdown = (
         sheet.numbers(at[name]) if name in at else np.full(len(sheet.rows), otherwise)
         for name, otherwise in (("model", POLYNOMIAL), ("startup", 0), ("shutdown", 0))

@@ -1,11 +1,10 @@
-"""MATPOWER's `.m` and `.mat` files, read as the fields of a case.
+"""MATPOWER's `.m` files, read as the fields of a case.
 
 Many published `.m` files convert their units in statements after the tables, so reading the tables alone
 gives wrong numbers. Here every statement that can touch the case is applied or refused.
 """
 
 import re
-import zlib
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
@@ -14,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid.case import LEFT_OUT, UNSUPPORTED
-from lapso_torch.grid.expressions import NotUnderstood, evaluate, subscripts
-from lapso_torch.grid.text import decoded
+from lapso_torch.formats.limits import read_bytes
+from lapso_torch.formats.text import source_text
+from lapso_torch.grid.matpower.case import LEFT_OUT, UNSUPPORTED
+from lapso_torch.grid.matpower.expressions import NotUnderstood, evaluate, subscripts
 
 _READ_FIELDS = ("baseMVA", "bus", "gen", "branch", "gencost")
 # What MATPOWER's idx_* functions return, in order. PYPOWER has the same constants, with columns from 0.
@@ -35,6 +35,7 @@ _MARKS = r"""(?P<comment>[%#][^\n]*)|(?P<continuation>\.\.\.[^\n]*\n?)|(?P<open>
     |(?P<string>'(?<![\w\])}.']')(?:[^'\n]|'')*+'|"[^"\n]*")"""
 _IN_BRACKETS = re.compile(rf"(?=[%#.\[\](){{}}'\"])(?:{_MARKS})", re.VERBOSE)
 _AT_TOP = re.compile(rf"{_MARKS}|(?P<separator>[;,\n])", re.VERBOSE)
+_UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=\s*(\w+)(\(\))?")
 _ASSIGNMENT = re.compile(
     r"([A-Za-z]\w*+(?:\.\w+)*+)\s*+(\(.*?\)|\{.*?\})?\s*(?<![<>~=])=(?!=)(.*)", re.DOTALL
 )
@@ -43,7 +44,7 @@ _ASSIGNMENT = re.compile(
 def read_m(path: Path) -> dict[str, Any]:
     """The fields that a MATPOWER case file (format 1 or 2) would return."""
     script = _Script()
-    for line, statement in _statements(_without_block_comments(decoded(path.read_bytes()))):
+    for line, statement in _statements(_without_block_comments(source_text(read_bytes(path)))):
         try:
             if not script.apply(statement):
                 break
@@ -144,9 +145,7 @@ class _Script:
         if statement == "define_constants":
             for function in _INDEX_NAMES:
                 self.variables |= _index_constants(function)
-        elif (call := re.fullmatch(r"\[([\w\s,~]*)\]\s*=\s*(\w+)(\(\))?", statement)) and call[
-            2
-        ] in _INDEX_NAMES:
+        elif (call := _UNPACKING.fullmatch(statement)) and call[2] in _INDEX_NAMES:
             names = call[1].replace(",", " ").split()
             self.variables |= dict(zip(names, _index_constants(call[2]).values(), strict=False))
         elif assignment := _ASSIGNMENT.fullmatch(statement):
@@ -182,22 +181,3 @@ class _Script:
             raise NotUnderstood(f"it puts {value.shape} numbers into a part of shape {shape}")
         target[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(shape)
         return target
-
-
-def read_mat(path: Path) -> dict[str, Any]:
-    """The fields of the case in a MAT-file: one struct, or the tables as variables of their own."""
-    from scipy.io import loadmat
-    from scipy.io.matlab import MatReadError
-
-    try:
-        variables = loadmat(path, simplify_cells=True)
-    except NotImplementedError:
-        raise InputError("MAT-files of version 7.3 are not read. Save it with save(..., '-v7').") from None
-    except (MatReadError, ValueError, TypeError, IndexError, OSError, zlib.error) as error:
-        raise InputError(
-            f"This is not a readable MAT-file ({error}). Save it with save(..., '-v7')."
-        ) from None
-    cases = {name: value for name, value in variables.items() if isinstance(value, dict) and "bus" in value}
-    if len(cases) > 1 and "mpc" not in cases:
-        raise InputError(f"The file holds several cases ({', '.join(cases)}). Name the one to read `mpc`.")
-    return cases.get("mpc") or next(iter(cases.values()), variables)

@@ -4,16 +4,18 @@ import re
 import warnings
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid.costs import Columns
-from lapso_torch.grid.tables import Floats
+from lapso_torch.formats.numbers import lone_number, respelt
+from lapso_torch.formats.workbooks import Row
+from lapso_torch.grid.tables import Columns, Floats
 
-Row = tuple[Any, ...]
-_WORDS = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0, "∞": np.inf}
+_WORDS = {
+    **{"yes": 1.0, "on": 1.0, "no": 0.0, "off": 0.0, "nan": np.nan},
+    **{sign + word: float(f"{sign}inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")},
+}
 
 
 def header_key(label: object) -> str:
@@ -32,13 +34,8 @@ def to_number(cell: object) -> float:
         return np.nan
     if isinstance(cell, int | float):
         return float(cell)
-    text = str(cell).strip().casefold().replace("−", "-")
-    if text in _WORDS:
-        return _WORDS[text]
-    # A decimal comma is taken only where it cannot be a thousands separator.
-    if re.fullmatch(r"[-+]?\d+,\d+", text) and not re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-        text = text.replace(",", ".")
-    return float(text)
+    text = respelt(str(cell).strip())
+    return _WORDS[text] if text in _WORDS else lone_number(text)
 
 
 def _is_number(cell: object) -> bool:

@@ -1,0 +1,1 @@
+"""MATPOWER cases: `script.py` and `mat.py` read the files, and `case.py` interprets their tables."""

@@ -1,0 +1,1 @@
+"""Grids as xlsx workbooks, with a sheet for each table."""
