@@ -4,7 +4,7 @@ import re
 from datetime import date
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 
 from lapso_torch.studies.config import (
     ConfigPath,
@@ -31,6 +31,7 @@ class Sampling(Section):
     levels: int = Field(default=5, ge=2)
     seed_days: PositiveInt = 12
     seed_gap: Gap = 0.05
+    extra_seeds: NonNegativeInt = 0
 
 
 class Candidate(Section):

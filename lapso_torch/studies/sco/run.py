@@ -22,6 +22,7 @@ from lapso_torch.stability import (
     predictive_rates,
     sample_actively,
 )
+from lapso_torch.stability.scatter import scatter_points
 from lapso_torch.studies.reading import read_table
 from lapso_torch.studies.results import Earlier, ResultFolder, read_results, result_folder
 from lapso_torch.studies.sco import report as sco_report
@@ -155,7 +156,14 @@ class _Study:
         seeds = StabilityData.at(
             self.uc.grid, *(np.array([r[key] for r in solved]) for key in ("on", "net_renewable"))
         )
-        return sample_actively(self.uc.grid, seeds, self.config.gscr_limit + sampling.label_margin), seed_days
+        grid, limit = self.uc.grid, self.config.gscr_limit + sampling.label_margin
+        renewable = self.profiles.renewable[
+            np.concatenate([self.calendar[day] for day in others or self.days])
+        ]
+        extra = scatter_points(
+            grid, seeds.commitment, renewable, limit, sampling.extra_seeds, seed=self.config.seed
+        )
+        return sample_actively(grid, seeds, limit) + extra, seed_days
 
     def _task(
         self, day: str, settings: MilpSettings, rule: Assessor | float | None = None
