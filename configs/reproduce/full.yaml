@@ -8,7 +8,7 @@ robust:
   solver: {time_limit: 3600}
 sco_scale:
   days: 5
-  sampling: {seed_days: 365, seed_gap: 0.1}
+  sampling: {seed_days: 365, seed_gap: 0.1, extra_seeds: 0, label_margin: 0.05}
   solver: {gap: 0.001, time_limit: 3600}
 obf_scale:
   weeks: 5

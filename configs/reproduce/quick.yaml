@@ -1,24 +1,20 @@
-# Every part at a small size: days stand in for weeks, and the large solves stop early, with their gap.
-# docs/reproduce.md lists the keys.
+# Every part at a size that two cores finish in about ten minutes. docs/reproduce.md lists the keys.
 sco:
-  days: 4
+  days: 12
   assessors:
-    NN111: {steps: 500}
-    NN161: {steps: 500}
-    NN221: {steps: 500}
+    NN111: {steps: 1000}
+    NN161: {steps: 1000}
+    NN221: {steps: 1000}
     ICNN: {steps: 500}
-obf_seeds: 1
+  solver: {time_limit: 30}
+obf_seeds: 2
 robust:
-  week_hours: 24
-  abf: {epochs: 15}
-  solver: {time_limit: 10}
-sco_networks: [tiny, small]
-sco_training_steps: 300
+  solver: {time_limit: 25}
+sco_training_steps: 400
 sco_scale:
-  days: [2020-04-27]
-  sampling: {seed_days: 2, seed_gap: 0.1}
-  solver: {gap: 0.005, time_limit: 20}
+  days: [2020-04-12]
+  # Random points around two solved days stand in for the paper's solved year.
+  sampling: {seed_days: 2, seed_gap: 0.1, extra_seeds: 4000, label_margin: 0.4}
+  solver: {gap: 0.05, time_limit: 15}
 obf_scale:
-  week_hours: 24
-  abf: {epochs: 15}
-  solver: {time_limit: 10}
+  solver: {time_limit: 25}

@@ -28,6 +28,7 @@ class ReproduceConfig(StudyConfig):
     default_name: ClassVar[str | None] = "quick"
 
     parts: Annotated[list[Part], _LISTED] = Field(default=list(PARTS), min_length=1)
+    jobs: PositiveInt | None = None
     sco: Changes = Field(default={})
     obf: Changes = Field(default={})
     obf_seeds: PositiveInt = 1
@@ -68,10 +69,16 @@ class ReproduceConfig(StudyConfig):
                 f"data. For your own, use `lapso-torch {model.study}`."
             )
         tree = load_config(model, shipped).model_dump(mode="json") | replaced
+        if self.jobs and "jobs" in tree:
+            tree["jobs"] = self.jobs
         try:
             return load_config(model, _merged(tree, changes))
         except InputError as error:
             raise InputError(f"Under `{part}`: {error}") from None
+
+
+def part_of(run: str) -> str:
+    return run.partition("/")[0]
 
 
 def _merged(tree: Any, changes: Any) -> Any:

@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from lapso_torch.diagnostics import AlignmentMatrix, Score, alignment_matrix, plots, score_forecasts
 from lapso_torch.errors import InputError
+from lapso_torch.grid.tables import Flags
 from lapso_torch.stability import unstable_rates
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.exact.report import _mean
+from lapso_torch.studies.reproduce.panels import panel
 from lapso_torch.studies.results import ResultFolder, read_results
 from lapso_torch.studies.train.config import Stage, TrainConfig
 from lapso_torch.studies.train.regimes import nominal_chain
@@ -27,6 +30,10 @@ _TRAINED_UNDER = {"OBF": "plain", "OBF/SCO": "stable"}
 _PLOTTED = {"abf": "ABF", "obf": "OBF", "OBF/SCO": "OBF/SCO"}  # by the names that plots have colours for
 _UNCONSTRAINED = ["regime.stability.criterion=none", "regime.stability.assessor=null"]
 _WEEK = 168
+_SUMMER = (2, 3)  # quarters
+
+SCATTER, COSINES = "scatter.png", ("alignment.png", "cosines.png")
+QUARTERS = {"plain": "quarters_plain.png", "stable": "quarters_stable.png"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,7 @@ class Trial:
     scores: dict[str, dict[str, Score]]
     unstable: dict[str, dict[str, tuple[float, float]]]
     alignment: dict[str, AlignmentMatrix]
+    time: pd.DatetimeIndex
 
     def summary(self) -> dict[str, Any]:
         rows = {
@@ -49,7 +57,41 @@ class Trial:
             name: {" with ".join(pair): each.mean for pair, each in matrix.pairs().items()}
             for name, matrix in self.alignment.items()
         }
-        return {"rows": rows, "cosines": cosines}
+        summer = np.isin(self.time.quarter, _SUMMER)
+        seasons = {"summer": self._excess(summer), "winter": self._excess(~summer)}
+        return {"rows": rows, "cosines": cosines, "seasons": seasons}
+
+    def figures(self) -> dict[str, Figure]:
+        figures = {SCATTER: self._plot_week()}
+        for operation, file in QUARTERS.items():
+            figures[file], axes = panel(f"{operation.capitalize()} operation")
+            scores = {key: self.scores[operation][name] for key, name in _PLOTTED.items()}
+            plots.plot_seasonal_cost(scores, self.time, axes).set_ylabel("Cost above perfect forecast (%)")
+        quarters = [figures[file].axes[0] for file in QUARTERS.values()]
+        top = max(axes.get_ylim()[1] for axes in quarters)
+        for axes in quarters:
+            axes.set_ylim(top=top)
+        drawings = {"Means": plots.plot_alignment_matrix, "Hour by hour": plots.plot_cosines}
+        for file, (title, draw) in zip(COSINES, drawings.items(), strict=True):
+            figures[file], axes = panel(title)
+            draw(self.alignment["ABF"], axes)
+        return figures
+
+    def _excess(self, hours: Flags) -> float:
+        """The trained forecasters' mean cost in plain operation, as a share above the perfect forecast's."""
+        if not hours.any():
+            return np.nan
+        costs = {name: score.cost.numpy()[hours].mean() for name, score in self.scores["plain"].items()}
+        return float(np.mean([costs[name] / costs["oracle"] for name in _PLOTTED.values()])) - 1
+
+    def _plot_week(self) -> Figure:
+        first = len(self.time) // _WEEK // 2 * _WEEK
+        rows = slice(first, first + _WEEK)
+        figure, axes = panel(f"{len(self.time[rows])} held-out hours from {self.time[first]:%d %B}")
+        scores = {key: self.scores["plain"][_PLOTTED[key]] for key in ("abf", "obf")}
+        week = {key: Score(x.cost[rows], x.regret[rows], x.error[rows], np.nan) for key, x in scores.items()}
+        plots.plot_cost_against_error(week, axes).set_ylabel("Cost above perfect forecast (per hour)")
+        return figure
 
 
 class ObfStudy:
@@ -83,30 +125,8 @@ class ObfStudy:
                 name: alignment_matrix(models[name], self._losses, x, y, parameters="last")
                 for name in self._losses
             },
+            self.task.hours("test"),
         )
-
-    def figures(self, trial: Trial) -> dict[str, Figure]:
-        scatter, seasons, cosines = (Figure(figsize=(w, 4.2), layout="constrained") for w in (7, 12, 12))
-        shown = {
-            operation: {key: scores[name] for key, name in _PLOTTED.items()}
-            for operation, scores in trial.scores.items()
-        }
-        time = self.task.hours("test")
-        first = len(time) // _WEEK // 2 * _WEEK
-        rows = slice(first, first + _WEEK)
-        week = {
-            name: Score(score.cost[rows], score.regret[rows], score.error[rows], np.nan)
-            for name, score in shown["plain"].items()
-            if name != "OBF/SCO"
-        }
-        axes = plots.plot_cost_against_error(week, scatter.subplots())
-        axes.set_title(f"{len(time[rows])} held-out hours from {time[first]:%d %B}")
-        for axes, (operation, scores) in zip(seasons.subplots(1, 2, sharey=True), shown.items(), strict=True):
-            plots.plot_seasonal_cost(scores, time, axes).set_xlabel(f"{operation.capitalize()} operation")
-        left, right = cosines.subplots(1, 2, width_ratios=(2, 3))
-        plots.plot_alignment_matrix(trial.alignment["ABF"], left)
-        plots.plot_cosines(trial.alignment["ABF"], right)
-        return {"scatter.png": scatter, "seasons.png": seasons, "cosines.png": cosines}
 
     def _forecasters(self, seed: int) -> dict[str, MLPForecaster]:
         config, task = self.setting.config, self.task
@@ -136,9 +156,9 @@ def run_obf(config: TrainConfig, seeds: int, out: Path, say: Callable[[str], Non
         if not (out / file).exists():
             say(f"Training ABF, OBF and OBF/SCO with seed {seed}")
             trial = study.trial(seed)
-            for name, figure in (study.figures(trial) if seed == config.seed else {}).items():
+            for name, figure in (trial.figures() if seed == config.seed else {}).items():
                 with folder.writing(name) as scratch:
-                    figure.savefig(scratch, dpi=150)
+                    figure.savefig(scratch)
             folder.write_json(file, trial.summary())
-        summaries.append({key: read_results(out / file)[key] for key in ("rows", "cosines")})
+        summaries.append({key: read_results(out / file)[key] for key in ("rows", "cosines", "seasons")})
     folder.write_json("metrics.json", _mean(summaries) | {"seeds": seeds, "hours": len(study.task.test)})

@@ -1,12 +1,14 @@
 """The numbers printed in the LAPSO paper's results and appendix. None of them is ours."""
 
+from typing import Any
+
 CREDIT = (
     'Wangkun Xu, Zhongda Chu and Fei Teng, "Learning-Augmented Power System Operations: A Unified '
     'Optimization View", arXiv:2505.05203'
 )
 
-# Cost a day in pounds, UR, SR, DR and OR in percent, parameters, binaries, seconds.
-SCO: dict[str, tuple[float | None, ...]] = {
+# Table III. Cost a day in pounds, UR, SR, DR and OR in percent, parameters, binaries, seconds.
+_SCO: dict[str, tuple[float | None, ...]] = {
     "basic": (15984.50, 96.97, None, None, None, None, 360, 0.467),
     "LgR": (17941.25, 6.61, 98.00, 0.00, 2.85, 10, 360, 1.151),
     "cLgR": (20391.25, 0.00, 100.00, 0.00, 12.81, 10, 360, 0.896),
@@ -17,15 +19,15 @@ SCO: dict[str, tuple[float | None, ...]] = {
 }
 SCO_CHOICE = "NN161"
 
-# MAPE; then cost an hour in pounds, DP-UR and RD-UR under plain operation; and the same under stable.
-OBF = {
+# Table IV. MAPE; cost an hour in pounds, DP-UR and RD-UR under plain operation; the same under stable.
+_OBF = {
     "oracle": (0.00, 456.36, 6.42, 6.85, 590.35, 0.00, 0.00),
     "ABF": (6.89, 491.52, 6.05, 6.85, 621.83, 0.00, 0.00),
     "OBF": (22.68, 474.21, 6.10, 6.85, 608.45, 0.00, 0.00),
     "OBF/SCO": (19.51, 475.74, 5.21, 6.85, 605.34, 0.00, 0.00),
 }
 
-# Generators, lines, plants, variables, binaries and constraints of a day's unit commitment.
+# Table V. Generators, lines, plants, variables, binaries and constraints of a day's unit commitment.
 PROBLEM_SIZES = {
     "ieee14": (5, 20, 4, 1325, 360, 2938),
     "ieee39": (10, 46, 7, 2746, 720, 6164),
@@ -34,7 +36,7 @@ PROBLEM_SIZES = {
     "ieee300": (69, 411, 60, 22581, 4968, 51762),
 }
 
-# Parameters of the tiny, small, medium and large assessor.
+# Table VI. Parameters of the tiny, small, medium and large assessor.
 NETWORK_SIZES = {
     "ieee14": (221, 1261, 3101, 5651),
     "ieee39": (301, 1501, 3501, 6051),
@@ -43,8 +45,8 @@ NETWORK_SIZES = {
     "ieee300": (1421, 4861, 9101, 11651),
 }
 
-# SR in percent, binaries, seconds. 2710 and 760 are as printed; the paper's formula gives 2760 and 720.
-SCO_SCALE: dict[tuple[str, str], tuple[float | None, ...]] = {
+# Table VII. SR in percent, binaries, seconds. 2710 and 760 are as printed; its formula gives 2760 and 720.
+_SCO_SCALE: dict[tuple[str, str], tuple[float | None, ...]] = {
     ("ieee14", "basic"): (None, 360, 0.18),
     ("ieee14", "tiny"): (100.00, 840, 1.03),
     ("ieee14", "small"): (100.00, 1800, 2.93),
@@ -67,7 +69,7 @@ SCO_SCALE: dict[tuple[str, str], tuple[float | None, ...]] = {
     ("ieee300", "large"): (91.23, 8568, 1981.59),
 }
 
-# Seconds to fit a week's head.
+# Table VIII. Seconds to fit a week's head.
 FIT_SECONDS = {
     ("ieee14", "obf"): 4.27,
     ("ieee14", "robust_5"): 24.83,
@@ -76,6 +78,36 @@ FIT_SECONDS = {
     ("ieee57", "obf"): 179.40,
     ("ieee57", "robust_5"): 372.83,
 }
+ABF_SECONDS = "< 1"
 
 # The worst case under both uncertainties, in percent above that under the load's alone.
 JOINT_RISE = {"abf": 10.4, "obf": 7.0}
+
+SCALE_TIME_LIMIT = 3600
+
+_RATES = ("unstable_days", "stabilized", "destabilized", "overreaction", "dispatch", "redispatch")
+
+
+def _row(keys: tuple[str, ...], printed: tuple[float | None, ...]) -> dict[str, Any]:
+    """A printed row as our metrics hold it: by key, with rates as shares."""
+    return {
+        key: value / 100 if value is not None and key in _RATES else value
+        for key, value in zip(keys, printed, strict=True)
+    }
+
+
+_SCO_KEYS = ("cost", *_RATES[:4], "parameters", "binaries", "seconds")
+_OBF_KEYS = ("mape", "cost", *_RATES[4:])
+SCO = {model: _row(_SCO_KEYS, row) for model, row in _SCO.items()}
+OBF = {
+    "plain": {name: _row(_OBF_KEYS, row[:4]) for name, row in _OBF.items()},
+    "stable": {name: _row(_OBF_KEYS, row[:1] + row[4:]) for name, row in _OBF.items()},
+}
+SCO_SCALE = {
+    grid: {
+        model: _row(("stabilized", "binaries", "seconds"), row)
+        for (own, model), row in _SCO_SCALE.items()
+        if own == grid
+    }
+    for grid, _ in _SCO_SCALE
+}

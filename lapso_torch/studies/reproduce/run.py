@@ -8,16 +8,19 @@ from lapso_torch.errors import LapsoError
 from lapso_torch.studies.config import GridStudyConfig
 from lapso_torch.studies.exact.config import ExactConfig
 from lapso_torch.studies.exact.run import run_exact
-from lapso_torch.studies.reproduce.config import PARTS, ReproduceConfig
+from lapso_torch.studies.reproduce.abf_heads import ABF_HEADS, fit_abf_heads
+from lapso_torch.studies.reproduce.config import PARTS, ReproduceConfig, part_of
+from lapso_torch.studies.reproduce.finished import FINISHED, Run
 from lapso_torch.studies.reproduce.obf import run_obf
-from lapso_torch.studies.reproduce.page import Run
-from lapso_torch.studies.reproduce.report import report
-from lapso_torch.studies.results import Earlier, ResultFolder, read_results, result_folder
+from lapso_torch.studies.reproduce.report.document import report
+from lapso_torch.studies.results import Earlier, ResultFolder, result_folder
 from lapso_torch.studies.sco.config import ScoConfig
 from lapso_torch.studies.sco.run import run_sco
 from lapso_torch.studies.train.config import TrainConfig
 
-REPORT, _FINISHED = "report.html", "finished.json"
+REPORT = "report.html"
+_MAY_CHANGE = ("parts", "jobs", *(f"{part}.solver.time_limit" for part in PARTS))
+_REPORT_EVERY = 600  # seconds: a long run can be read while it goes on, and after it is killed
 Say = Callable[[str], None]
 
 
@@ -25,21 +28,26 @@ def reproduce(
     config: ReproduceConfig, out: str | Path, earlier: Earlier = "refuse", say: Say = print
 ) -> Path:
     """Run into the folder `out`, and return the report's path. A run that fails does not stop the others."""
-    runs, failures = config.runs(), {}
-    with result_folder(out, config, (REPORT, *PARTS), earlier, may_change=["parts"]) as folder:
+    runs = config.runs()
+    failures: dict[str, str] = {}
+    with result_folder(out, config, (REPORT, *PARTS), earlier, may_change=_MAY_CHANGE) as folder:
+        chosen, reported = [name for name in runs if part_of(name) in config.parts], time.monotonic()
         try:
-            for name, settings in runs.items():
-                if name.partition("/")[0] in config.parts and not (folder.path / name / _FINISHED).exists():
-                    say(f"\n== {name} ==")
-                    try:
-                        _run(name, settings, config.obf_seeds, folder, say)
-                    except LapsoError as error:
-                        failures[name] = str(error)
+            for name in (name for name in chosen if not (folder.path / name / FINISHED).exists()):
+                say(f"\n== {name} ({chosen.index(name) + 1} of {len(chosen)}) ==")
+                try:
+                    _run(name, runs[name], config.obf_seeds, folder, say)
+                except LapsoError as error:
+                    failures[name] = str(error)
+                    say(f"{name} failed: {error}")
+                if time.monotonic() - reported > _REPORT_EVERY:
+                    _write_report(folder, runs, failures)
+                    reported = time.monotonic()
         except KeyboardInterrupt:
             say(f"To continue all parts: lapso-torch reproduce --out {out} --resume")
             raise
         finally:
-            folder.write_text(REPORT, report(config, _finished(runs, folder.path), failures))
+            _write_report(folder, runs, failures)
     say(f"\nThe report is {folder.path / REPORT}")
     if failures:
         causes = "".join(f"\n  {name}: {cause}" for name, cause in failures.items())
@@ -47,26 +55,23 @@ def reproduce(
     return folder.path / REPORT
 
 
-def _run(name: str, settings: GridStudyConfig, seeds: int, folder: ResultFolder, say: Say) -> None:
+def _run(name: str, study: GridStudyConfig, seeds: int, folder: ResultFolder, say: Say) -> None:
     started, out = time.perf_counter(), folder.path / name
-    match settings:
+    match study:
         case ScoConfig():
-            run_sco(settings, out, "resume", say)
+            run_sco(study, out, "resume", say)
         case ExactConfig():
-            run_exact(settings, out, "resume", say)
+            weeks = map(int, run_exact(study, out, "resume", say)["weeks"])
+            folder.write_json(f"{name}/{ABF_HEADS}", fit_abf_heads(study, out / "forecaster_abf.pt", weeks))
         case TrainConfig():
-            run_obf(settings, seeds, out, say)
-    folder.write_json(f"{name}/{_FINISHED}", {"seconds": time.perf_counter() - started})
+            run_obf(study, seeds, out, say)
+    folder.write_json(f"{name}/{FINISHED}", {"seconds": time.perf_counter() - started})
 
 
-def _finished(runs: dict[str, GridStudyConfig], home: Path) -> dict[str, Run]:
-    return {
-        name: Run(
-            settings,
-            home / name,
-            read_results(home / name / "metrics.json"),
-            read_results(home / name / _FINISHED)["seconds"],
-        )
-        for name, settings in runs.items()
-        if (home / name / _FINISHED).exists()
+def _write_report(folder: ResultFolder, runs: dict[str, GridStudyConfig], failures: dict[str, str]) -> None:
+    finished = {
+        name: Run.read(folder.path / name, study)
+        for name, study in runs.items()
+        if (folder.path / name / FINISHED).exists()
     }
+    folder.write_text(REPORT, report(runs, finished, failures))
