@@ -29,7 +29,7 @@ def narrowed(options: Mapping[str, Any], columns: list[str]) -> dict[str, Any]:
     """The options that read a whole table, changed to read a file that may hold only `columns` of it."""
     wanted = set(map(column_key, columns))
     result = {**options, "columns": columns or None}
-    for name in ("columns", "scale", "aggregate"):
+    for name in ("columns", "rename", "scale", "aggregate"):
         if isinstance(by_column := options.get(name), dict):
             result[name] = {
                 key: value for key, value in by_column.items() if column_key(key) in wanted

@@ -151,3 +151,30 @@ def test_a_mark_before_three_digits_is_settled_by_the_file_or_the_user(read):
 def test_doubtful_cells_are_refused_with_their_row_and_remedy(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+EXPORT = "Time,Cloud Cover,Demand [kW],Solar,PV\n2021-01-13 00:00,40,1500,800,3\n"
+
+
+def test_renaming_keeps_the_other_columns(read):
+    options = {"rename": {"load": "demand kw", "solar": "PV", "sun": "Solar"}, "scale": {"load": 0.001}}
+    assert read(EXPORT, **options).iloc[0].to_dict() == {
+        "load": 1.5,
+        "solar": 3,
+        "sun": 800,
+        "cloud_cover": 40,
+    }
+    assert read(EXPORT, **options, columns=["solar", "load"]).iloc[0].to_dict() == {"solar": 3, "load": 1.5}
+
+
+@pytest.mark.parametrize(
+    ("rename", "message"),
+    [
+        ({"PV": "output"}, "new name comes first, as in rename={'output': 'PV'}"),
+        ({"solar": "PV"}, "'PV' cannot become 'solar' beside 'Solar'"),
+        ({"load": "Demnd [kW]"}, r"Did you mean 'Demand \[kW\]'"),
+    ],
+)
+def test_a_wrong_renaming_is_explained(read, rename, message):
+    with pytest.raises(InputError, match=message):
+        read(EXPORT, rename=rename)

@@ -103,3 +103,16 @@ def test_times_that_end_their_interval(read):
 def test_nothing_is_dropped_or_filled_unasked(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+def test_one_error_names_every_kind_of_flaw(read):
+    text = day("00:00,1", "00:30,2", "00:30,2", "01:00,", "01:30,3", "02:00,4", "05:00,5", "05:30,6")
+    with pytest.raises(InputError) as caught:
+        read(text)
+    first, *others = str(caught.value).split("\nAlso, ")
+    assert "in.csv, row 4" in first and "duplicates=" in first
+    expected = [("row 5", "missing="), ("row 7", "partial_hours="), ("row 8", "gaps=")]
+    assert all(row in line and option in line for line, (row, option) in zip(others, expected, strict=True))
+    with pytest.warns(ProfileWarning):
+        table = read(text, duplicates="first", missing="drop", partial_hours="mean", gaps="keep")
+    assert by_hour(table) == {0: 1.5, 2: 4, 5: 5.5}

@@ -1,4 +1,4 @@
-"""The two forms that a source takes before its cells are interpreted."""
+"""The forms that a source takes on its way: a `Sheet` of rows, a `Table` of columns, then `Readings`."""
 
 import datetime as dt
 import math
@@ -27,6 +27,22 @@ class Table:
     cells: pd.DataFrame
     units: dict[str, str] = field(default_factory=dict)
     separator: str = ","
+
+
+@dataclass
+class Readings:
+    """Values by the start of their interval, with each row's number in the file and its length in seconds."""
+
+    values: pd.DataFrame
+    rows: np.ndarray
+    duration: np.ndarray
+
+    def __getitem__(self, which: np.ndarray) -> "Readings":
+        return Readings(self.values.iloc[which], self.rows[which], self.duration[which])
+
+    @property
+    def seconds(self) -> np.ndarray:
+        return self.values.index.as_unit("s").asi8
 
 
 class Sheet:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.profiles.names import find_columns
+from lapso_torch.profiles.names import column_key, find_columns
 from lapso_torch.profiles.reader.cells import Table, as_texts
 from lapso_torch.profiles.reader.faults import RowError
 from lapso_torch.profiles.reader.options import Options, as_list
@@ -47,10 +47,35 @@ def series_tables(table: Table, series: str, time_names: list[str]) -> list[Tabl
 
 def chosen_columns(names: list[str], options: Options) -> dict[str, str]:
     """For each column of the result, its name in the source."""
-    if options.columns is not None:
-        wanted = options.columns
-        wanted = wanted if isinstance(wanted, dict) else {name: name for name in as_list(wanted)}
-        return dict(zip(wanted, find_columns(wanted.values(), names), strict=True))
+    renamed = _renamed(names, options.rename or {})
+    others = [name for name in names if name not in renamed.values()]
+    if options.columns is None:
+        return renamed | _tidied(others, options.keep_names)
+    wanted = options.columns
+    wanted = wanted if isinstance(wanted, dict) else {name: name for name in as_list(wanted)}
+    offered = renamed | {name: name for name in others}
+    found = find_columns(wanted.values(), offered)
+    return {new: offered[name] for new, name in zip(wanted, found, strict=True)}
+
+
+def _renamed(names: list[str], rename: dict[str, str]) -> dict[str, str]:
+    by_key = {column_key(name): name for name in names}
+    for new, old in rename.items():
+        if column_key(old) not in by_key and column_key(new) in by_key:
+            raise InputError(
+                f"it has no column {old!r} to rename, but has {by_key[column_key(new)]!r}. The new name "
+                f"comes first, as in rename={{{old!r}: {new!r}}}."
+            )
+    renamed = dict(zip(rename, find_columns(rename.values(), names), strict=True))
+    new_names = {column_key(new): new for new in rename}
+    for name in names:
+        if name not in renamed.values() and column_key(name) in new_names:
+            new = new_names[column_key(name)]
+            raise InputError(f"{renamed[new]!r} cannot become {new!r} beside {name!r}. Rename that one too.")
+    return renamed
+
+
+def _tidied(names: list[str], keep_names: bool) -> dict[str, str]:
     if repeated := [name for name in names if re.search(r". \(column \d+\)$", name)]:
         raise InputError(
             f"several columns have the same name: {repeated}. Rename them, or choose among them, as in "
@@ -58,7 +83,7 @@ def chosen_columns(names: list[str], options: Options) -> dict[str, str]:
         )
     chosen: dict[str, str] = {}
     for name in names:
-        tidy = unicodedata.normalize("NFC", name if options.keep_names else name.lower().replace(" ", "_"))
+        tidy = unicodedata.normalize("NFC", name if keep_names else name.lower().replace(" ", "_"))
         if chosen.setdefault(tidy, name) != name:
             raise InputError(
                 f"the columns {chosen[tidy]!r} and {name!r} differ only in letter case or spaces. Rename "

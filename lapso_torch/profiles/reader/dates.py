@@ -5,7 +5,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-DAY = 86_400
+HOUR, DAY = 3600, 86_400  # in seconds
 YEARS = (1800, 2200)  # A year outside these is a slip, or a placeholder such as 9999.
 _MONTHS = (
     "january januar jän janvier enero gennaio januari janeiro",

@@ -15,6 +15,14 @@ class RowError(InputError):
         super().__init__(f"row {row}: {problem}")
 
 
+class Flaw(RowError):
+    """A problem that an option settles. `past` is such a setting, under which reading can look for more."""
+
+    def __init__(self, row: object, problem: str, **past: str) -> None:
+        super().__init__(row, problem)
+        self.row, self.problem, self.past = row, problem, past
+
+
 def quoted(cell: object) -> str:
     """A cell's content for a message, short and without control characters."""
     text = str(cell)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lapso_torch.profiles.reader.dates import DAY
+from lapso_torch.profiles.reader.dates import DAY, HOUR
 from lapso_torch.profiles.reader.faults import RowError
 from lapso_torch.profiles.reader.options import Options
 from lapso_torch.profiles.reader.time_columns import says
 
-HOUR = 3600
 _PERIODS_IN_AN_HOUR = (1, 2, 4, 6, 12)
 
 

@@ -1,140 +1,51 @@
-"""From timed rows to one row an hour. Whatever is dropped or filled was asked for, and is noted."""
-
-from dataclasses import dataclass
+"""From timed rows to one row an hour."""
 
 import numpy as np
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.formats import limits
-from lapso_torch.profiles.reader.faults import Note, RowError, counted
-from lapso_torch.profiles.reader.hour_numbers import HOUR
+from lapso_torch.profiles.reader.cells import Readings
+from lapso_torch.profiles.reader.dates import HOUR
+from lapso_torch.profiles.reader.faults import Flaw, Note, RowError
+from lapso_torch.profiles.reader.flaws import (
+    report_partial,
+    settle_gaps,
+    settle_missing,
+    without_dropped,
+    without_duplicates,
+)
 from lapso_torch.profiles.reader.options import Options
 from lapso_torch.profiles.reader.zones import usual_step
-
-_ONE_HOUR = pd.Timedelta(hours=1)
-
-
-@dataclass
-class Readings:
-    """Values by the start of their interval, with each row's number in the file and its length in seconds."""
-
-    values: pd.DataFrame
-    rows: np.ndarray
-    duration: np.ndarray
-
-    def __getitem__(self, which: np.ndarray) -> "Readings":
-        return Readings(self.values.iloc[which], self.rows[which], self.duration[which])
-
-    @property
-    def seconds(self) -> np.ndarray:
-        return self.values.index.as_unit("s").asi8
 
 
 def to_hourly(
     readings: Readings, summed: dict[str, bool | None], options: Options, note: Note
 ) -> pd.DataFrame:
-    """`summed` says of each column whether an hour's readings add up; None where the user must say."""
-    readings = _without_duplicates(readings[np.argsort(readings.seconds, kind="stable")], options, note)
+    """`summed` says of each column whether an hour's readings add up; None where the user must say.
+
+    An export seldom has just one flaw, so the error names every kind that needs an option.
+    """
+    try:
+        return _settled(readings, summed, options, note)
+    except Flaw as flaw:
+        try:
+            to_hourly(readings, summed, options.model_copy(update=flaw.past), lambda _: None)
+        except Flaw as more:
+            raise Flaw(flaw.row, f"{flaw.problem}\nAlso, {more}") from None
+        except InputError:
+            pass  # It may follow from the setting that was tried, so it waits for the user's own.
+        raise
+
+
+def _settled(
+    readings: Readings, summed: dict[str, bool | None], options: Options, note: Note
+) -> pd.DataFrame:
+    readings = without_duplicates(readings[np.argsort(readings.seconds, kind="stable")], options, note)
     unknown = np.isnan(readings.duration)
     readings.duration = np.where(unknown, usual_step(readings.seconds), readings.duration)
-    _settle_missing(readings, options, note)
+    settle_missing(readings, options, note)
     hours, partial = _hours(readings, summed, options, note)
-    table = _settle_gaps(hours, options, note)
-    dropped = table.index.isin(partial) if options.partial_hours == "drop" else np.zeros(len(table), bool)
-    if options.missing == "drop" and (holed := table.isna().any(axis=1).to_numpy()).any():
-        note(
-            f"{counted(holed.sum(), 'hour')} with missing values dropped, from {_at(table.index[holed][0])}."
-        )
-        dropped = dropped | holed
-    if dropped.all():
-        raise InputError("every hour was dropped. Choose other `columns`, `missing` or `partial_hours`.")
-    return table[~dropped]
-
-
-def _at(time: pd.Timestamp) -> str:
-    return time.isoformat(sep=" ", timespec="seconds" if time.second else "minutes")
-
-
-def _clock_change_hint(time: pd.Timestamp) -> str:
-    """Most zones change their clocks early on a Sunday in spring and autumn."""
-    if time.tz is None and time.month in (3, 4, 9, 10, 11) and time.day_of_week == 6 and time.hour <= 3:
-        return " If the clocks changed then, name their zone, as in timezone='Europe/Berlin'."
-    return ""
-
-
-def _without_duplicates(readings: Readings, options: Options, note: Note) -> Readings:
-    time = readings.values.index
-    if not (repeated := time.duplicated()).any():
-        return readings
-    first = int(repeated.argmax())
-    if options.duplicates == "error":
-        hint = _clock_change_hint(time[first])
-        if repeated.mean() > 0.4:
-            hint = (
-                " If each row is for one site or zone, name that column with `series`; if the time of day "
-                "has a column of its own, name both, as in time=['date', 'hour']."
-            )
-        raise RowError(
-            readings.rows[first],
-            f"{_at(time[first])} is also in row {readings.rows[first - 1]} "
-            f"({counted(repeated.sum(), 'repeat')} in all).{hint} "
-            "To keep one row for each time, set duplicates='first', 'last' or 'mean'.",
-        )
-    note(
-        f"{counted(repeated.sum(), 'repeated time')}, from row {readings.rows[first]}, settled by "
-        f"duplicates={options.duplicates!r}."
-    )
-    kept = readings[~time.duplicated(keep="last" if options.duplicates == "last" else "first")]
-    if options.duplicates == "mean":
-        kept.values = readings.values.groupby(level=0).mean()
-    return kept
-
-
-def _settle_missing(readings: Readings, options: Options, note: Note) -> None:
-    holes = readings.values.isna().to_numpy()
-    if not holes.any() or options.missing in ("keep", "drop"):
-        return
-    row, column = np.unravel_index(holes.argmax(), holes.shape)
-    name, time = readings.values.columns[column], readings.values.index[row]
-    if options.missing != "zero" and (empty := list(readings.values.columns[holes.all(axis=0)])):
-        raise RowError(
-            readings.rows[0],
-            f"the columns {empty} have no value, here or in any other row. Leave them out with `columns`, "
-            "or set missing='zero' or 'keep'.",
-        )
-    if options.missing == "error":
-        raise RowError(
-            readings.rows[row],
-            f"column {name!r} has no value at {_at(time)} ({counted(holes.sum(), 'missing value')} in all)."
-            f"{_clock_change_hint(time)} Fill it in, or set missing='interpolate', 'zero', 'drop' or 'keep'.",
-        )
-    if options.missing == "zero":
-        readings.values = readings.values.fillna(0.0)
-    else:
-        filled = {name: _interpolated(readings, name, options) for name in readings.values}
-        readings.values = pd.DataFrame(filled, index=readings.values.index)
-    note(
-        f"{counted(holes.sum(), 'missing value')}, from row {readings.rows[row]}, filled by "
-        f"missing={options.missing!r}."
-    )
-
-
-def _interpolated(readings: Readings, name: str, options: Options) -> np.ndarray:
-    values, seconds = readings.values[name].to_numpy(), readings.seconds
-    known = ~np.isnan(values)
-    edges = np.concatenate([[-np.inf], seconds[known], [np.inf]])
-    after = np.searchsorted(edges, seconds)
-    span = edges[after] - edges[after - 1] - readings.duration
-    if (unfilled := ~known & (span > options.longest_fill("interpolate") * HOUR)).any():
-        row = int(unfilled.argmax())
-        problem = (
-            "has no value at an end of the table, so there is nothing to interpolate between. Set"
-            if np.isinf(span[row])
-            else f"has no value for {span[row] / HOUR:g} hours. Raise `max_fill_hours`, or set"
-        )
-        raise RowError(readings.rows[row], f"column {name!r} {problem} missing='drop' or 'zero'.")
-    return np.where(known, values, np.interp(seconds, seconds[known], values[known]))
+    return without_dropped(settle_gaps(hours, options, note), partial, options, note)
 
 
 def _hours(
@@ -167,72 +78,10 @@ def _hours(
             "this hour lacks some of its readings, so their sum is not known. Set partial_hours='drop'.",
         )
     if partial.any():
-        _report_partial(readings[first], hour[first], counts, partial, options, note)
+        report_partial(readings[first], hour[first], counts, partial, options, note)
 
     adds_up = np.array([bool(summed[name]) for name in readings.values])
     weights = np.where(adds_up, HOUR, readings.duration[:, None])
     means = np.add.reduceat(readings.values.to_numpy() * weights, first) / covered[:, None]
     values = pd.DataFrame(means, hour[first], readings.values.columns)
     return Readings(values, readings.rows[first], np.full(len(first), HOUR)), hour[first][partial]
-
-
-def _report_partial(
-    firsts: Readings,
-    hours: pd.DatetimeIndex,
-    counts: np.ndarray,
-    partial: np.ndarray,
-    options: Options,
-    note: Note,
-) -> None:
-    at = int(partial.argmax())
-    if options.partial_hours != "error":
-        note(
-            f"{counted(partial.sum(), 'partly covered hour')}, from row {firsts.rows[at]}, settled by "
-            f"partial_hours={options.partial_hours!r}."
-        )
-        return
-    ends_only = partial[0] and partial[-1] and counts[-1] == 1 and options.label is None
-    raise RowError(
-        firsts.rows[at],
-        f"the hour from {_at(hours[at])} is not evenly covered by its {counted(counts[at], 'reading')}, "
-        f"where the usual step is {firsts.duration[at] / 60:g} minutes "
-        f"({counted(partial.sum(), 'such hour')} in all). "
-        + (
-            "If times mark the end of their interval, set label='end'. Otherwise set "
-            if ends_only
-            else "Set "
-        )
-        + "partial_hours='mean' to use the readings there are, or 'drop' to leave such hours out.",
-    )
-
-
-def _settle_gaps(hours: Readings, options: Options, note: Note) -> pd.DataFrame:
-    time = hours.values.index
-    absent = np.diff(hours.seconds) // HOUR - 1
-    if options.gaps == "keep" or not (absent > 0).any():
-        return hours.values
-    if (refused := absent > (0 if options.gaps == "error" else options.longest_fill(options.gaps))).any():
-        at = int(refused.argmax())
-        remedy = "Raise `max_fill_hours`, or set gaps='keep'."
-        if options.gaps == "error":
-            remedy = "Set gaps='keep' to go on without them, or 'interpolate' or 'zero' to fill them."
-        if absent.min() > 0:
-            remedy = (
-                "No two rows are an hour apart. The table needs a row, not a column, for each hour, and "
-                f"`time` must include the time of day. {remedy}"
-            )
-        raise RowError(
-            hours.rows[at + 1],
-            f"{_at(time[at + 1])} follows {_at(time[at])}, which leaves {counted(absent[at], 'hour')} "
-            f"without a row ({counted((absent > 0).sum(), 'gap')} in all)."
-            f"{_clock_change_hint(time[at] + _ONE_HOUR)} {remedy}",
-        )
-    limits.check_size(rows=len(time) + int(absent.sum()), columns=hours.values.shape[1])
-    every = pd.date_range(time[0], time[-1], freq="h", unit="us")
-    first = every.difference(time)[0]
-    note(f"{counted(absent.sum(), 'absent hour')}, from {_at(first)}, filled by gaps={options.gaps!r}.")
-    if options.gaps == "zero":
-        return hours.values.reindex(every, fill_value=0.0)
-    seconds = every.as_unit("s").asi8
-    filled = {name: np.interp(seconds, hours.seconds, column) for name, column in hours.values.items()}
-    return pd.DataFrame(filled, index=every)

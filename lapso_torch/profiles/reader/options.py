@@ -24,6 +24,7 @@ class Options(BaseModel):
     footer_rows: NonNegativeInt | None = None
     # Its columns
     columns: str | list[str] | dict[str, str] | None = None
+    rename: dict[str, str] | None = None
     series: str | None = None
     keep_names: bool = False
     decimal: Literal[".", ","] | None = None

@@ -8,9 +8,9 @@ import pandas as pd
 
 from lapso_torch.errors import InputError
 from lapso_torch.profiles.reader import columns
-from lapso_torch.profiles.reader.cells import Sheet, Table
+from lapso_torch.profiles.reader.cells import Readings, Sheet, Table
 from lapso_torch.profiles.reader.faults import Note, RowError
-from lapso_torch.profiles.reader.hourly import Readings, to_hourly
+from lapso_torch.profiles.reader.hourly import to_hourly
 from lapso_torch.profiles.reader.layout import find_table
 from lapso_torch.profiles.reader.numbers import read_numbers
 from lapso_torch.profiles.reader.options import Options, checked_options
@@ -35,6 +35,7 @@ def read_profiles(source: Source, /, **options: Any) -> pd.DataFrame:
     Options, all plain data (docs/time-series.md has the details):
         columns: the columns to read, or a dict from new names to the source's. Letter case and spaces need
             not match, and the result is spelt as here.
+        rename: a dict from new names to the source's, {"load": "Demand"}. The other columns are kept.
         series: in a long table, the column that says which series a row belongs to.
         keep_names: keep the letter case and spaces of the source's names.
         scale: a factor for all columns, or a dict of factors; 0.001 turns kW into MW.
@@ -105,7 +106,7 @@ def _values(
         description = f"{old} {table.units.get(old, '')}".strip()
         summed[new] = columns.adds_up(description, aggregate.get(new))
         if new not in scale and columns.hides_a_unit(new, description):
-            note(f"column {description!r} is not in MW, and was not converted. See `scale`.")
+            note(f"column {description!r} is not in MW, and was not converted. Set `scale`: 0.001 for kW.")
     renamed = values[list(own.values())].set_axis(list(own), axis=1)
     return renamed * [scale.get(name, 1.0) for name in own], summed
 

@@ -9,9 +9,17 @@ import pandas as pd
 
 from lapso_torch.errors import InputError
 from lapso_torch.profiles.reader.cells import as_texts
-from lapso_torch.profiles.reader.dates import DAY, YEARS, Stamp, date_readings, month_number, split_stamp
+from lapso_torch.profiles.reader.dates import (
+    DAY,
+    HOUR,
+    YEARS,
+    Stamp,
+    date_readings,
+    month_number,
+    split_stamp,
+)
 from lapso_torch.profiles.reader.faults import RowError, quoted
-from lapso_torch.profiles.reader.hour_numbers import HOUR, numbered_clock
+from lapso_torch.profiles.reader.hour_numbers import numbered_clock
 from lapso_torch.profiles.reader.options import Options
 from lapso_torch.profiles.reader.time_columns import TimeColumns, says
 

@@ -5,8 +5,8 @@ from datetime import UTC, timedelta, timezone, tzinfo
 import numpy as np
 import pandas as pd
 
+from lapso_torch.profiles.reader.dates import HOUR
 from lapso_torch.profiles.reader.faults import RowError
-from lapso_torch.profiles.reader.hour_numbers import HOUR
 from lapso_torch.profiles.reader.times import Times
 
 
