@@ -1,6 +1,7 @@
 """From a table of time series to MW at each load and plant of a grid."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -8,12 +9,18 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.model import Grid
-from lapso_torch.grid.tables import Floats
+from lapso_torch.grid.tables import KINDS, Floats
 
 if TYPE_CHECKING:
     import pandas as pd
 
-PLAUSIBLE_PEAK_LOAD = (0.1, 3.0)
+_PLAUSIBLE_PEAK_LOAD = (0.1, 3.0)  # times the grid's demand
+# A few dull days prove nothing, but in four weeks any fleet passes this share of its capacity.
+_LEAST_PEAK_OUTPUT, _TELLING_HOURS = 0.05, 672
+_CHECK_THE_UNIT = (
+    "Check the unit: a column is in MW, or a share of demand or capacity if its name ends in '_pu'. "
+    "The reading option `scale` converts others."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +68,11 @@ def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfi
         wanted = [sources[site.name] + DAY_AHEAD for site in sites]
         return megawatts(sites, DAY_AHEAD) if series.has_forecasts(wanted) else None
 
-    load = megawatts(loads)
-    _warn_of_implausible_load(load, grid)
+    load, renewable = megawatts(loads), megawatts(plants)
+    for doubt in _doubts(grid, load, renewable):
+        warnings.warn(f"{doubt} {_CHECK_THE_UNIT}", stacklevel=2)
     columns = {name: str(series.labels[key]) for name, key in sources.items()}
-    return BusProfiles(
-        series.table.index, load, megawatts(plants), forecast(plants), forecast(loads), columns
-    )
+    return BusProfiles(series.table.index, load, renewable, forecast(plants), forecast(loads), columns)
 
 
 def rescaled_to(grid: Grid, table: "pd.DataFrame") -> Grid:
@@ -90,11 +96,13 @@ def rescaled_to(grid: Grid, table: "pd.DataFrame") -> Grid:
     return grid.with_renewables(profile=keys, profile_peak=[peaks[key] for key in keys])
 
 
-def _warn_of_implausible_load(load: Floats, grid: Grid) -> None:
+def _doubts(grid: Grid, load: Floats, renewable: Floats) -> Iterator[str]:
+    """A sentence for each kind of series whose size does not fit the grid."""
     peak, demand = load.sum(axis=1).max(), grid.loads.demand.sum()
-    if not PLAUSIBLE_PEAK_LOAD[0] * demand <= peak <= PLAUSIBLE_PEAK_LOAD[1] * demand:
-        warnings.warn(
-            f"The table's load peaks at {peak:,.4g} MW, and the grid's own demand is {demand:,.4g} MW. Check "
-            f"the unit: a column is in MW, or a share of demand if its name ends in '_pu'.",
-            stacklevel=3,
-        )
+    if not _PLAUSIBLE_PEAK_LOAD[0] * demand <= peak <= _PLAUSIBLE_PEAK_LOAD[1] * demand:
+        yield f"The table's load peaks at {peak:,.1f} MW, and the grid's own demand is {demand:,.1f} MW."
+    for kind in KINDS:
+        plants = grid.renewables.kind == kind
+        peak, capacity = renewable[:, plants].sum(axis=1).max(), grid.renewables.capacity[plants].sum()
+        if len(renewable) >= _TELLING_HOURS and peak < _LEAST_PEAK_OUTPUT * capacity:
+            yield f"The table's {kind} peaks at {peak:,.1f} MW, and the plants can give {capacity:,.1f} MW."

@@ -109,7 +109,8 @@ class Series:
         return (
             f"The profile table has no column for {wanted}. Give every {kind} site a column in MW, or "
             f"instead give one for each area ('{kind}_area_{sites[0].area}') or one total ('{kind}'). "
-            f"The table has {_listed(list(map(str, self.table.columns)), 20)}."
+            f"The table has {_listed(list(map(str, self.table.columns)), 20)}. If one of these is the total, "
+            f"name it with the reading option rename={{{kind}: COLUMN}}."
         )
 
     def factors(self, sites: list[Site], sources: dict[str, str]) -> dict[str, float]:
@@ -152,13 +153,13 @@ class Series:
         if site.kind == "load":
             self._refuse(key, values < 0, "but a load cannot be negative. Give its generation as a plant.")
             return values
-        self._refuse(key, values < OUTPUT_RANGE[0] * site.size, "but a plant's output cannot be negative.")
         self._refuse(
             key,
             values > OUTPUT_RANGE[1] * site.size,
             f"which puts {site.name} far above its capacity of {site.size:g} MW. "
-            "Check the column's unit and the plant's capacity.",
+            "Check the plant's capacity, and the column's unit: the reading option `scale` converts kW.",
         )
+        self._refuse(key, values < OUTPUT_RANGE[0] * site.size, "but a plant's output cannot be negative.")
         if values.min() < 0:
             warnings.warn(f"Small negative values in {self.labels[key]!r} are read as 0.", stacklevel=4)
         return np.maximum(values, 0)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +104,8 @@ def test_columns_of_buses_1_to_3_are_not_taken_for_the_embedded_areas():
         ({"load": [60, -1], "solar": [1, 1]}, "load cannot be negative"),
         ({"load": [60, 60], "solar": [1, -20]}, "output cannot be negative"),
         ({"load": [60, 60], "solar": [1, 20_000]}, "far above its capacity"),
+        ({"load": [60, 60], "solar": [-15, 20_000]}, "far above its capacity.*kW"),
+        ({"demand": [60, 60]}, "rename={load: COLUMN}"),
         ({"load": [60, 60], "Load": [1, 1], "solar": [1, 1]}, "more than one column"),
     ],
 )
@@ -123,3 +127,12 @@ def test_doubtful_tables_are_warned_of(grid):
 def test_a_grid_with_its_own_profiles_asks_for_their_table(grid):
     with pytest.raises(InputError, match="embedded year has no 'roof'"):
         assign_profiles(grid.with_renewables(profile="roof"))
+
+
+def test_weeks_of_output_in_shares_of_capacity_are_warned_of(grid):
+    month = pd.DataFrame({"load": 100.0, "solar": 0.9}, pd.date_range("2024-06-01", periods=720, freq="h"))
+    with pytest.warns(UserWarning, match=r"solar peaks at 0\.9 MW, and the plants can give 40\.0 MW.*'_pu'"):
+        assign_profiles(grid, month)
+    with warnings.catch_warnings(action="error"):
+        assign_profiles(grid, month[:48])
+        assign_profiles(grid, month.rename(columns={"solar": "solar_pu"}))
