@@ -1,6 +1,9 @@
 """Train forecasters on what the grid then pays, and run the other LAPSO studies."""
 
 import argparse
+import atexit
+import gc
+import io
 import os
 import pkgutil
 import sys
@@ -12,32 +15,59 @@ from types import ModuleType
 from lapso_torch import commands
 from lapso_torch.errors import LapsoError, unknown_name
 
-_INTERRUPTED = 130  # the shell's status for Ctrl-C
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # the shell's statuses for Ctrl-C, and for `| head`
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
-    # Threads that spin while they wait slow a run several times over once another program takes a core.
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    argv = list(sys.argv[1:] if argv is None else argv)
+    """Run one command and return its exit status. Without `argv`, the process is the command's own."""
+    if argv is None:
+        _tune_process()
     found = _find_commands()
     parser, parsers = _build_parsers(found)
-    if not argv or argv[0].startswith("-"):
-        parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    if not words or words[0].startswith("-"):
+        parser.parse_args(words)
         parser.print_help()
         return 0
-    name, *rest = argv
+    name, *rest = words
     if name not in found:
         parser.error(unknown_name("command", name, found))
+    return _run(name, found[name], _arguments(parsers[name], rest))
+
+
+def _tune_process() -> None:
+    # Threads that spin while they wait slow a run several times over once another program takes a core.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    # The collector would walk torch's objects again and again while they are imported, and once more at exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A column's name may have letters that the console's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
+
+
+def _arguments(parser: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:
     # Intermixed, so that `key=value` overrides may stand before or after the options.
-    args = parsers[name].parse_intermixed_args(rest)
+    args, unknown = parser.parse_known_intermixed_args(words)
+    if unknown:
+        takes_keys = unknown[0].startswith("--") and "KEY=VALUE" in parser.format_help()
+        hint = ". A config key is set without dashes, as in profiles=history.csv" * takes_keys
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    return args
+
+
+def _run(name: str, command: ModuleType, args: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            found[name].run(args)
+            command.run(args)
     except KeyboardInterrupt:
         print("\nInterrupted.", file=sys.stderr)
         return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes at exit, and would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
     except (LapsoError, OSError) as error:
         if os.environ.get("LAPSO_TRACEBACK"):
             raise
@@ -59,7 +89,10 @@ def _build_parsers(
     found: dict[str, ModuleType],
 ) -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
-        prog="lapso-torch", description=__doc__, epilog="`lapso-torch COMMAND --help` describes a command."
+        prog="lapso-torch",
+        description=__doc__,
+        epilog="`lapso-torch COMMAND --help` describes a command.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {_installed_version()}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
@@ -70,6 +103,7 @@ def _build_parsers(
             name,
             help=text.partition("\n")[0],
             description=text,
+            allow_abbrev=False,  # or each new option could break a script that shortens an old one
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         module.add_arguments(parsers[name])

@@ -3,9 +3,10 @@
 GRID is a built-in name (ieee14, ieee39, ieee57, ieee118, ieee300, rts_gmlc), a PYPOWER case (case30), a
 MATPOWER .m or .mat file, an .xlsx workbook, a .yaml recipe or a saved .json grid.
 
+examples:
   lapso-torch grid summarize case.m
-  lapso-torch grid summarize my_grid.xlsx --profiles year.csv
-  lapso-torch grid build recipe.yaml --out my_grid.xlsx
+  lapso-torch grid summarize grid.yaml --profiles history.csv --read timezone=Europe/Berlin
+  lapso-torch grid build grid.yaml --out grid.xlsx
   lapso-torch grid draw ieee39 --out ieee39.png
 """
 
@@ -13,6 +14,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lapso_torch.commands._study import add_reading_argument, reading_options
 from lapso_torch.errors import InputError
 from lapso_torch.files import written_atomically
 
@@ -23,8 +25,12 @@ _OUTPUTS = {"summarize": (), "build": (".xlsx", ".json"), "draw": (".png", ".svg
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("action", choices=list(_OUTPUTS))
-    parser.add_argument("grid", metavar="GRID")
+    parser.add_argument(
+        "action",
+        choices=list(_OUTPUTS),
+        help="print its figures and defaults; do that and save it; or make a one-line diagram",
+    )
+    parser.add_argument("grid", metavar="GRID", help="a name or a file, as above")
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="build: .xlsx or .json; draw: .png, .svg or .pdf"
     )
@@ -33,30 +39,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--profiles",
         type=Path,
-        metavar="TABLE",
-        help="also show which of its columns each load and plant takes",
+        metavar="SERIES",
+        help="also show which column of this time-series file each load and plant takes",
     )
-    parser.add_argument(
-        "--option",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="an option of read_profiles for TABLE, such as day_first=true; may be repeated",
-    )
+    add_reading_argument(parser, "SERIES")
 
 
 def run(args: argparse.Namespace) -> None:
     from lapso_torch.grid import load_grid, save_grid
 
-    suffixes = _OUTPUTS[args.action]
-    if suffixes and (args.out is None or args.out.suffix.lower() not in suffixes):
-        raise InputError(f"`grid {args.action}` needs --out FILE, ending in {' or '.join(suffixes)}.")
-    if args.out and not suffixes:
-        raise InputError("`grid summarize` writes no file. Use `grid build` or `grid draw` with --out.")
+    _check(args)
     grid = load_grid(args.grid, costs=args.costs)
     report = [] if args.action == "draw" else [grid.summary()]
     if args.profiles:
-        report.append(_describe_profiles(grid, args.profiles, dict(map(_option, args.option))))
+        report.append(_describe_profiles(grid, args.profiles, reading_options(args)))
     if args.action == "build":
         save_grid(grid, args.out, overwrite=args.overwrite)
     elif args.action == "draw":
@@ -67,16 +63,15 @@ def run(args: argparse.Namespace) -> None:
     print("\n\n".join(report))
 
 
-def _option(text: str) -> tuple[str, Any]:
-    import yaml
-
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise InputError(f"--option {text} should have the form KEY=VALUE, such as day_first=true.")
-    try:
-        return key, yaml.safe_load(value)
-    except yaml.YAMLError:
-        return key, value  # plain text that YAML has another use for, such as %d.%m.%Y
+def _check(args: argparse.Namespace) -> None:
+    suffixes = _OUTPUTS[args.action]
+    if suffixes and (args.out is None or args.out.suffix.lower() not in suffixes):
+        endings = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
+        raise InputError(f"`grid {args.action}` needs --out FILE, ending in {endings}.")
+    if args.out and not suffixes:
+        raise InputError("`grid summarize` writes no file. Use `grid build` or `grid draw` with --out.")
+    if args.read and not args.profiles:
+        raise InputError("--read says how to read a time series. Name one with --profiles.")
 
 
 def _describe_profiles(grid: "Grid", path: Path, options: dict[str, Any]) -> str:
@@ -84,9 +79,10 @@ def _describe_profiles(grid: "Grid", path: Path, options: dict[str, Any]) -> str
 
     from lapso_torch.formats.tables import format_table
     from lapso_torch.grid import assign_profiles
-    from lapso_torch.profiles import read_profiles
+    from lapso_torch.studies.reading import read_table
 
-    hourly = assign_profiles(grid, read_profiles(path, **options))
+    table = read_table(path, options, "--read ")
+    hourly = assign_profiles(grid, table)
     series = np.hstack([hourly.load, hourly.renewable]).T
     sizes = np.concatenate([grid.loads.demand, grid.renewables.capacity])
     rows = [
@@ -95,4 +91,6 @@ def _describe_profiles(grid: "Grid", path: Path, options: dict[str, Any]) -> str
     ]
     forecast = "without" if hourly.day_ahead is None else "with"
     title = f"{len(hourly.index):,} hours from {hourly.index[0]}, {forecast} a day-ahead forecast"
-    return f"{title}\n{format_table(['site', 'column', 'size MW', 'mean MW', 'peak MW'], rows)}"
+    sites = format_table(["site", "column", "size MW", "mean MW", "peak MW"], rows)
+    others = ", ".join(name for name in table.columns if name not in hourly.columns.values())
+    return f"{title}\n{sites}\nOther columns: {others or 'none'}"

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -42,3 +43,30 @@ def test_bad_input_is_a_short_message_and_leaves_nothing_behind(tmp_path, capsys
     assert error.startswith("lapso-torch train: error:")
     assert message in error
     assert not (tmp_path / "run").exists()
+
+
+def test_a_key_written_as_an_option_is_explained(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["train", "--out", "run", "--profiles", "history.csv"])
+    assert "without dashes" in capsys.readouterr().err
+
+
+def test_a_closed_pipe_ends_a_command_quietly():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "lapso_torch.cli", "grid", "summarize", "ieee14"]
+    done = subprocess.run(
+        command, stdout=writing, stderr=subprocess.PIPE, cwd=Path(lapso_torch.__file__).parents[1]
+    )
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_a_name_that_the_console_cannot_spell_is_escaped(tmp_path):
+    (tmp_path / "grid.yaml").write_text("base: case9\nname: Київ", encoding="utf-8")
+    command = [sys.executable, "-m", "lapso_torch.cli", "grid", "summarize", tmp_path / "grid.yaml"]
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(
+        command, capture_output=True, env=ascii_only, cwd=Path(lapso_torch.__file__).parents[1]
+    )
+    assert done.stdout.startswith(rb"\u041a"), done.stderr

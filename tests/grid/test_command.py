@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -15,27 +17,31 @@ RECIPE = str(FIXTURES / "recipe_v1.yaml")
 
 def test_summarize_shows_defaults_and_profile_columns(tmp_path, capsys):
     (tmp_path / "day.csv").write_text(
-        "time,load,solar,wind\n01/02/2024 00:00,60,3,1\n01/02/2024 01:00,120,9,2\n"
+        "time,load,solar,wind,Temp\n01/02/2024 00:00,60,3,1,7\n01/02/2024 01:00,120,9,2,8\n"
     )
-    assert (
-        main(
-            [
-                "grid",
-                "summarize",
-                RECIPE,
-                "--profiles",
-                str(tmp_path / "day.csv"),
-                "--option",
-                "day_first=true",
-            ]
-        )
-        == 0
-    )
+    command = ["grid", "summarize", RECIPE, "--profiles", str(tmp_path / "day.csv")]
+    assert main(command) == 1
+    assert "`--read day_first=VALUE`" in capsys.readouterr().err
+    assert main([*command, "--read", "time_format=%d/%m/%Y %H:%M"]) == 0
     lines = [" ".join(line.replace("|", " ").split()) for line in capsys.readouterr().out.splitlines()]
     assert "generators 2 400 MW, linear costs" in lines
     assert "up_max 50 default: 25% of the unit's size" in lines
     assert "2 hours from 2024-02-01 00:00:00, without a day-ahead forecast" in lines
     assert "load_20 load 100.0 75.0 100.0" in lines
+    assert "Other columns: temp" in lines
+
+
+def test_the_command_loads_no_solver_or_plotting_library(tmp_path):
+    (tmp_path / "day.csv").write_text("time,load,solar,wind\n2024-01-01 00:00,60,3,1\n")
+    script = (
+        "import sys; from lapso_torch.cli import main; "
+        "sys.exit(main() or sorted({'torch', 'cvxpy', 'matplotlib', 'openpyxl'} & set(sys.modules)) or 0)"
+    )
+    words = ["grid", "summarize", RECIPE, "--profiles", tmp_path / "day.csv"]
+    done = subprocess.run(
+        [sys.executable, "-c", script, *words], capture_output=True, cwd=FIXTURES.parents[2]
+    )
+    assert done.returncode == 0, done.stderr
 
 
 def test_build_saves_once(tmp_path, capsys):
@@ -71,6 +77,7 @@ def test_the_layout_keeps_buses_apart_and_branches_short(source):
         (["build", "ieee14"], "needs --out"),
         (["draw", "ieee14", "--out", "a.xlsx"], ".png"),
         (["summarize", "ieee14", "--out", "a.txt"], "writes no file"),
+        (["summarize", "ieee14", "--read", "gaps=keep"], "--profiles"),
         (["summarize", "ieee15"], "Did you mean"),
     ],
 )
