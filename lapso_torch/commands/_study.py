@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 Config = TypeVar("Config", bound="StudyConfig")
 
 _OVERRIDE = re.compile(r"[\w.-]+=")
+_NAMING_FILES = " A grid is given as grid=FILE, and a time series as profiles=FILE."
 
 
 def add_study_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,20 +48,42 @@ def study_config(model: type[Config], args: argparse.Namespace) -> Config:
     from lapso_torch.studies.config import load_config
     from lapso_torch.studies.results import CONFIG_FILE
 
-    words = [word for word in (args.config, *args.overrides) if word is not None]
-    overrides = [word for word in words if is_override(word)]
-    sources = [word for word in words if word not in overrides]
+    sources, overrides = split_overrides(
+        [word for word in (args.config, *args.overrides) if word is not None]
+    )
+    of_a_grid = "grid" in model.model_fields
     if len(sources) > 1:
         raise InputError(
             f"Give one config, not {sources[0]!r} and {sources[1]!r}. Overrides are written key=value, "
-            "with no spaces or in quotes."
+            f"with no spaces or in quotes.{_NAMING_FILES * of_a_grid}"
         )
-    if not sources and args.earlier == "resume" and (args.out / CONFIG_FILE).is_file():
-        sources = [args.out / CONFIG_FILE]
-    return load_config(model, sources[0] if sources else None, overrides)
+    if not sources:
+        saved = args.out / CONFIG_FILE
+        return load_config(model, saved if args.earlier == "resume" and saved.is_file() else None, overrides)
+    try:
+        return load_config(model, sources[0], overrides)
+    except InputError as error:
+        if of_a_grid and not _looks_like_a_config(model, Path(sources[0])):
+            raise InputError(f"{error}\n{_NAMING_FILES.strip()}") from None
+        raise
 
 
-def is_override(word: str) -> bool:
+def split_overrides(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The arguments that name something, and those of the form `key=value`."""
+    overrides = [word for word in words if _is_override(word)]
+    return [word for word in words if word not in overrides], overrides
+
+
+def _looks_like_a_config(model: "type[StudyConfig]", path: Path) -> bool:
+    """A YAML file with mostly this study's keys, unlike a grid's recipe."""
+    if path.suffix.lower() not in (".yaml", ".yml") or not path.is_file():
+        return not path.suffix
+    with path.open(encoding="utf-8", errors="replace") as file:
+        keys = re.findall(r"^(\w+):", file.read(1 << 16), re.MULTILINE)
+    return 2 * sum(key in model.model_fields for key in keys) >= len(keys)
+
+
+def _is_override(word: str) -> bool:
     """Whether an argument is `key=value`, and not a path with an equals sign in it."""
     return bool(_OVERRIDE.match(word)) and not os.path.exists(word)  # noqa: PTH110 (Path raises on long text)
 

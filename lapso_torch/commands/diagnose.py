@@ -13,7 +13,7 @@ examples:
 import argparse
 from pathlib import Path
 
-from lapso_torch.commands._study import add_scoring_arguments, is_override
+from lapso_torch.commands._study import add_scoring_arguments, split_overrides
 from lapso_torch.errors import InputError
 
 
@@ -42,15 +42,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    overrides = [word for word in args.words if is_override(word)]
-    paths = [word for word in args.words if word not in overrides]
+    paths, overrides = split_overrides(args.words)
     if not paths:
         raise InputError("Name a saved forecaster to diagnose.")
 
     from lapso_torch.studies.config import load_config
-    from lapso_torch.studies.diagnose.run import DiagnoseConfig, diagnose
+    from lapso_torch.studies.diagnose.config import DiagnoseConfig
 
     given = {key: getattr(args, key, None) for key in DiagnoseConfig.model_fields}
     given |= {"forecasters": paths, "overrides": overrides}
     config = load_config(DiagnoseConfig, {key: value for key, value in given.items() if value is not None})
+
+    from lapso_torch.studies.diagnose.run import diagnose
+
     diagnose(config, args.out, "overwrite" if args.overwrite else "refuse")

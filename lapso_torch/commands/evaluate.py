@@ -17,8 +17,8 @@ from pathlib import Path
 from lapso_torch.commands._study import (
     add_reading_argument,
     add_scoring_arguments,
-    is_override,
     reading_options,
+    split_overrides,
 )
 from lapso_torch.errors import InputError
 from lapso_torch.files import written_atomically
@@ -38,10 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    overrides = [word for word in args.words if is_override(word)]
-    paths = [word for word in args.words if word not in overrides]
+    paths, overrides = split_overrides(args.words)
     if not paths:
         raise InputError("Name a saved forecaster or a file of forecasts to evaluate.")
+    if args.out is not None and args.out.exists() and not args.overwrite:  # before the work, not after it
+        raise InputError(f"{args.out} already exists. Choose another name, or add --overwrite.")
 
     from lapso_torch.studies.evaluate.run import evaluate
     from lapso_torch.studies.results import results_json

@@ -17,7 +17,7 @@ from lapso_torch.errors import InputError
 
 # Colours that colour-blind readers can tell apart (Okabe and Ito), fixed so that figures agree.
 COLOURS = {"day_ahead": "#999999", "abf": "#E69F00", "scaled": "#009E73", "obf": "#0072B2"}
-_OTHER_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 
 _QUARTERS = ("Jan–Mar", "Apr–Jun", "Jul–Sep", "Oct–Dec")
 _SOURCES = {"nominal": "Nominal", "input": "Worst input", "load": "Worst load", "both": "Worst of both"}
@@ -92,7 +92,7 @@ def plot_cosines(alignments: Alignment | AlignmentMatrix, axes: Axes | None = No
     else:
         pairs = {f"{_label(a)} vs {_label(b)}": pair for (a, b), pair in alignments.pairs().items()}
     edges = np.linspace(-1, 1, 21)
-    for (name, pair), colour in zip(pairs.items(), cycle(_OTHER_COLOURS)):
+    for (name, pair), colour in zip(pairs.items(), cycle(PALETTE)):
         share = 100 * np.histogram(pair.cosine[~pair.cosine.isnan()], edges)[0] / max(pair.count, 1)
         mean = f"mean {pair.mean:z.2f}" if pair.count else "no mean"
         label = f"{name}: {mean}, {pair.count:,} of {len(pair.cosine):,} samples"
@@ -142,7 +142,7 @@ def plot_cost_distribution(
     axes = _or_new(axes)
     mean, model = (part.numpy(force=True) for part in (distribution.mean, distribution.model_variance.sqrt()))
     samples, (low, high) = np.arange(len(mean)), (end.numpy(force=True) for end in distribution.interval(0.9))
-    blue, orange = _OTHER_COLOURS[:2]
+    blue, orange = PALETTE[:2]
     axes.fill_between(samples, low, high, color=blue, alpha=0.2, linewidth=0, label="90% of outcomes")
     axes.fill_between(
         samples,
@@ -165,7 +165,7 @@ def grouped_bars(axes: Axes, ticks: Sequence[str], heights: Mapping[str, Sequenc
     """At each tick, a bar for each name in `heights`, labelled by the format string `form`."""
     width = 0.8 / max(len(heights), 1)
     taken = {COLOURS.get(name) for name in heights}
-    spare = cycle([colour for colour in _OTHER_COLOURS if colour not in taken])
+    spare = cycle([colour for colour in PALETTE if colour not in taken])
     for place, (name, values) in enumerate(heights.items()):
         middles = np.arange(len(ticks)) + (place + 0.5) * width - 0.4
         colour = COLOURS.get(name) or next(spare)

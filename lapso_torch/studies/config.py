@@ -1,9 +1,8 @@
 """Study configs: YAML files and `key=value` overrides, checked by pydantic models."""
 
-import reprlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar, get_args
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import yaml
 from pydantic import (
@@ -15,11 +14,11 @@ from pydantic import (
     ValidationInfo,
     model_validator,
 )
-from pydantic_core import ErrorDetails
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.files import shipped
 from lapso_torch.formats.safe_yaml import parse_value, read_yaml
+from lapso_torch.studies.config_faults import describe_faults
 
 CONFIG_VERSION = 1
 
@@ -128,8 +127,7 @@ def load_config(
     try:
         return model.model_validate(tree, context={"folder": folder})
     except ValidationError as error:
-        faults = dict.fromkeys(_describe(model, fault) for fault in error.errors())
-        raise InputError(f"Cannot use {where}:\n  " + "\n  ".join(faults)) from None
+        raise InputError("\n  ".join([f"Cannot use {where}:", *describe_faults(model, error)])) from None
 
 
 def dump_config(config: StudyConfig) -> str:
@@ -187,46 +185,3 @@ def _marked(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _marked(item) for key, item in value.items()}
     return _FromCommandLine(value) if isinstance(value, str) else value
-
-
-def _describe(model: type[BaseModel], fault: ErrorDetails) -> str:
-    keys, owner = _follow(model, fault["loc"])
-    dotted = ".".join(keys)
-    if fault["type"] in ("extra_forbidden", "invalid_key"):
-        key = str(fault["loc"][-1])
-        homes = [path for path in _all_keys(model) if path.rpartition(".")[2] == key]
-        hint = f" It belongs at {' or '.join(homes)}." if homes else ""
-        return (f"{dotted}: " if dotted else "") + unknown_name("key", key, owner.model_fields) + hint
-    if fault["type"] == "missing":
-        return f"{dotted}: this key is required."
-    if fault["type"] == "value_error":
-        return (f"{dotted}: " if dotted else "") + str(fault["ctx"]["error"])
-    plainer = {"model": "Input should be a group of keys", "date": "Input should be a date like 2024-06-30"}
-    expected = plainer.get(fault["type"].partition("_")[0], fault["msg"])
-    return f"{dotted}: {expected}, not {reprlib.repr(fault['input'])}."
-
-
-def _follow(model: type[BaseModel], location: tuple[int | str, ...]) -> tuple[list[str], type[BaseModel]]:
-    """The known keys along a fault's location, less pydantic's union tags, and the last section reached."""
-    keys = []
-    for step in location:
-        if isinstance(step, int):
-            keys.append(str(step))
-        elif step in model.model_fields:
-            keys.append(step)
-            model = next(_sections(model.model_fields[step].annotation), model)
-    return keys, model
-
-
-def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield annotation
-    for argument in get_args(annotation):
-        yield from _sections(argument)
-
-
-def _all_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
-    for key, field in model.model_fields.items():
-        yield prefix + key
-        for section in _sections(field.annotation):
-            yield from _all_keys(section, f"{prefix}{key}.")

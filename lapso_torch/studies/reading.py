@@ -20,8 +20,9 @@ def read_table(path: str | Path, options: Mapping[str, Any], spelling: str) -> p
     try:
         return read_profiles(path, **options)
     except InputError as error:
-        if option := _NAMES_AN_OPTION.search(str(error)):
-            raise InputError(f"{error} Here an option is set as `{spelling}{option[1]}=VALUE`.") from None
+        if names := dict.fromkeys(_NAMES_AN_OPTION.findall(str(error))):
+            examples = ", ".join(f"`{spelling}{name}=VALUE`" for name in names)
+            raise InputError(f"{error} Here an option is set as {examples}.") from None
         raise
 
 

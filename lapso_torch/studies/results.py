@@ -3,11 +3,11 @@
 import json
 import math
 import shutil
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from filelock import FileLock, Timeout
 
@@ -15,11 +15,16 @@ from lapso_torch.errors import InputError
 from lapso_torch.files import written_atomically
 from lapso_torch.studies.config import StudyConfig, dump_config, load_config
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 CONFIG_FILE = "config.yaml"
 RESULTS_VERSION = 1
 
 # What to do where the folder holds an earlier run.
 Earlier = Literal["refuse", "resume", "overwrite"]
+# Takes what a study has to say, a line or a table at a time.
+Report = Callable[[str], None]
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,10 @@ class ResultFolder:
     def write_text(self, name: str, text: str) -> None:
         with self.writing(name) as scratch:
             scratch.write_text(text, encoding="utf-8")
+
+    def write_figure(self, name: str, figure: "Figure") -> None:
+        with self.writing(name) as scratch:
+            figure.savefig(scratch, dpi=130)
 
     def write_json(self, name: str, results: Mapping[str, Any]) -> None:
         self.write_text(name, results_json(results))

@@ -33,6 +33,10 @@ class MLPForecaster(nn.Module):
         self.register_buffer("input_scale", torch.ones(features))
         self.register_buffer("output_scale", torch.ones(outputs))
 
+    @property
+    def first_layer(self) -> nn.Linear:
+        return next(layer for layer in (*self.body, self.head) if isinstance(layer, nn.Linear))
+
     @torch.no_grad()
     def fit_scaling(self, x: Tensor, target: Tensor) -> Self:
         """Standardize by the training features `x`, and start from the mean of `target`, in MW."""
@@ -41,8 +45,7 @@ class MLPForecaster(nn.Module):
         # A feature that never varied teaches nothing, and must not move the forecast when it later does.
         varies = x.amax(0) > x.amin(0)
         self.input_scale.copy_(torch.where(varies, x.std(0, correction=0), 1.0))
-        first = self.body[0] if self.hidden else self.head
-        first.get_parameter("weight")[:, ~varies] = 0
+        self.first_layer.weight[:, ~varies] = 0
         peak = target.abs().amax(0)
         self.output_scale.copy_(torch.where(peak > 0, peak, 1.0))
         self.head.bias.copy_(target.mean(0) / self.output_scale)

@@ -40,6 +40,12 @@ def choose_features(
     predicted = list(dict.fromkeys(sources[name] for name in targets.names))
     if columns is None:
         columns = _day_ahead_of(table, predicted) if embedded else _not_actuals(table, sources)
+        if not (embedded or columns):
+            warnings.warn(
+                "The table has no column but actual power, so the forecast rests on the calendar alone. Add "
+                "weather or day-ahead columns, or name lags, as in `columns: {solar: [-24]}`.",
+                stacklevel=3,
+            )
     named = columns if isinstance(columns, Mapping) else dict.fromkeys(columns, offsets)
     chosen = dict(
         zip(find_columns(named, table.columns, "feature column"), map(list, named.values()), strict=True)

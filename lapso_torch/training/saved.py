@@ -1,6 +1,7 @@
 """A trained forecaster as one file, with all that it needs to turn a table into a forecast."""
 
-from dataclasses import asdict, dataclass
+import warnings
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,9 @@ FORMAT_VERSION = 1
 FORECASTER_FILE = "forecaster.pt"
 ABF_FILE = "forecaster_abf.pt"
 
+# Signs of another unit: a mean this many deviations off, or a day that never reaches this share of the mean.
+_FAR_DEVIATIONS, _TINY_SHARE, _DAY = 6, 0.03, 24
+
 
 @dataclass(frozen=True, eq=False)
 class TrainedForecaster:
@@ -42,7 +46,7 @@ class TrainedForecaster:
 
     @classmethod
     def of(
-        cls, model: MLPForecaster, task: ForecastTask, config: dict[str, Any] | None = None
+        cls, model: MLPForecaster, task: ForecastTask, *, config: dict[str, Any] | None = None
     ) -> "TrainedForecaster":
         """`model`, as trained on `task`."""
         if not isinstance(model, MLPForecaster):
@@ -52,6 +56,10 @@ class TrainedForecaster:
             )
         seen = _seconds(task.hours("train").union(task.hours("validation")))
         return cls(model, task.features, task.targets, torch.tensor(seen), config or {})
+
+    def refitted(self, model: MLPForecaster, hours: pd.DatetimeIndex) -> "TrainedForecaster":
+        """This forecaster with `model` in its place, which has also been trained on `hours`."""
+        return replace(self, model=model, seen=torch.tensor(np.union1d(self.seen.numpy(), _seconds(hours))))
 
     @property
     def lags(self) -> dict[str, int]:
@@ -66,6 +74,7 @@ class TrainedForecaster:
         With lagged features, the first hours only supply the lags, and the last may leave them blank.
         """
         inputs = self.inputs(table)
+        _warn_of_other_units(self.model, inputs)
         x = torch.tensor(inputs.to_numpy(np.float32), device=self.model.output_scale.device)
         megawatts = self.targets.clamp(predict(self.model, x).double())
         return pd.DataFrame(megawatts.cpu().numpy(), index=inputs.index, columns=list(self.targets.names))
@@ -124,6 +133,23 @@ def load_forecaster(path: str | Path) -> TrainedForecaster:
         return TrainedForecaster(model.eval(), features, targets, stored["seen"], stored["config"])
     except (KeyError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or train the forecaster again.") from None
+
+
+def _warn_of_other_units(model: MLPForecaster, inputs: pd.DataFrame) -> None:
+    mean, deviation = model.input_mean.numpy(force=True), model.input_scale.numpy(force=True)
+    used = model.first_layer.weight.any(0).numpy(force=True)
+    low, high = inputs.min().to_numpy(), inputs.max().to_numpy()
+    far = abs(inputs.mean().to_numpy() - mean) > _FAR_DEVIATIONS * deviation
+    tiny = (
+        (len(inputs) >= _DAY) & (deviation < mean) & (low >= 0) & (low < high) & (high < _TINY_SHARE * mean)
+    )
+    odd = {inputs.columns[place].rsplit("[t", 1)[0]: place for place in np.flatnonzero(used & (far | tiny))}
+    for name, place in list(odd.items())[:5]:
+        warnings.warn(
+            f"The feature {name!r} runs from {low[place]:.4g} to {high[place]:.4g} here, but in training it "
+            f"was {mean[place]:.4g} ± {deviation[place]:.4g}. Check its unit.",
+            stacklevel=3,
+        )
 
 
 def _seconds(time: pd.DatetimeIndex) -> np.ndarray:

@@ -7,7 +7,7 @@ import lapso_torch as lt
 from lapso_torch.cli import main
 from lapso_torch.grid import save_grid
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.diagnose.run import DiagnoseConfig
+from lapso_torch.studies.diagnose.config import DiagnoseConfig
 from lapso_torch.studies.results import read_results
 from lapso_torch.training import SquaredError, forecast_task, load_forecaster
 from tests.diagnostics.loop import looped_cosines

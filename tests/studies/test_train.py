@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -176,3 +178,36 @@ def test_forecast_renames_and_scales_as_training_did(own, tmp_path):
     expected = load_forecaster(tmp_path / "run").forecast(history())
     written = pd.read_csv(tmp_path / "out.csv", index_col=0, parse_dates=True)
     pd.testing.assert_frame_equal(written, expected, atol=1e-4, check_freq=False)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["recipe.yaml"], "grid=FILE"),
+        (["case.m"], "grid=FILE"),
+        (["recipe.yaml", "case.m"], "profiles=FILE"),
+        (["timezone=CET"], "belongs at reading.timezone"),
+        (["reading.columns={load: Load [kW]}"], "put quotes round"),
+        (["targets=pv"], "'solar', 'wind' or 'load', not 'pv'"),
+    ],
+)
+def test_a_misplaced_argument_is_told_its_place(tmp_path, monkeypatch, capsys, words, message):
+    monkeypatch.chdir(tmp_path)
+    Path("recipe.yaml").write_text("version: 1\ncase: case.m\nplants: []\nprices: {}\n")
+    Path("case.m").write_text("function mpc = case\n% a: b: c\n")
+    assert lapso("train", *words, "--out", "run") == 1
+    printed = capsys.readouterr().err
+    assert message in printed
+    assert printed.count("Known:") <= 1
+
+
+def test_using_a_forecaster_does_not_import_lightning(own, tmp_path):
+    commands = [
+        ["evaluate", str(own / "run")],
+        ["forecast", str(own / "run"), str(own / "history.csv"), "--out", str(tmp_path / "forecast.csv")],
+    ]
+    code = (
+        "import sys, lapso_torch.studies.diagnose.run; from lapso_torch.cli import main; "
+        f"assert not any(map(main, {commands})); assert 'pytorch_lightning' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], check=True)

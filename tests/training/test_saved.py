@@ -61,3 +61,18 @@ def test_a_lagged_column_may_be_blank_where_it_is_not_needed():
     pd.testing.assert_frame_equal(forecaster.forecast(blank), forecaster.forecast(table))
     with pytest.raises(InputError, match="2024-03-02 23:00"):
         forecaster.forecast(table.assign(solar=table.solar[:-25]))
+
+
+@pytest.mark.parametrize(("column", "factor"), [("wind_speed", 10), ("cloud", 0.01)])
+def test_a_feature_in_another_unit_is_named_once(column, factor, recwarn):
+    forecaster, table = untrained(), history(2, seed=1)
+    forecaster.forecast(table)
+    assert not recwarn
+    forecaster.forecast(table.assign(**{column: factor * table[column]}))
+    assert [str(caught.message).split()[2] for caught in recwarn] == [repr(column)]
+
+
+def test_a_table_with_no_feature_gives_a_warning():
+    with pytest.warns(UserWarning, match="calendar alone"):
+        untrained_task = forecast_task(mixed_grid(), history().drop(columns=["wind_speed", "cloud"]))
+    assert not untrained_task.features.columns

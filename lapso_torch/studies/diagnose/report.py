@@ -18,7 +18,7 @@ from lapso_torch.diagnostics import (
 )
 from lapso_torch.diagnostics.metrics import LABELS, metrics_table
 from lapso_torch.formats.tables import format_table
-from lapso_torch.studies.evaluate.run import Comparison
+from lapso_torch.studies.evaluate.comparison import Comparison
 from lapso_torch.studies.results import ResultFolder
 
 FILES = _FIGURES, _TEXT, _COST, _ALIGNMENT, _WORST = (
@@ -130,8 +130,7 @@ def _figure(folder: ResultFolder, name: str, title: str, size: tuple[float, floa
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(title, parse_math=False)
     yield figure
-    with folder.writing(name) as scratch:
-        figure.savefig(scratch, dpi=130)
+    folder.write_figure(name, figure)
 
 
 def _above_cheapest(costs: dict[str, Tensor]) -> dict[str, Estimate]:

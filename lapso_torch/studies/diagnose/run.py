@@ -1,24 +1,22 @@
 """Saved forecasters under each objective, under stress, and against the user's limits."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
-from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from lapso_torch.diagnostics import Candidate, alignment_matrix, select_model, stress_test
 from lapso_torch.errors import InputError
-from lapso_torch.profiles import rts_gmlc_profiles
-from lapso_torch.studies.config import StudyConfig, load_config
+from lapso_torch.studies.config import load_config
 from lapso_torch.studies.diagnose import report as diagnose_report
+from lapso_torch.studies.diagnose.config import DiagnoseConfig
 from lapso_torch.studies.diagnose.report import Diagnosis
-from lapso_torch.studies.evaluate.run import Comparison, Hours, compare, is_forecaster, row_name
-from lapso_torch.studies.results import Earlier, result_folder
+from lapso_torch.studies.evaluate.comparison import Comparison, compare, is_forecaster, row_name
+from lapso_torch.studies.results import Earlier, Report, result_folder
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.studies.train.regimes import nominal_chain
 from lapso_torch.studies.train.setting import Setting
@@ -29,27 +27,11 @@ from lapso_torch.training.saved import ABF_FILE, FORECASTER_FILE
 _CHANGE_THE_SAMPLES = ("operation.horizon", "operation.renewable_scale")
 
 
-class DiagnoseConfig(StudyConfig):
-    """The arguments of `lapso-torch diagnose`, as they are saved beside its results."""
-
-    study: ClassVar[str] = "diagnose"
-
-    forecasters: list[str] = Field(min_length=1)
-    config: str | None = None
-    overrides: list[str] = Field(default=[])
-    hours: Hours = "unseen"
-    against: list[str] = Field(default=[])
-    input_error: float = Field(default=0.1, ge=0, le=1)
-    load_error: float = Field(default=0.05, ge=0, le=1)
-    max_shedding: float | None = Field(default=None, ge=0, le=1)
-    max_seconds: PositiveFloat | None = None
-
-
 def diagnose(
     config: DiagnoseConfig,
     out: str | Path | None = None,
     earlier: Earlier = "refuse",
-    report: Callable[[str], None] = print,
+    report: Report = print,
 ) -> dict[str, Any]:
     """Report on the forecasters, save that in `out` if given, and return what `diagnosis.json` holds."""
     comparison = compare(_named(config.forecasters), config.config, config.overrides, hours=config.hours)
@@ -133,6 +115,5 @@ def _measure(diagnosis: Diagnosis, config: DiagnoseConfig, variants: dict[str, R
 
 
 def _inputs(forecaster: TrainedForecaster, comparison: Comparison) -> Tensor:
-    table = rts_gmlc_profiles() if comparison.setting.table is None else comparison.setting.table
-    features = forecaster.inputs(table).loc[comparison.time].to_numpy(np.float32)
+    features = forecaster.inputs(comparison.setting.series).loc[comparison.time].to_numpy(np.float32)
     return torch.tensor(features).reshape(*comparison.rows.shape, -1)

@@ -1,59 +1,13 @@
 """The realized cost of saved forecasters, and of forecasts made elsewhere, on the same hours."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
-import numpy as np
-import pandas as pd
-import torch
-
-from lapso_torch.diagnostics.metrics import LABELS, Score, metrics_table, score_forecasts
-from lapso_torch.errors import InputError
-from lapso_torch.grid import BusProfiles, assign_profiles
-from lapso_torch.operations import Actuals
-from lapso_torch.profiles import rts_gmlc_profiles
-from lapso_torch.studies.config import load_config
-from lapso_torch.studies.evaluate.forecast_files import forecast_kinds, site_forecasts
-from lapso_torch.studies.reading import read_table
-from lapso_torch.studies.train.config import TrainConfig
-from lapso_torch.studies.train.setting import Setting
-from lapso_torch.training import RealizedCost, Targets, TrainedForecaster, load_forecaster
-from lapso_torch.training.task import actuals_at, day_ahead_forecast
-from lapso_torch.training.windows import sample_rows
-
-Hours = Literal["unseen", "test", "all"]
-Source: TypeAlias = TrainedForecaster | pd.DataFrame
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """Forecasts scored on the same samples.
-
-    Attributes:
-        trained: those that are saved forecasters.
-        rows: (samples, [hours]), positions in the table; `time` holds all their hours in order.
-    """
-
-    setting: Setting
-    targets: Targets
-    cost: RealizedCost
-    trained: dict[str, TrainedForecaster]
-    rows: np.ndarray
-    time: pd.DatetimeIndex
-    y: Actuals
-    scores: dict[str, Score]
-    description: list[str]
-
-    def figures(self) -> dict[str, Any]:
-        return {
-            "forecasts": {name: score.summary() for name, score in self.scores.items()},
-            "hours": len(self.time),
-            "in_sample_hours": int(_seen(list(self.trained.values()), self.time).sum()),
-            "targets": list(self.targets.names),
-        }
+from lapso_torch.diagnostics.metrics import metrics_table
+from lapso_torch.studies.evaluate.comparison import compare, row_name
+from lapso_torch.studies.results import Report
+from lapso_torch.studies.train.config import Hours
 
 
 def evaluate(
@@ -63,7 +17,7 @@ def evaluate(
     *,
     hours: Hours = "unseen",
     reading: Mapping[str, Any] | None = None,
-    report: Callable[[str], None] = print,
+    report: Report = print,
 ) -> dict[str, Any]:
     """Score each of `paths`, a saved forecaster or a file of forecasts, beside the perfect forecast.
 
@@ -78,142 +32,3 @@ def evaluate(
     figures = comparison.figures()
     report("\n".join([*comparison.description, "", metrics_table(figures["forecasts"])]))
     return figures
-
-
-def compare(
-    paths: Mapping[str, Path],
-    config: str | Path | None,
-    overrides: Sequence[str],
-    *,
-    hours: Hours,
-    reading: Mapping[str, Any] | None = None,
-) -> Comparison:
-    """Read and score the named forecasts. The arguments are those of `evaluate`."""
-    sources = {name: _read(path, reading or {}) for name, path in paths.items()}
-    by_name = {name: source for name, source in sources.items() if isinstance(source, TrainedForecaster)}
-    trained = list(by_name.values())
-    saved_config = next((forecaster.config for forecaster in trained if forecaster.config), None)
-    setting = Setting.read(load_config(TrainConfig, config or saved_config, overrides))
-    profiles = assign_profiles(setting.grid, setting.table)
-    targets = _targets(next(iter(sources.values())), setting, profiles)
-    forecasts = {
-        name: _forecast(name, source, setting, profiles, targets) for name, source in sources.items()
-    }
-
-    time = _chosen_hours(hours, setting, profiles.index, forecasts, trained)
-    rows = profiles.index.get_indexer(time)[sample_rows(time, setting.config.operation.horizon)]
-    day_ahead = day_ahead_forecast(profiles, targets)
-    arrays = {} if day_ahead is None else {"day_ahead": day_ahead}
-    arrays |= {name: frame.reindex(profiles.index).to_numpy(float) for name, frame in forecasts.items()}
-    tensors = {name: torch.from_numpy(values[rows]) for name, values in arrays.items()}
-    y, cost = actuals_at(profiles, rows), setting.cost(targets)
-    scores, scored = score_forecasts(tensors, y, cost, targets), profiles.index[rows.ravel()]
-    lines = [*setting.describe(targets), *_describe_hours(scored, profiles.index, forecasts, trained)]
-    return Comparison(setting, targets, cost, by_name, rows, scored, y, scores, lines)
-
-
-def is_forecaster(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() in (".pt", ".pth", ".ckpt")
-
-
-def row_name(path: str | Path) -> str:
-    """A row's name, kept apart from those of the built-in rows."""
-    return f"./{path}" if str(path) in LABELS else str(path)
-
-
-def _read(path: Path, reading: Mapping[str, Any]) -> Source:
-    if is_forecaster(path):
-        return load_forecaster(path)
-    return read_table(path, {"gaps": "keep", **reading}, "--read ")
-
-
-def _targets(first: Source, setting: Setting, profiles: BusProfiles) -> Targets:
-    if isinstance(first, TrainedForecaster):
-        return Targets.of(setting.grid, first.targets.kinds)
-    kinds = setting.config.targets or forecast_kinds(first, setting.grid, profiles.columns)
-    unforecast = sorted(set(map(str, setting.grid.renewables.kind)) - set(kinds))
-    if kinds and unforecast and not setting.config.targets:
-        warnings.warn(
-            f"The file has no {' or '.join(unforecast)} forecast, so that is taken as known, which lowers "
-            f"the cost. If that is meant, say targets={','.join(kinds)}.",
-            stacklevel=2,
-        )
-    return Targets.of(setting.grid, kinds or None)
-
-
-def _forecast(
-    name: str, source: Source, setting: Setting, profiles: BusProfiles, targets: Targets
-) -> pd.DataFrame:
-    table = rts_gmlc_profiles() if setting.table is None else setting.table
-    if isinstance(source, TrainedForecaster):
-        _check_same_sites(name, source.targets, targets, setting)
-        return source.forecast(table)
-    if (source.index.tz is None) != (table.index.tz is None):
-        raise InputError(
-            f"Of {name} and the actual series, only one has a time zone, so their hours cannot be matched. "
-            "State the other's: `--read timezone=ZONE` for forecasts, `reading.timezone=ZONE` for actuals."
-        )
-    if source.index.tz is not None:
-        source = source.tz_convert(table.index.tz)
-    actual = targets.select(actuals_at(profiles, np.arange(len(table)))).numpy()
-    followed = table[[profiles.columns[site] for site in targets.names]]
-    return site_forecasts(
-        source, Path(name), targets, pd.DataFrame(actual, table.index, targets.names), followed
-    )
-
-
-def _check_same_sites(name: str, own: Targets, targets: Targets, setting: Setting) -> None:
-    if own.names != targets.names:
-        raise InputError(
-            f"{name} forecasts {len(own)} sites ({own.names[0]} to {own.names[-1]}), but here on "
-            f"{setting.grid.name} there are {len(targets)} to forecast ({targets.names[0]} to "
-            f"{targets.names[-1]}). Evaluate it by itself, on the grid that it was trained for."
-        )
-    if not np.allclose(own.capacity, targets.capacity):
-        warnings.warn(f"{name} was trained for other plant capacities, and is not rescaled.", stacklevel=2)
-
-
-def _seen(trained: Sequence[TrainedForecaster], time: pd.DatetimeIndex) -> np.ndarray:
-    return np.any([np.zeros(len(time), bool), *(forecaster.has_seen(time) for forecaster in trained)], axis=0)
-
-
-def _chosen_hours(
-    hours: Hours,
-    setting: Setting,
-    actual: pd.DatetimeIndex,
-    forecasts: Mapping[str, pd.DataFrame],
-    trained: Sequence[TrainedForecaster],
-) -> pd.DatetimeIndex:
-    time = setting.task().hours("test") if hours == "test" else actual
-    for name, frame in forecasts.items():
-        if not time.isin(frame.index).any():
-            raise InputError(
-                f"{name} runs from {frame.index[0]} to {frame.index[-1]}, and has none of the hours "
-                f"to score, from {time[0]} to {time[-1]}. Name the matching actual series with profiles=FILE."
-            )
-        time = time[time.isin(frame.index)]
-    if hours != "unseen":
-        return time
-    if _seen(trained, time).all():
-        raise InputError(
-            "The forecaster was trained or selected on every one of these hours. Give new data with "
-            "profiles=FILE, or ask for an in-sample score with `--hours all`."
-        )
-    return time[~_seen(trained, time)]
-
-
-def _describe_hours(
-    scored: pd.DatetimeIndex,
-    actual: pd.DatetimeIndex,
-    forecasts: Mapping[str, pd.DataFrame],
-    trained: Sequence[TrainedForecaster],
-) -> list[str]:
-    seen = _seen(trained, scored).sum()
-    lines = [
-        f"Hours     {len(scored):,} of {len(actual):,}, from {scored[0]:%Y-%m-%d} to {scored[-1]:%Y-%m-%d}"
-        + (f"; IN-SAMPLE: {seen:,} were used in training" if seen else "; all held out" if trained else "")
-    ]
-    for name, frame in forecasts.items():
-        if unmatched := (~frame.index.isin(actual)).sum():
-            lines.append(f"          {unmatched:,} hours of {name} have no actual value and are not scored")
-    return lines

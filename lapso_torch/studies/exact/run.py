@@ -11,7 +11,6 @@ from lapso_torch.studies.exact.config import ExactConfig
 from lapso_torch.studies.exact.report import summary, tables
 from lapso_torch.studies.exact.week import Report, Study, Week
 from lapso_torch.studies.results import Earlier, ResultFolder, read_results, result_folder
-from lapso_torch.studies.train.run import _fingerprint
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import (
     ForecastModule,
@@ -52,7 +51,7 @@ def run_exact(
     free = ["weeks", "jobs", "solver.time_limit"]
     with result_folder(out, config, _OUTPUTS, earlier, may_change=free) as folder:
         report("\n".join([*setting.describe(task.targets), f"Weeks     {', '.join(map(str, weeks))}", ""]))
-        _check_same_inputs(folder, _fingerprint(setting, task))
+        _check_same_inputs(folder, setting.fingerprint(task))
         if not (folder.path / _ABF).exists():
             (given or pretrain(config, task, report)).save(folder.path / _ABF)
         study = Study(
@@ -106,7 +105,7 @@ def pretrain(config: ExactConfig, task: ForecastTask, report: Report) -> Trained
         model, SquaredError(task.targets), learning_rate=stage.learning_rate, weight_decay=stage.weight_decay
     )
     fit(module, task.data(stage.batch_hours, seed=config.seed), stage.epochs, progress="  ABF")
-    return TrainedForecaster.of(model, task, config.training().model_dump(mode="json"))
+    return TrainedForecaster.of(model, task, config=config.training().model_dump(mode="json"))
 
 
 def _check_same_inputs(folder: ResultFolder, fingerprint: str) -> None:

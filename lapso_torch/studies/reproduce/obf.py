@@ -20,11 +20,10 @@ from lapso_torch.studies.reproduce.panels import panel
 from lapso_torch.studies.results import ResultFolder, read_results
 from lapso_torch.studies.train.config import Stage, TrainConfig
 from lapso_torch.studies.train.regimes import nominal_chain
-from lapso_torch.studies.train.run import _rescaled
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import ForecastModule, MLPForecaster, SquaredError, fit
 from lapso_torch.training.batches import Loss, predict
-from lapso_torch.training.scaling import best_factors
+from lapso_torch.training.scaling import best_factors, rescaled
 
 _TRAINED_UNDER = {"OBF": "plain", "OBF/SCO": "stable"}
 _PLOTTED = {"abf": "ABF", "obf": "OBF", "OBF/SCO": "OBF/SCO"}  # by the names that plots have colours for
@@ -136,7 +135,7 @@ class ObfStudy:
             factors = best_factors(
                 self.costs[operation], predict(abf, task.train.x), task.train.y, task.targets
             )
-            starts[name] = _rescaled(abf, factors, task)
+            starts[name] = rescaled(abf, factors, task.targets)
             models[name] = self._trained(copy.deepcopy(starts[name]), name, config.obf, seed)
         return {"ABF": abf, "ABF x constant": starts["OBF/SCO"], **models}
 

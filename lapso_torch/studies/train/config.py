@@ -3,10 +3,13 @@
 from datetime import date
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from lapso_torch.studies.config import GridStudyConfig, Names, Section
+from lapso_torch.studies.config import GridStudyConfig, Names, Section, listed
 from lapso_torch.studies.train.regime_config import Regime
+
+# On which hours saved forecasters are scored: those that none was trained on, the test part, or all.
+Hours = Literal["unseen", "test", "all"]
 
 
 class Operation(Section):
@@ -52,7 +55,7 @@ class FineTuning(Stage):
 class ForecasterConfig(GridStudyConfig):
     """What a study needs to train a forecaster on accuracy, and to price its forecasts."""
 
-    targets: Names | None = None
+    targets: Annotated[list[Literal["solar", "wind", "load"]], BeforeValidator(listed)] | None = None
     operation: Operation = Operation()
     features: Features = Features()
     split: Parts = Parts()

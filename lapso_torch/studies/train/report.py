@@ -10,6 +10,7 @@ from lapso_torch.diagnostics.metrics import LABELS, Score, metrics_table
 from lapso_torch.diagnostics.plots import plot_cost_against_error, plot_regret
 from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.results import ResultFolder
+from lapso_torch.studies.train.scores import gap_closed
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import ForecastTask
 
@@ -28,14 +29,6 @@ def describe_task(task: ForecastTask) -> list[str]:
         f"Hours     {train:,} train, {validation:,} validate, {test:,} test"
         + (f"; {unused:,} left out for lack of a whole window or of lagged features" if unused else ""),
     ]
-
-
-def gap_closed(scores: Mapping[str, Score], name: str) -> float:
-    """The share of ABF's regret that a forecast removes; NaN where ABF has none to speak of."""
-    regret = float(scores["abf"].regret.mean())
-    if regret <= 1e-9 * abs(float(scores["abf"].cost.mean())):
-        return math.nan
-    return 1 - float(scores[name].regret.mean()) / regret
 
 
 def write(
@@ -62,8 +55,7 @@ def write(
     points, bars = figure.subplots(1, 2, width_ratios=(3, 2))
     plot_cost_against_error({name: scores[name] for name in ("abf", "obf")}, points)
     plot_regret({name: score for name, score in scores.items() if name != "oracle"}, bars)
-    with folder.writing(_PLOT) as scratch:
-        figure.savefig(scratch, dpi=130)
+    folder.write_figure(_PLOT, figure)
     return text
 
 

@@ -1,10 +1,13 @@
 """The grid, time series and cost that a `train` config describes."""
 
+import hashlib
+import json
 from dataclasses import dataclass
 
 import pandas as pd
 
 from lapso_torch.grid import Grid, load_grid
+from lapso_torch.profiles import rts_gmlc_profiles
 from lapso_torch.studies.reading import read_table
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.studies.train.regimes import describe_regime, operated_chain
@@ -28,6 +31,11 @@ class Setting:
         table = None if config.profiles is None else read_table(config.profiles, config.reading, "reading.")
         return cls(config, grid, table)
 
+    @property
+    def series(self) -> pd.DataFrame:
+        """The table, or the embedded year."""
+        return rts_gmlc_profiles() if self.table is None else self.table
+
     def task(self) -> ForecastTask:
         return forecast_task(
             self.grid,
@@ -40,6 +48,15 @@ class Setting:
 
     def cost(self, targets: Targets) -> RealizedCost:
         return RealizedCost(operated_chain(self.grid, self.config.operation, self.config.regime), targets)
+
+    def fingerprint(self, task: ForecastTask) -> str:
+        """A digest of what the config only names, so that a run is not resumed on other data."""
+        digest = hashlib.sha256(json.dumps(self.grid.to_dict()).encode())
+        for tensor in (task.x, *task.y):
+            digest.update(tensor.float().numpy().tobytes())
+        if (rule := self.config.regime.stability) and rule.assessor:
+            digest.update(rule.assessor.read_bytes())
+        return digest.hexdigest()
 
     def describe(self, targets: Targets) -> list[str]:
         """Lines that say what is being operated and forecast."""

@@ -1,0 +1,33 @@
+"""One stage of training, as its config describes it."""
+
+from typing import Any
+
+from torch import nn
+
+from lapso_torch.studies.train.config import FineTuning, Stage
+from lapso_torch.training import ForecastTask, History, Loss
+
+
+def fit_stage(
+    model: nn.Module,
+    loss: Loss,
+    task: ForecastTask,
+    stage: Stage,
+    *,
+    seed: int,
+    validation_loss: Loss | None = None,
+    **fit_options: Any,
+) -> History:
+    """Train `model` in place. `fit_options` go to `fit`."""
+    # Only now, so that a fault in the inputs is reported without the wait for Lightning.
+    from lapso_torch.training import ForecastModule, fit
+
+    module = ForecastModule(
+        model,
+        loss,
+        validation_loss=validation_loss,
+        learning_rate=stage.learning_rate,
+        weight_decay=stage.weight_decay,
+        layers=stage.layers if isinstance(stage, FineTuning) else "all",
+    )
+    return fit(module, task.data(stage.batch_hours, seed=seed), stage.epochs, **fit_options)
