@@ -18,6 +18,7 @@ from pydantic import (
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.files import shipped
 from lapso_torch.formats.safe_yaml import parse_value, read_yaml
+from lapso_torch.formats.versions import check_version
 from lapso_torch.studies.config_faults import describe_faults
 
 CONFIG_VERSION = 1
@@ -118,12 +119,7 @@ def load_config(
         tree, folder = _read(path), path.parent
         where = f"the config {source}" + (" with its overrides" if overrides else "")
     tree = overridden(tree, overrides)
-    version = tree.get("version", CONFIG_VERSION)
-    if isinstance(version, int) and version > CONFIG_VERSION:
-        raise InputError(
-            f"Cannot use {where}: it has version {version}, and this release reads up to {CONFIG_VERSION}. "
-            "Upgrade lapso-torch."
-        )
+    check_version(tree.get("version", CONFIG_VERSION), CONFIG_VERSION, where[0].upper() + where[1:])
     try:
         return model.model_validate(tree, context={"folder": folder})
     except ValidationError as error:

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from lapso_torch.errors import InputError
 from lapso_torch.files import written_atomically
+from lapso_torch.formats.versions import check_version
 from lapso_torch.studies.config import StudyConfig, dump_config, load_config
 
 if TYPE_CHECKING:
@@ -94,14 +95,10 @@ def read_results(path: str | Path) -> dict[str, Any]:
     """Read a file made by `ResultFolder.write_json`."""
     try:
         results: dict[str, Any] = json.loads(Path(path).read_text(encoding="utf-8"))
-        newer = results["version"] > RESULTS_VERSION
+        version = results["version"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is not a results file of lapso-torch. Run the study again.") from None
-    if newer:
-        raise InputError(
-            f"{path} has results version {results['version']}, and this release reads up to "
-            f"{RESULTS_VERSION}. Upgrade lapso-torch."
-        )
+    check_version(version, RESULTS_VERSION, str(path))
     return results
 
 

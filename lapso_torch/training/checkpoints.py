@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError
+from lapso_torch.formats.versions import check_version
 
 CHECKPOINT_VERSION = 1
 BEST_KEY = "KeepBest"  # under "callbacks": the history, and the best weights so far
@@ -26,13 +27,6 @@ def read_tensors(path: str | Path) -> dict[str, Any]:
     return stored
 
 
-def check_version(path: str | Path, what: str, found: object, newest: int) -> None:
-    if not isinstance(found, int) or found > newest:
-        raise InputError(
-            f"{path} has {what} version {found}, and this release reads up to {newest}. Upgrade lapso-torch."
-        )
-
-
 def stamp(checkpoint: dict[str, Any], metadata: dict[str, Any]) -> None:
     """Put the format's version and the caller's metadata in a checkpoint."""
     checkpoint[_KEY] = {"version": CHECKPOINT_VERSION, "metadata": metadata}
@@ -42,7 +36,7 @@ def checkpoint_metadata(checkpoint: dict[str, Any], path: str | Path) -> dict[st
     """The `metadata` that `fit` stored in a checkpoint."""
     if _KEY not in checkpoint:
         raise InputError(f"{path} is not a forecaster or a checkpoint that lapso_torch saved.")
-    check_version(path, "checkpoint", checkpoint[_KEY]["version"], CHECKPOINT_VERSION)
+    check_version(checkpoint[_KEY]["version"], CHECKPOINT_VERSION, f"The checkpoint {path}")
     return checkpoint[_KEY]["metadata"]
 
 

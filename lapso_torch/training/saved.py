@@ -12,10 +12,11 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError
 from lapso_torch.files import written_atomically
+from lapso_torch.formats.versions import check_version
 from lapso_torch.profiles import FeatureSpec, build_features
 from lapso_torch.profiles.names import find_columns
 from lapso_torch.training.batches import predict
-from lapso_torch.training.checkpoints import best_weights, check_version, checkpoint_metadata, read_tensors
+from lapso_torch.training.checkpoints import best_weights, checkpoint_metadata, read_tensors
 from lapso_torch.training.forecasters import MLPForecaster
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.task import ForecastTask
@@ -123,7 +124,7 @@ def load_forecaster(path: str | Path) -> TrainedForecaster:
         stored = checkpoint_metadata(stored, path) | {"weights": best_weights(stored)}
     if stored.get("format") != FORMAT:
         raise InputError(f"{path} does not describe a forecaster. Name a file made by `lapso-torch train`.")
-    check_version(path, "forecaster", stored.get("version"), FORMAT_VERSION)
+    check_version(stored.get("version"), FORMAT_VERSION, f"The forecaster {path}")
     try:
         features, targets = FeatureSpec.from_dict(stored["features"]), Targets(**stored["targets"])
         # On the meta device, building the network takes no memory and draws no random numbers.

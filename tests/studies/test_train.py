@@ -187,7 +187,7 @@ def test_forecast_renames_and_scales_as_training_did(own, tmp_path):
         (["case.m"], "grid=FILE"),
         (["recipe.yaml", "case.m"], "profiles=FILE"),
         (["timezone=CET"], "belongs at reading.timezone"),
-        (["reading.columns={load: Load [kW]}"], "put quotes round"),
+        (["reading.columns={load: Load [kW]}"], "put quotes around"),
         (["targets=pv"], "'solar', 'wind' or 'load', not 'pv'"),
     ],
 )
