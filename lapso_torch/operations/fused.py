@@ -145,12 +145,14 @@ class _Cost(Function):
             weight = weight.unsqueeze(1)
         elif reduction == "mean":
             weight = weight.double() / gradient.shape[0]
-        gradient = gradient * weight
         if torch.is_grad_enabled():
             gradient = refusing_second_derivatives(gradient, *ctx.saved_tensors)
         wanted = zip(inputs, ctx.needs_input_grad[2:], strict=True)
         return (
             None,
             None,
-            *[gradient.narrow(1, block.start, block.size) if needed else None for block, needed in wanted],
+            *[
+                gradient.narrow(1, block.start, block.size) * weight if needed else None
+                for block, needed in wanted
+            ],
         )

@@ -15,7 +15,7 @@ def differentiate(s: State) -> bool:
     the slack rows. M is symmetric, so the adjoint system asks for the members' e at which r = M·e + ū
     vanishes on the members. Then c̄ = e, a held variable's bound gets r, and a binding row's gets -e.
     """
-    if not refactor(s):
+    if not refactor(s, True):
         return False
     n, count, r, e = s.problem.n, s.problem.count, s.spread, s.cost
     copy(s.p, r, n)

@@ -57,7 +57,7 @@ def refresh(s: State) -> bool:
     """Iterative refinement of the members' values, with a new tableau if the old one has decayed."""
     n, residual, correction = s.problem.n, s.rate, scratch(s, 0)
     stale = s.primal_size
-    if s.growth >= MOST_GROWTH and not refactor(s):
+    if s.growth >= MOST_GROWTH and not refactor(s, False):
         return False
     for attempt in range(5):
         compute_reduced_costs(s)
@@ -73,7 +73,7 @@ def refresh(s: State) -> bool:
                 error = max(error, abs(residual[t]) / size)
         if error <= (_TOLERABLE if attempt else _ROUNDING) or attempt == 4:
             break
-        if attempt == 2 and not refactor(s):
+        if attempt == 2 and not refactor(s, False):
             return False
         respond(s, residual, correction)
         for a in range(s.size):

@@ -4,6 +4,7 @@ import numpy as np
 
 from lapso_torch.solvers.native.dual import BROKE_DOWN, NOTHING_MOVES, enforce
 from lapso_torch.solvers.native.functions import compiled, inlined
+from lapso_torch.solvers.native.guess import guess_multipliers, restore_multipliers
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     if_above,
@@ -41,6 +42,7 @@ def solve(s: State) -> bool:
     Dual steps reach a feasible point. Mostly that is the optimum; if costs had to be shifted on the way,
     primal steps take it from there.
     """
+    guess_multipliers(s)
     if not (start(s) and _enforce_equalities(s)):
         return False
     fresh, refreshed_at = False, -1
@@ -113,6 +115,7 @@ def _mend(s: State, t: int) -> bool:
 @inlined
 def _finish(s: State) -> None:
     """Trim rounding off p. Where both bounds meet, the dual's sign says which of them binds."""
+    restore_multipliers(s)
     for at in range(0, s.problem.count, WIDTH):
         lower, upper, side = load(s.lower, at), load(s.upper, at), load(s.side, at)
         store(s.p, at, larger(smaller(load(s.p, at), upper), lower))

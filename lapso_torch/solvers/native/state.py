@@ -24,16 +24,20 @@ FREE, LOWER, UPPER, PARKED = 0.0, 1.0, -1.0, 2.0
 # Beyond either of these a dense inverse loses to a sparse library solver.
 MOST_MEMBERS = 3072
 _MOST_UPDATES = 10**10
+_WORTH_GUESSING = 12  # curved variables an equality; with fewer, the pivots are quicker
 
 
 class Problem(Struct):
     n: int  # variables, padded to whole vectors by ones fixed at 0
     count: int  # n plus the rows, padded likewise
     linear: int
+    separable: int  # the Hessian is diagonal
     top: Tiles  # row t: the variables' part of column t of M
     bottom: Tiles  # row j: the rows' part of column j of M, at the rows' own indices
     diagonal: Reals  # of M
+    softness: Reals  # 1 / diagonal, and vast where that is 0
     n_equalities: int
+    n_guessed: int  # all of them or none; see `guess.py`
     equalities: Integers
     leans: Reals
 
@@ -44,6 +48,7 @@ class State(Struct):
     upper: Reals
     cost: Reals
     shift: Reals  # added to the cost for now, to make the duals feasible or to break their ties
+    guess: Reals  # of each equality's multiplier, which is taken off the cost
     p: Reals
     d: Reals
     side: Reals
@@ -85,14 +90,24 @@ def compiled_problem(presolved: Presolved) -> Problem:
         [[_resized(presolved.hessian, n, n)], [_resized(presolved.matrix, count - n, n)]], format="csr"
     )
     equalities = n + np.flatnonzero(presolved.leans)
+    diagonal = np.pad(presolved.hessian.diagonal(), (0, count - variables))
+    curved = np.count_nonzero(diagonal)
+    separable = 0 < curved == presolved.hessian.nnz
+    # Equalities that share no variable are independent, so each will bind and keep its multiplier.
+    disjoint = np.bincount(whole[equalities].indices, minlength=1).max() <= 1
     return Problem(
         n=n,
         count=count,
         linear=int(not presolved.hessian.nnz),
+        separable=int(separable),
         top=tiled(whole),
         bottom=tiled(sp.vstack([sp.csr_array((n, n)), whole[n:]]).T),
-        diagonal=np.pad(presolved.hessian.diagonal(), (0, count - variables)),
+        diagonal=diagonal,
+        softness=1 / np.maximum(diagonal, 1e-100),
         n_equalities=len(equalities),
+        n_guessed=len(equalities)
+        if separable and disjoint and curved >= _WORTH_GUESSING * len(equalities)
+        else 0,
         equalities=equalities,
         leans=np.pad(presolved.leans, (n, count - n - rows)),
     )
@@ -113,6 +128,7 @@ def new_state(problem: Problem) -> State:
         member=stride,
         slot=np.full(count, -1),
         work=4 * stride,
+        guess=problem.n_guessed,
         **dict.fromkeys(by_index + scratch, count),
     )
 

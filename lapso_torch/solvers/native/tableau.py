@@ -30,6 +30,7 @@ from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, d
 _NEGLIGIBLE = 1e-15  # dropping these keeps independent hours independent
 _SINGULAR = 1e-13
 _PLAINLY_CURVED = 1e-6
+_WELL_CURVED = 1e-5
 _FLAT = 1e-12
 _DOMINANCE = 0.64  # Bunch and Kaufman's threshold
 
@@ -214,8 +215,11 @@ def _strongest_link(s: State, a: int) -> tuple[int, float]:
 
 
 @compiled
-def refactor(s: State) -> bool:
-    """Build the tableau anew from `s.side`. False if the members' block is singular or too large."""
+def refactor(s: State, quickly: bool) -> bool:
+    """Build the tableau anew from `s.side`. False if the members' block is singular or too large.
+
+    `quickly` takes a separable QP's curved variables first. That fills in nothing, and costs a few digits.
+    """
     clear(s)
     n = s.problem.n
     for t in range(s.problem.count):
@@ -231,6 +235,10 @@ def refactor(s: State) -> bool:
             row[b] = s.spread[s.index[b]]
         _clear_column(s, s.index[a])
 
+    if quickly and s.problem.separable:
+        for a in range(s.size):
+            if s.problem.diagonal[s.index[a]] > _WELL_CURVED:
+                pivot(s, a, a)
     for a in range(s.size):
         while not s.member[a]:
             own = abs(row_of(s, a)[a])
