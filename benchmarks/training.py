@@ -1,8 +1,8 @@
 """Where the time of a training epoch goes: `python -m benchmarks.training ieee14 ieee118`.
 
 Each stage of the named `train` configs is fitted as the command fits it, with a checkpoint after each epoch.
-The same batches also go through the loss alone and through a plain torch loop; what the fit's steps take
-beyond that loop is Lightning's, with the data loader and the checks for NaN.
+The same batches also go through the loss alone and through the network alone; what the fit's steps take
+beyond those two is Lightning's, with the data loader and the checks for NaN.
 """
 
 import statistics
@@ -54,20 +54,25 @@ def epoch_seconds(model, loss, data):
 
     batches = list(data.train_dataloader())
     predictions = [(model(x).detach().requires_grad_(), y) for x, y in batches]
-    optimizer = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
+    optimizer = torch.optim.AdamW(model.parameters(), 1e-6, fused=True)
 
     def loss_alone():
         for prediction, y in predictions:
             loss(prediction, y).mean().backward()
 
-    def plain_loop():
-        for x, y in batches:
+    def network_alone():
+        for x, slope in slopes:
             optimizer.zero_grad()
-            loss(model(x), y).mean().backward()
+            model(x).backward(slope)
             optimizer.step()
 
-    alone, looped = median_seconds({"loss": loss_alone, "loop": plain_loop}, 0.25).values()
-    return [alone, looped - alone, steps - looped, validation, checkpoint]
+    (losses,) = median_seconds({"loss": loss_alone}, 0.15).values()
+    slopes = [(x, prediction.grad) for (x, _), (prediction, _) in zip(batches, predictions, strict=True)]
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # as a fit runs a network of this size
+    (network,) = median_seconds({"network": network_alone}, 0.15).values()
+    torch.set_num_threads(threads)
+    return [losses, network, steps - losses - network, validation, checkpoint]
 
 
 def rows(name):

@@ -261,3 +261,33 @@ def test_one_process_runs_in_a_slurm_job_of_several_tasks(monkeypatch):
 def test_misuse_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call(ForecastModule(network(), squared))
+
+
+@pytest.mark.skipif(not torch.backends.openmp.is_available(), reason="the threads are fixed")
+@pytest.mark.parametrize(("width", "expected"), [(8, 1), (1500, 2)])
+def test_only_a_small_network_runs_on_one_thread_and_the_loss_never(width, expected):
+    seen = {name: set() for name in ("forward", "backward", "loss", "loss backward")}
+
+    def note(name):
+        return lambda *_: seen[name].add(torch.get_num_threads())
+
+    def loss(prediction, y):
+        note("loss")()
+        losses = squared(prediction, y)
+        if losses.requires_grad:
+            losses.register_hook(note("loss backward"))
+        return losses
+
+    model = nn.Sequential(nn.Linear(1, width), nn.Linear(width, width), nn.Linear(width, 1))
+    model.register_forward_hook(note("forward"))
+    model[0].weight.register_hook(note("backward"))
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        fit(ForecastModule(model, loss), data(), 1)
+        with pytest.raises(LapsoError, match="not finite"):
+            fit(ForecastModule(network(), squared, learning_rate=1e30), data(), 2, accumulate_grad_batches=2)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    assert seen == {"forward": {expected}, "backward": {expected}, "loss": {2}, "loss backward": {2}}

@@ -14,6 +14,7 @@ from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from lapso_torch.errors import InputError, LapsoError
 from lapso_torch.training.batches import Loss, each_loss, tensors_in
+from lapso_torch.training.lightning.threads import NetworkThreads
 from lapso_torch.training.submodules import check_model, submodule
 
 
@@ -48,6 +49,7 @@ class ForecastModule(pl.LightningModule):
         self.validation_loss = loss if validation_loss is None else validation_loss
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self._trained = _chosen_modules(model, layers)
+        self._threads = NetworkThreads()
         self._frozen: list[nn.Parameter] = []
         # Each step's sum of losses, and its samples scored and failed. `log` would cost more than a solve.
         self._totals: dict[str, list[tuple[float, int, int]]] = {}
@@ -96,6 +98,10 @@ class ForecastModule(pl.LightningModule):
             for group, initial in zip(decay.optimizer.param_groups, decay.base_lrs, strict=True):
                 group["lr"] = initial * share
 
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        with self._threads.step():
+            super().optimizer_step(*args, **kwargs)
+
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:  # as `zero_grad` does, without its profiler and compiler guards
             for weights in group["params"]:
@@ -135,7 +141,7 @@ class ForecastModule(pl.LightningModule):
     def _total_loss(self, loss: Loss, batch: tuple[Any, Any], part: str) -> tuple[Tensor, int]:
         """The sum of the losses that are not NaN, and how many those are."""
         x, y = _pair(batch)
-        prediction = self.model(x)
+        prediction = self._threads.forward(self.model, x)
         outputs = tensors_in(prediction)
         _check_finite(outputs)
         losses = each_loss(loss, prediction, y, len(outputs[0]))
