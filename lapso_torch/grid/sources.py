@@ -5,6 +5,7 @@ Recipes and workbooks are imported where they are met, as pydantic and openpyxl 
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -46,7 +47,7 @@ def load_grid(source: Source, *, costs: Literal["linear", "quadratic"] | None = 
     """
     if costs not in (None, "linear", "quadratic"):
         raise InputError(unknown_name("kind of costs", costs, ("linear", "quadratic")))
-    draft = _Reader(base_costs=costs == "quadratic").read(source, Path())
+    draft = _Reader(base_costs=costs == "quadratic").read(source)
     if costs == "linear":
         draft.make_costs_linear()
     with _blaming(source):
@@ -81,82 +82,78 @@ def _blaming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from None
 
 
+@dataclass(frozen=True)
 class _Reader:
     """Reads a source, and the bases that its recipes name."""
 
-    def __init__(self, base_costs: bool) -> None:
-        self.base_costs = base_costs
-        self.open_recipes: list[Path] = []
+    base_costs: bool  # whether a testbed gets back the cost curves of its base case
+    folder: Path = Path()  # where relative names start
+    open_recipes: tuple[Path, ...] = ()
 
-    def read(self, source: Source, folder: Path) -> Draft:
+    def read(self, source: Source) -> Draft:
         if isinstance(source, Grid):
             return Draft.of(source)
         if isinstance(source, Mapping):
-            return self._from_mapping(source, "case", folder)
+            is_recipe = "base" in source and "bus" not in source
+            return self._from_recipe_dict(source) if is_recipe else _from_tables(source, "case")
         if not isinstance(source, str | PathLike):
             raise InputError(
                 f"A grid is loaded from a name, a path or a dict, not a {type(source).__name__}."
             )
         if name := _NAMES.get(str(source).strip().casefold()):
             return self._built_in(name) if name in BUILT_IN else _pypower_case(name)
-        path = _checked(folder / Path(source).expanduser(), source)
+        path = _checked(self.folder / Path(source).expanduser(), source)
         with _blaming(path):
-            return self._from_file(path)
+            return self._from_recipe_file(path) if path.suffix.lower() in _RECIPES else _from_file(path)
 
     def _built_in(self, name: str) -> Draft:
-        draft = Draft.of(grid_from_dict(read_json(shipped(f"data/grids/{name}.json"))))
+        draft = _from_file(shipped(f"data/grids/{name}.json"))
         if self.base_costs:
             from lapso_torch.grid.recipes.schema import read_recipe
 
             path = shipped(f"configs/grids/{name}.yaml")
-            _copy_costs(self.read(read_recipe(path).base, path.parent), draft)
+            _copy_costs(replace(self, folder=path.parent).read(read_recipe(path).base), draft)
         return draft
 
-    def _from_file(self, path: Path) -> Draft:
-        suffix = path.suffix.lower()
-        if suffix in _RECIPES:
-            from lapso_torch.grid.recipes.schema import read_recipe
+    def _from_recipe_file(self, path: Path) -> Draft:
+        from lapso_torch.grid.recipes.schema import read_recipe
 
-            if path.resolve() in self.open_recipes:
-                raise InputError("This recipe is its own base. Start from a case.")
-            self.open_recipes.append(path.resolve())
-            draft = self._from_recipe(read_recipe(path), path.stem, path.parent)
-            self.open_recipes.pop()
-            return draft
-        if suffix in (".xlsx", ".xlsm"):
-            from lapso_torch.grid.workbook.reading import read_workbook
+        if path.resolve() in self.open_recipes:
+            raise InputError("This recipe is its own base. Start from a case.")
+        inner = replace(self, folder=path.parent, open_recipes=(*self.open_recipes, path.resolve()))
+        return inner.build(read_recipe(path), path.stem)
 
-            return read_workbook(path)
-        read = {".m": read_m, ".mat": read_mat, ".json": read_json}[suffix]
-        return self._from_mapping(read(path), path.stem, path.parent, may_be_recipe=False)
+    def _from_recipe_dict(self, given: Mapping[str, Any]) -> Draft:
+        from lapso_torch.grid.recipes.schema import parse_recipe
 
-    def _from_mapping(
-        self, given: Mapping[str, Any], name: str, folder: Path, may_be_recipe: bool = True
-    ) -> Draft:
-        if "bus" not in given and "format" in given:
-            return Draft.of(grid_from_dict(given))
-        if "bus" not in given and "base" in given and may_be_recipe:
-            from lapso_torch.grid.recipes.schema import parse_recipe
+        recipe = parse_recipe(given)
+        if isinstance(recipe.base, str | PathLike):
+            return self.build(recipe, Path(recipe.base).stem)
+        return self.build(recipe, recipe.base.name if isinstance(recipe.base, Grid) else "case")
 
-            recipe = parse_recipe(given)
-            if isinstance(recipe.base, str | PathLike):
-                name = Path(recipe.base).stem
-            elif isinstance(recipe.base, Grid):
-                name = recipe.base.name
-            return self._from_recipe(recipe, name, folder)
-        return draft_from_case(given, name)
-
-    def _from_recipe(self, recipe: "Recipe", name: str, folder: Path) -> Draft:
+    def build(self, recipe: "Recipe", name: str) -> Draft:
         from lapso_torch.grid.recipes.build import build_testbed
 
-        base_costs, self.base_costs = self.base_costs, False
-        base = self.read(recipe.base, folder)
-        self.base_costs = base_costs
+        # Ratings and prices are made from the recipe's own costs, so the base's curves come back last.
+        base = replace(self, base_costs=False).read(recipe.base)
         base.name = recipe.name or name
-        draft = Draft.of(build_testbed(recipe, base, folder))
-        if base_costs:
-            _copy_costs(self.read(recipe.base, folder), draft)
+        draft = Draft.of(build_testbed(recipe, base, self.folder))
+        if self.base_costs:
+            _copy_costs(self.read(recipe.base), draft)
         return draft
+
+
+def _from_file(path: Path) -> Draft:
+    if read := {".m": read_m, ".mat": read_mat, ".json": read_json}.get(path.suffix.lower()):
+        return _from_tables(read(path), path.stem)
+    from lapso_torch.grid.workbook.reading import read_workbook
+
+    return read_workbook(path)
+
+
+def _from_tables(given: Mapping[str, Any], name: str) -> Draft:
+    is_saved = "format" in given and "bus" not in given
+    return Draft.of(grid_from_dict(given)) if is_saved else draft_from_case(given, name)
 
 
 def _copy_costs(base: Draft, draft: Draft) -> None:
@@ -172,7 +169,7 @@ def _checked(path: Path, source: object) -> Path:
     suffix = path.suffix.lower()
     if not path.is_file():
         if suffix or len(Path(str(source)).parts) > 1:
-            raise InputError(f"There is no grid file {path}.")
+            raise InputError(f"There is no grid file {path}. Check the path.")
         raise InputError(f"{unknown_name('grid', source, _NAMES.values())} Or give the path of a file.")
     if suffix not in _SUFFIXES:
         raise InputError(f"{path}: A grid file ends in one of {', '.join(_SUFFIXES)}. Convert it to one.")

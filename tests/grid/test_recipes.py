@@ -143,6 +143,7 @@ def test_a_bad_recipe_is_explained(recipe, message):
         ("base: case9\nseed: 1\nseed: 2", "line 3 .*'seed' is given twice"),
         ("base: [case9", "not valid YAML"),
         ("base: !!python/name:len", "not valid YAML"),
+        ("grid: case9\nprofiles: a.csv", "a study's config"),
         ("- case9", "a mapping"),
     ],
 )

@@ -54,6 +54,8 @@ LAYOUTS = {
         t: [[str(c or 0).replace(".", ",") + " " for c in r] for r in rows] for t, rows in SHEETS.items()
     },
     "units in headers": SHEETS | {"gen": [["Gen Bus", "P max (MW)"], [10, 200], [30, 200]]},
+    "a row of units": SHEETS | {"gen": [["bus", "pmax"], ["-", "[MW]"], [10, 200], [30, 200]]},
+    "a dash for a blank": SHEETS | {"gen": [["bus", "pmax", "c_up"], [10, 200, "-"], [30, 200, "n/a"]]},
     "empty plant sheets": SHEETS | {"solar": [["bus", "capacity"]], "wind": []},
 }
 
@@ -105,6 +107,9 @@ def test_what_is_not_read_is_said(load_sheets):
         ({"gen": [["bus", "pmax"], [10, "1,200"], [30, 1]]}, "row 2, column 'pmax' holds '1,200'"),
         ({"gen": [["bus", "pmax", "Pmax"], [10, 1, 2]]}, "two columns for pmax"),
         ({"gen": [["bus", "pmax", "c_up"], [10, 1, "=B2*2"], [30, 1, 1]]}, "row 2, column 3 holds a formula"),
+        ({"gen": [["pmax", "bus"], ["kW", "MW"], [1, 10], [1, 30]]}, "row 2, column .* in MW"),
+        ({"gen": [["bus", "pmax"], [None, "kW"], [10, 1], [30, 1]]}, "row 2"),
+        ({"gen": [["bus", "pmax (kW)"], [10, 1], [30, 1]]}, "no column for pmax"),
         ({"gencost": [["c1"], [10]]}, "1 rows for 2 generators"),
         (
             {"gencost": [["n", "c2", "c1", "c0"], [2, 0, 10, 5], [3, 0, 30, 0]]},

@@ -113,6 +113,8 @@ def parse_recipe(given: object) -> Recipe:
     """A checked recipe from nested dicts."""
     if not isinstance(given, Mapping):
         raise InputError("A recipe is a mapping with at least a base case, such as `base: case39`.")
+    if "grid" in given and "base" not in given:
+        raise InputError("This is a study's config, not a recipe. Give the grid that its key `grid` names.")
     check_version(given.get("version", RECIPE_VERSION), RECIPE_VERSION, "The recipe")
     try:
         return Recipe.model_validate(given)

@@ -12,15 +12,18 @@ from lapso_torch.formats.numbers import lone_number, respelt
 from lapso_torch.formats.workbooks import Row
 from lapso_torch.grid.tables import Columns, Floats
 
+# Only units that need no conversion may be passed over: kW or ohms must stay an error.
+_OUR_UNITS = r"mw|mw/h|mva|p\.?u\.?|deg|h|\S+/mwh"
 _WORDS = {
-    **{"yes": 1.0, "on": 1.0, "no": 0.0, "off": 0.0, "nan": np.nan},
+    **{"yes": 1.0, "on": 1.0, "no": 0.0, "off": 0.0},
+    **dict.fromkeys(("-", "nan", "n/a"), np.nan),
     **{sign + word: float(f"{sign}inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")},
 }
 
 
 def header_key(label: object) -> str:
     """A header without regard to case, spaces, punctuation or a unit of MW: "Rate A (MW)" is `ratea`."""
-    text = re.sub(r"[(\[]\s*(mw|mva|p\.?u\.?|deg|h|\S+/mwh)\s*[)\]]\s*$", "", str(label).casefold())
+    text = re.sub(rf"[(\[]\s*({_OUR_UNITS})\s*[)\]]\s*$", "", str(label).casefold())
     return re.sub(r"[\W_]", "", text)
 
 
@@ -45,6 +48,23 @@ def _is_number(cell: object) -> bool:
         return False
 
 
+def _is_units(row: Row) -> bool:
+    cells = (str(cell).casefold() for cell in row if not is_blank(cell))
+    return all(re.fullmatch(rf"\s*[(\[]?({_OUR_UNITS}|mvar|kv|-)[)\]]?\s*", cell) for cell in cells)
+
+
+def _unnamed(rows: list[tuple[int, Row]]) -> tuple[Row | None, dict[int, Row]]:
+    """The header and the rows of a table in which no column has a known name."""
+    # pandas labels the columns of a bare array 0, 1, 2, ..., and may add its index at the left.
+    for skipped in (0, 1):
+        labels = list(rows[0][1][skipped:]) if rows else []
+        if len(labels) > 3 and labels == list(range(len(labels))):
+            return None, {number: row[skipped:] for number, row in rows[1:]}
+    if rows and not any(map(_is_number, rows[0][1])):
+        return rows[0][1], dict(rows[1:])
+    return None, dict(rows)
+
+
 @dataclass
 class Sheet:
     """A table: its header (None when the numbers come with none), and its rows by worksheet row number."""
@@ -65,19 +85,9 @@ class Sheet:
         scores = {n: sum(header_key(cell) in names for cell in rows[n]) for n in list(rows)[:20]}
         best = max(scores, key=scores.__getitem__, default=None)
         if best is not None and scores[best]:
-            return cls(title, rows[best], {n: row for n, row in rows.items() if n > best})
-        return cls(title, None, rows)._without_counting_header()
-
-    def _without_counting_header(self) -> "Sheet":
-        """pandas labels the columns of a bare array 0, 1, 2, ..., and may add its index at the left."""
-        rows = list(self.rows.items())
-        for skipped in (0, 1):
-            labels = list(rows[0][1][skipped:]) if rows else []
-            if len(labels) > 3 and labels == list(range(len(labels))):
-                return Sheet(self.title, None, {number: row[skipped:] for number, row in rows[1:]})
-        if rows and not any(map(_is_number, rows[0][1])):
-            return Sheet(self.title, rows[0][1], dict(rows[1:]))
-        return self
+            below = [(number, row) for number, row in rows.items() if number > best]
+            return cls(title, rows[best], dict(below[1:] if below and _is_units(below[0][1]) else below))
+        return cls(title, *_unnamed(list(rows.items())))
 
     def where(self, row: int, position: int) -> str:
         label = self.header[position] if self.header else None
@@ -91,7 +101,7 @@ class Sheet:
             except ValueError:
                 raise InputError(
                     f"{self.where(number, position)} holds {row[position]!r}, which is not plainly a number. "
-                    "Enter a number with no unit or thousands separator."
+                    "Enter a number in MW, per unit or degrees, with no unit or thousands separator."
                 ) from None
             if required and np.isnan(values[at]):
                 raise InputError(f"{self.where(number, position)} is blank. Give it a number.")
