@@ -1,9 +1,14 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import assign_profiles, load_grid, save_grid
+from lapso_torch.grid.tables import TABLES
+from lapso_torch.profiles import rts_gmlc_profiles
 from tests.grid.cases import FIXTURES, ODDITIES, assert_same_grid
 from tests.grid.dispatch_oracle import perfect_dispatches
 
@@ -159,3 +164,21 @@ def test_a_recipe_in_another_encoding(tmp_path, encoding):
     grid = load_grid(tmp_path / "recipe.yml")
     assert grid.name == "Køge"
     assert_same_grid(grid, load_grid("case9"))
+
+
+MANUAL = (Path(__file__).parents[2] / "docs/grids.md").read_text(encoding="utf-8")
+
+
+def test_the_manuals_recipe_builds(tmp_path):
+    (tmp_path / "recipe.yaml").write_text(re.search(r"```yaml\n(.*?)```", MANUAL, re.DOTALL)[1])
+    year = rts_gmlc_profiles()[["load_1", "113_PV_1", "215_PV_1", "122_WIND_1"]][:500]
+    year.set_axis(["load", "north", "south", "wind"], axis=1).to_csv(tmp_path / "year.csv")
+    grid = load_grid(tmp_path / "recipe.yaml")
+    assert (grid.name, grid.plant_names[:2]) == ("coast", ["solar_4", "solar_8"])
+    assert grid.renewables.capacity.sum() == pytest.approx(0.3 * 5800)
+
+
+@pytest.mark.parametrize("table", [*TABLES, "loads"])
+def test_the_manual_lists_every_column(table):
+    row = re.search(rf"^\| `{table}` \|.*", MANUAL, re.MULTILINE)[0]
+    assert [name for name in getattr(load_grid("ieee14"), table).columns() if f"`{name}`" not in row] == []

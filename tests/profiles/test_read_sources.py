@@ -2,6 +2,7 @@ import datetime as dt
 import gzip
 import io
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from openpyxl import Workbook
 from lapso_torch.errors import InputError
 from lapso_torch.formats import limits
 from lapso_torch.profiles import ProfileWarning, read_profiles
+from lapso_torch.profiles.reader.options import Options
 from tests.profiles.tables import CSV, HEADER, ROWS, STRICT, assert_counts, assert_same, clean, hours, lines
 
 pytestmark = STRICT
@@ -154,3 +156,9 @@ def test_a_small_file_that_unpacks_too_far_is_refused(read, monkeypatch):
             read(packed)
     with pytest.raises(InputError, match="holds more than the limit"):
         read(text)
+
+
+def test_the_manual_and_the_docstring_list_every_option():
+    page = (Path(__file__).parents[2] / "docs/time-series.md").read_text(encoding="utf-8")
+    assert [name for name in Options.model_fields if f"`{name}`" not in page] == []
+    assert [name for name in Options.model_fields if name not in read_profiles.__doc__] == []
