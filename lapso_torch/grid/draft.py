@@ -1,5 +1,6 @@
 """A grid while it is being read or built. Defaults come last, so that they follow what a recipe changes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,14 +43,27 @@ class Draft:
         branches["in_service"] = (branches["in_service"] > 0) & live[branches["from_bus"]]
         branches["in_service"] &= live[branches["to_bus"]]
         fill_profiles(buses, tables["renewables"])
-        # A figure that is missing or infinite is named by the grid's checks, not by numpy here.
-        with np.errstate(invalid="ignore"):
-            known = {name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in generators.items()}
-            scales = Scales.of(known, tables["segments"], self.base_mva)
+        scales = self._scales(generators)
         for name, default in DEFAULTS.items():
             stated = tables[default.table][name]
             tables[default.table][name] = np.where(np.isnan(stated), default.value(scales), stated)
         return tables
+
+    def _scales(self, generators: Columns) -> Scales:
+        # A figure that is missing or infinite is named by the grid's checks, not by numpy here.
+        with np.errstate(invalid="ignore"):
+            known = {name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in generators.items()}
+            return Scales.of(known, self.tables["segments"], self.base_mva)
+
+    def still_defaults(self, names: Iterable[str]) -> set[str]:
+        """Those of the columns `names` in which some row has the value that its default would give."""
+        tables = self.filled()
+        scales = self._scales(tables["generators"])
+        return {
+            name
+            for name in DEFAULTS.keys() & set(names)
+            if np.isclose(tables[DEFAULTS[name].table][name], DEFAULTS[name].value(scales)).any()
+        }
 
     def finish(self) -> Grid:
         """The checked grid."""

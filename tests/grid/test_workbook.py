@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from openpyxl import Workbook
+from openpyxl import Workbook, load_workbook
 
 from lapso_torch.errors import InputError
 from lapso_torch.formats import limits
-from lapso_torch.grid import load_grid
+from lapso_torch.grid import load_grid, save_grid
 from tests.grid.cases import assert_same_grid, triangle
 
 SHEETS = {
@@ -134,3 +134,12 @@ def test_a_bad_workbook_is_explained(load_sheets, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="unpacks to more"):
         load_sheets(SHEETS)
+
+
+def test_a_column_that_was_edited_is_no_longer_called_a_default(tmp_path):
+    save_grid(grid := load_grid(triangle()), tmp_path / "grid.xlsx")
+    book = load_workbook(tmp_path / "grid.xlsx")
+    for cell in next(cells for header, *cells in book["gen"].columns if header.value == "c_up"):
+        cell.value = 77
+    book.save(tmp_path / "grid.xlsx")
+    assert set(grid.defaults) - set(load_grid(tmp_path / "grid.xlsx").defaults) == {"c_up"}

@@ -46,7 +46,8 @@ def read_workbook(path: Path) -> Draft:
     name = str(info.get("name", [path.stem])[0])
     draft = draft_from_sheets(name, read_base_mva(info.get("basemva", [100])[0]), sheets, gencost)
     draft.notes[:0] = notes
-    draft.defaults = set(map(str, info.get("default", [])))
+    # The list was true when the workbook was saved, but a workbook is there to be edited.
+    draft.defaults = draft.still_defaults(map(str, info.get("default", [])))
     _restore_plant_order(draft, sheets)
     return draft
 
