@@ -19,8 +19,8 @@ from lapso_torch.studies.exact.run import chosen_weeks, pretrain
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import Samples, load_forecaster
 from lapso_torch.training.exact import fit_head
+from lapso_torch.training.exact.descent import Pull, descend
 from lapso_torch.training.exact.fitting import read_problem
-from lapso_torch.training.exact.space import Pull, descend
 
 
 def row(week, name, fit):

@@ -13,7 +13,7 @@ from lapso_torch.diagnostics.calls import as_samples, differentiating, split_cos
 from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals
 from lapso_torch.training.batches import SCORING_BATCH, Loss, count_samples, each_loss
-from lapso_torch.training.exact.worst import box_around
+from lapso_torch.training.exact.boxes import box_around
 from lapso_torch.training.submodules import submodule
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
+from lapso_torch.exact.ranges import as_array
 from lapso_torch.files import written_atomically
 from lapso_torch.grid.tables import Floats
 
@@ -79,10 +80,12 @@ class Assessor(nn.Module):
 
     def logits(self, commitment: Any, renewable: Any) -> Floats:
         """(...,) from arrays (..., generators) and (..., plants), whose leading axes broadcast."""
-        on, output = np.asarray(commitment, dtype=float), np.asarray(renewable, dtype=float)
+        on, output = as_array("commitment", commitment), as_array("renewable", renewable)
         self._check_widths(on.shape, output.shape)
         shape = np.broadcast_shapes(on.shape[:-1], output.shape[:-1])
         features = np.concatenate([np.broadcast_to(x, (*shape, x.shape[-1])) for x in (on, output)], axis=-1)
+        if not np.isfinite(features).all():  # a logit of NaN is not positive, so it would read as stable
+            raise InputError("commitment or renewable holds NaN or infinity. Give finite numbers.")
         with torch.no_grad():
             return self(torch.from_numpy(features).to(next(self.parameters())))[..., 0].double().cpu().numpy()
 

@@ -9,6 +9,7 @@ from torch import nn
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import NetworkEncoding, form_milp
+from lapso_torch.exact.milp.problems import constrained, with_cost
 from lapso_torch.stability.assessor import Assessor
 from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
 from lapso_torch.stability.hull import Hull, commitment_hull
@@ -28,8 +29,13 @@ def add_assessor(
 ) -> cp.Problem:
     """A new problem, in the same variables, in which the assessor's logit is at most −margin in every hour.
 
-    With `penalty`, an hour may exceed that, and pays `penalty` for each unit of logit by which it does.
-    The other arguments are those of `assessor_constraints`.
+    assessor: an `Assessor`, or any piecewise-linear module from (batch, generators + plants) to one logit.
+    commitment: (hours, generators) or (generators,); an array or an affine cvxpy expression.
+    renewable: (hours, plants) or (plants,); net output in MW, likewise.
+    available: numbers shaped like `renewable`, the most that it can be. Each hour is encoded for, and held
+        to, outputs from 0 to its own `available`. A linear or input-convex `Assessor` does not use it: its
+        constraints have no binaries, and may hold cvxpy parameters.
+    penalty: lets an hour exceed the level, at this cost for each unit of logit by which it does.
     """
     if penalty is None:
         return constrained(
@@ -38,29 +44,15 @@ def add_assessor(
     if not 0 <= penalty < np.inf:
         raise InputError(f"penalty is a cost of zero or more for each unit of logit, or None; got {penalty}.")
     model = encode_assessor(assessor, commitment, renewable, available, margin, hard=False)
-    sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
     paid = cp.Variable(model.excess.shape, nonneg=True)
-    objective = type(problem.objective)(problem.objective.expr + sign * penalty * cp.sum(paid))
-    return cp.Problem(objective, [*problem.constraints, *model.definition, paid >= model.excess])
+    return with_cost(problem, penalty * cp.sum(paid), [*model.definition, paid >= model.excess])
 
 
 def assessor_constraints(
     assessor: nn.Module, commitment: Any, renewable: Any, available: Any = None, *, margin: float = MARGIN
 ) -> list[cp.Constraint]:
-    """Constraints that hold the assessor's logit at or below −margin in every hour.
-
-    assessor: an `Assessor`, or any piecewise-linear module from (batch, generators + plants) to one logit.
-    commitment: (hours, generators) or (generators,); an array or an affine cvxpy expression.
-    renewable: (hours, plants) or (plants,); net output in MW, likewise.
-    available: numbers shaped like `renewable`, the most that it can be. Each hour is encoded for, and held
-        to, outputs from 0 to its own `available`. A linear or input-convex `Assessor` does not use it: its
-        constraints have no binaries, and may hold cvxpy parameters.
-    """
+    """The hard constraints of `add_assessor`, as a list."""
     return encode_assessor(assessor, commitment, renewable, available, margin, hard=True).constraints()
-
-
-def constrained(problem: cp.Problem, constraints: list[cp.Constraint]) -> cp.Problem:
-    return cp.Problem(problem.objective, [*problem.constraints, *constraints])
 
 
 @dataclass(frozen=True)
@@ -81,6 +73,11 @@ class EncodedAssessor:
 def encode_assessor(
     assessor: nn.Module, commitment: Any, renewable: Any, available: Any, margin: float, *, hard: bool
 ) -> EncodedAssessor:
+    if not isinstance(assessor, nn.Module):
+        raise InputError(
+            f"The assessor must be an Assessor or another torch module, not {type(assessor).__name__}. "
+            "A gSCR limit itself goes to exact_schedule or solve_with_gscr."
+        )
     if not np.isfinite(margin):
         raise InputError(f"margin must be a finite logit; got {margin}.")
     widths = (assessor.generators, assessor.plants) if isinstance(assessor, Assessor) else None

@@ -5,12 +5,11 @@ gives an inequality that every stable point meets, vᵀ·Bbus·v + Σ u·v²/xd 
 mode of an unstable point gives one that this point breaks.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -51,22 +50,6 @@ class Cuts:
         on, output = hourly(commitment, renewable, (self.support.shape[1], self.weights.shape[1]))
         room = np.tile(self.constant, (on.shape[0], 1))
         return [output @ self.weights.T <= room + on @ self.support.T] if len(self) else []
-
-    def at_hours(self, hours: Ints) -> "Cuts":
-        """These cuts, with point k renamed hours[k]."""
-        return replace(self, point=hours[self.point])
-
-    def own_hour_constraints(self, on: cp.Expression, output: cp.Expression) -> list[cp.Constraint]:
-        """Each cut only in the hour that its `point` names, which keeps a large problem sparse."""
-
-        def by_hour(rows: Floats, values: cp.Expression) -> cp.Expression:
-            cut, column = np.nonzero(rows)
-            entries = (rows[cut, column], (cut, self.point[cut] * rows.shape[1] + column))
-            return sp.csr_array(entries, shape=(len(self), values.size)) @ cp.vec(values, order="C")
-
-        return (
-            [by_hour(self.weights, output) <= self.constant + by_hour(self.support, on)] if len(self) else []
-        )
 
 
 def gscr_cuts(

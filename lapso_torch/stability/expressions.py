@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from lapso_torch.errors import InputError
+from lapso_torch.exact.ranges import as_array
 from lapso_torch.grid.tables import Floats
 
 _REARRANGING = ("index", "special_index", "transpose", "reshape", "Vstack", "Hstack")
@@ -17,7 +18,7 @@ def hourly(
     """Both as affine expressions with a row an hour. `widths` are the numbers of generators and plants."""
     pair = []
     for name, given in (("commitment", commitment), ("renewable", renewable)):
-        values = given if isinstance(given, cp.Expression) else cp.Constant(np.asarray(given, dtype=float))
+        values = given if isinstance(given, cp.Expression) else cp.Constant(as_array(name, given))
         if values.ndim not in (1, 2) or not values.is_affine():
             raise InputError(
                 f"{name} must be affine, of shape (hours, n) or (n,); its shape is {values.shape}."
@@ -41,7 +42,7 @@ def hourly_available(available: Any, shape: tuple[int, ...]) -> Floats:
     if available is None or isinstance(available, cp.Expression):
         raise InputError(f"{remedy} For a parameter, give the most that it will ever be.")
     try:
-        most = np.broadcast_to(np.asarray(available, dtype=float), shape)
+        most = np.broadcast_to(as_array("available", available), shape)
     except (TypeError, ValueError):
         raise InputError(f"{remedy} Got shape {np.shape(available)}.") from None
     if not (np.isfinite(most) & (most >= 0)).all():

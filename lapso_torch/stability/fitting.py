@@ -45,6 +45,10 @@ def fit_assessor(
     hidden = (() if linear else (10, 10)) if hidden is None else tuple(hidden)
     if linear == bool(hidden):
         raise InputError(f"A {kind} assessor takes {'no' if linear else 'one or more'} hidden layers.")
+    if not (isinstance(steps, int | np.integer) and steps >= 1 and 0 <= weight_decay < np.inf):
+        raise InputError(
+            f"steps is 1 or more and weight_decay 0 or more; got {steps!r} and {weight_decay!r}."
+        )
     unstable = data.unstable(limit)
     if unstable.all() or not unstable.any():
         raise InputError(
@@ -57,7 +61,7 @@ def fit_assessor(
     scaled = (features - centre) / spread
 
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.manual_seed(seed)
+        torch.default_generator.manual_seed(seed)
         widths = data.commitment.shape[1], data.renewable.shape[1]
         assessor = Assessor(*widths, hidden, input_convex=kind == "input_convex")
         if kind == "constrained_logistic":
@@ -76,12 +80,8 @@ def fit_assessor(
 
 class _Training:
     def __init__(self, assessor: Assessor, features: Tensor, labels: Tensor, weight_decay: float) -> None:
-        self.assessor, self.features, self.labels, self.weight_decay = (
-            assessor,
-            features,
-            labels,
-            weight_decay,
-        )
+        self.assessor, self.weight_decay = assessor, weight_decay
+        self.features, self.labels = features, labels
         self.nonnegative = assessor.inner_weights() if assessor.input_convex else []
         self.weights = assessor.input_weights() + assessor.inner_weights()
 

@@ -6,17 +6,19 @@ criterion. That gives a usable schedule early, and often shows that no further s
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from lapso_torch.exact import MilpReport, MilpStatus, solve_milp
-from lapso_torch.exact.milp.rounding import rounded_up, wants_rounding
-from lapso_torch.exact.milp.settings import Clock
+from lapso_torch.exact.milp.problems import Values, constrained, restore, sense, values_of
+from lapso_torch.exact.milp.report import relative_gap
+from lapso_torch.exact.milp.rounding import fullest, rounded_up, wants_rounding
+from lapso_torch.exact.milp.settings import Clock, without_search
 from lapso_torch.exact.milp.solve import solve_relaxation
 from lapso_torch.grid.tables import Flags, Floats
-from lapso_torch.stability.constraints import constrained
 from lapso_torch.stability.cuts import Cuts
 from lapso_torch.stability.expressions import is_binary
 
@@ -33,8 +35,8 @@ class Criterion(Protocol):
 
     def cuts(self, on: Floats, output: Floats) -> Cuts: ...
 
-    def safe_output(self, on: Floats, output: Floats) -> Floats | None:
-        """Outputs at or below which the criterion holds, if it can tell."""
+    def safe_output(self, on: Floats, output: Floats) -> Floats:
+        """`output`, scaled down in each hour until the criterion holds, if it can."""
 
 
 @dataclass
@@ -47,7 +49,7 @@ class OuterApproximation:
     criterion: Criterion
     clock: Clock
     cuts: Cuts | None = None
-    best: dict[cp.Variable, Any] = field(default_factory=dict)
+    best: Values = field(default_factory=dict)
     # Costs and bounds carry the sign that makes the problem a minimization.
     cost: float = math.inf
     bound: float = -math.inf
@@ -55,7 +57,7 @@ class OuterApproximation:
 
     @property
     def sign(self) -> int:
-        return -1 if isinstance(self.problem.objective, cp.Maximize) else 1
+        return sense(self.problem)
 
     def run(self, first_gap: float = 0.0) -> MilpReport:
         """Leave the best accepted solution in the variables. Early solves may stop at `first_gap`."""
@@ -79,7 +81,15 @@ class OuterApproximation:
             if search.status is MilpStatus.BEST_FOUND or self.clock.left <= 0:
                 break
             gap = wanted if met else max(wanted, min(gap, self._gap() / 4))
+        if not self.best and status is MilpStatus.NO_SOLUTION and is_binary(self.on):
+            self._turn_all_on()
         return self._report(MilpStatus.BEST_FOUND if self.best else status, search)
+
+    def _turn_all_on(self) -> None:
+        """The last resort at a time limit."""
+        on = fullest(self.problem, self.on, self.clock.settings)
+        if on is not None:
+            self._mend(on, np.zeros(self.output.shape))
 
     def _note_bound(self, solved: MilpReport) -> None:
         self.bound = float(np.fmax(self.bound, self.sign * solved.bound))
@@ -96,17 +106,14 @@ class OuterApproximation:
                 break
             self._note_bound(relaxed)
             point = np.asarray(self.on.value), np.asarray(self.output.value)
-            if (
-                not self._cut(*point)
-                or self._negligible(self.bound - before)
-                or self.clock.left < 2 * self.clock.elapsed
-            ):
+            short_of_time = self.clock.left < 2 * self.clock.elapsed
+            if not self._cut(*point) or self._negligible(self.bound - before) or short_of_time:
                 break
         if point:
             self._mend(rounded_up(point[0]), point[1])
 
     def _negligible(self, change: float) -> bool:
-        return abs(change) < 0.1 * self.clock.settings.gap * abs(self.bound)
+        return abs(change) < 0.1 * self.clock.settings.gap * abs(self.bound) < math.inf
 
     def _point(self) -> tuple[Floats, Floats]:
         on, output = np.asarray(self.on.value), np.asarray(self.output.value)
@@ -124,40 +131,46 @@ class OuterApproximation:
             return False
         if self.sign * solved.objective < self.cost:
             self.cost = self.sign * solved.objective
-            self.best = {variable: variable.value for variable in self.problem.variables()}
+            self.best = values_of(self.problem)
         return True
 
     def _mend(self, on: Floats, output: Floats) -> None:
         """Look for the cheapest outputs that meet the criterion under this commitment."""
-        settings, before = replace(self.clock.settings, time_limit=None), math.inf
+        settings, before = without_search(self.clock.settings), math.inf
         for _ in range(_HELD_ROUNDS if is_binary(self.on) else 0):
             solved = solve_milp(self._with_cuts(self.on == on), settings)
-            if (
-                not solved.has_solution
-                or self._accept_or_cut(solved)
-                or self.sign * solved.objective >= self.cost
-            ):
+            if not solved.has_solution:
+                break
+            if self._accept_or_cut(solved) or self.sign * solved.objective >= self.cost:
                 return
             output, change, before = self._point()[1], solved.objective - before, solved.objective
-            if (self.clock.left < 0 or self._negligible(change)) and self.criterion.safe_output(
-                on, output
-            ) is not None:
+            if self.clock.left < 0 or self._negligible(change):
                 break
-        if (safe := self.criterion.safe_output(on, output)) is not None:
-            solved = solve_milp(constrained(self.problem, [self.on == on, self.output <= safe]), settings)
-            if solved.has_solution:
-                self._accept_or_cut(solved)
+        held = [self.on == on, self.output <= self.criterion.safe_output(on, output)]
+        solved = solve_milp(constrained(self.problem, held), settings)
+        if solved.has_solution:
+            self._accept_or_cut(solved)
 
     def _with_cuts(self, *others: cp.Constraint) -> cp.Problem:
-        rows = self.cuts.own_hour_constraints(self.on, self.output) if self.cuts else []
+        rows = [_in_own_hours(self.cuts, self.on, self.output)] if self.cuts else []
         return constrained(self.problem, [*rows, *others])
 
     def _gap(self) -> float:
-        return (self.cost - self.bound) / max(abs(self.cost), 1e-9) if self.best else math.inf
+        return relative_gap(self.cost, min(self.bound, self.cost)) if self.best else math.inf
 
     def _report(self, status: MilpStatus, search: MilpReport) -> MilpReport:
-        for variable in self.problem.variables():
-            variable.save_value(self.best.get(variable))
+        restore(self.problem, self.best)
         objective = self.sign * self.cost if self.best else math.nan
         bound = self.sign * min(self.bound, self.cost) if math.isfinite(self.bound) else math.nan
         return replace(search, status=status, objective=objective, bound=bound, seconds=self.clock.elapsed)
+
+
+def _in_own_hours(cuts: Cuts, on: cp.Expression, output: cp.Expression) -> cp.Constraint:
+    """Each cut only in the hour that its `point` names, which keeps a large problem sparse."""
+
+    def by_hour(rows: Floats, values: cp.Expression) -> cp.Expression:
+        cut, column = np.nonzero(rows)
+        entries = (rows[cut, column], (cut, cuts.point[cut] * rows.shape[1] + column))
+        return sp.csr_array(entries, shape=(len(cuts), values.size)) @ cp.vec(values, order="C")
+
+    return by_hour(cuts.weights, output) <= cuts.constant + by_hour(cuts.support, on)

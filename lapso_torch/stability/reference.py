@@ -1,16 +1,16 @@
 """The exact reference: the cheapest solution whose true gSCR meets the limit, with no extra binaries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from lapso_torch.exact import MilpReport, MilpSettings
+from lapso_torch.exact.milp.problems import constrained
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Flags, Floats
-from lapso_torch.stability.constraints import constrained
 from lapso_torch.stability.cuts import Cuts, gscr_cuts
 from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
 from lapso_torch.stability.hull import hull_of_cuts
@@ -20,6 +20,7 @@ from lapso_torch.stability.strength import check_limit, every_commitment, gscr
 OVERSHOOT = 1e-5  # cuts aim this share above the limit, so that finitely many of them reach it
 _ENUMERATED_UNITS = 7  # up to here, every commitment gives a first cut
 _FIRST_GAP = 0.02
+_SLIVER = 1e-3  # of a unit, where the commitment may be fractional
 
 
 def solve_with_gscr(
@@ -37,10 +38,10 @@ def solve_with_gscr(
     commitment, renewable: (hours, generators) and (hours, plants) of net MW, arrays or affine expressions.
     available: optional numbers such that 0 ≤ renewable ≤ available. They make the search shorter.
 
-    Any solution returned meets the limit, also at a time limit. The time limit covers all the solves, but a
-    last continuous one may overrun it.
+    Any solution returned meets the limit, also at a time limit. The time limit covers all the searches;
+    a few solves with the commitment held may follow it.
     """
-    clock = Clock(settings or MilpSettings())
+    clock = Clock(settings)
     on, output = hourly(commitment, renewable, (len(grid.generators), len(grid.renewables)))
     criterion = _Strength(grid, check_limit(limit))
     most = hourly_available(grid.renewables.capacity if available is None else available, output.shape)
@@ -48,10 +49,13 @@ def solve_with_gscr(
     patterns = every_commitment(len(grid.generators)) if small else _merit_order(grid)
     below = np.inf if available is None else criterion.target  # other cuts cannot bind within `available`
     first = gscr_cuts(grid, patterns[:, None], most, criterion.target, below=below)
-    rows: list[cp.Constraint] = [on @ grid.generators.in_service.astype(float) >= 1]
+    # With no unit on, gSCR is 0 even at night, which no cut says.
+    rows: list[cp.Constraint] = [
+        on @ grid.generators.in_service.astype(float) >= (1 if is_binary(on) else _SLIVER)
+    ]
     if small and available is not None and is_binary(on):
         rows += [*hull_of_cuts(first, on, output, most), output >= 0, output <= most]
-    first = first.at_hours(np.tile(np.arange(len(most)), len(patterns)))
+    first = replace(first, point=first.point % len(most))  # the hour of each
     search = OuterApproximation(constrained(problem, rows), on, output, criterion, clock, first)
     return search.run(0.0 if small else _FIRST_GAP)
 

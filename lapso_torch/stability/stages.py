@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lapso_torch.errors import InputError
+from lapso_torch.exact.milp.problems import constrained
 from lapso_torch.grid import Grid
 from lapso_torch.layers.flat import Flat
 from lapso_torch.operations import DecisionChain, Dispatch, Redispatch, StochasticDispatch
@@ -18,7 +19,7 @@ from lapso_torch.operations.grid_solution import net_renewable
 from lapso_torch.operations.pieces import times
 from lapso_torch.operations.stage import Stage, units_on
 from lapso_torch.stability.assessor import Assessor
-from lapso_torch.stability.constraints import assessor_constraints, constrained
+from lapso_torch.stability.constraints import assessor_constraints
 from lapso_torch.stability.cuts import Cuts
 from lapso_torch.stability.strength import check_limit, gscr
 

@@ -91,18 +91,17 @@ def test_a_binary_within_tolerance_times_a_large_m_is_caught():
     kkt = form_kkt(climber(), {"x": (2, 8)}, M=1e5)
     x, y = kkt.parameters["x"], kkt.variables["y"]
     lax = MilpSettings(options={"mip_feasibility_tolerance": 1e-3, "presolve": "off"})
-    assert solve_milp(cp.Problem(cp.Minimize(x + y), kkt.constraints), lax).objective < 6
+    assert cp.Problem(cp.Minimize(x + y), kkt.constraints).solve("HIGHS", **lax.options) < 6
     with pytest.raises(FollowerError, match="not optimal"):
         kkt.check()
     assert solve_bilevel(cp.Minimize(x + y), [], kkt, lax).objective == pytest.approx(7)
 
 
-def test_a_leak_that_strict_tolerances_leave_is_an_error_without_values():
+def test_a_leak_that_strict_tolerances_leave_is_a_failure_without_values():
     kkt = form_kkt(climber(), {"x": (2, 8)}, M=1e12)
     x, y = kkt.parameters["x"], kkt.variables["y"]
-    with pytest.raises(FollowerError):
-        solve_bilevel(cp.Minimize(x + y), [], kkt, MilpSettings(options={"presolve": "off"}))
-    assert y.value is None
+    report = solve_bilevel(cp.Minimize(x + y), [], kkt, MilpSettings(options={"presolve": "off"}))
+    assert (report.status, y.value) == (MilpStatus.FAILED, None)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -248,3 +247,14 @@ def test_integer_variables_and_an_unsolved_check_are_refused():
         form_kkt(cp.Problem(cp.Minimize(on)))
     with pytest.raises(InputError, match="no solution to check"):
         form_kkt(climber(), {"x": (2, 8)}).check()
+
+
+def test_a_leader_on_the_followers_own_variables_is_refused():
+    problem = climber()
+    kkt = form_kkt(problem, {"x": (2, 8)})
+    x, y = problem.param_dict["x"], problem.var_dict["y"]
+    x.value = 2.0
+    with pytest.raises(InputError, match=r"\.variables\['y'\]"):
+        solve_bilevel(cp.Minimize(kkt.parameters["x"] + y), [y >= 0], kkt)
+    with pytest.raises(InputError, match=r"\.parameters\['x'\]"):
+        solve_bilevel(cp.Minimize(kkt.variables["y"]), [kkt.variables["y"] >= x], kkt)

@@ -79,7 +79,7 @@ def test_infeasibility_clears_earlier_values(solver):
     assert solve_milp(problem, MilpSettings(solver)).objective == 0
     least.value = 0.1
     report = solve_milp(problem, MilpSettings(solver))
-    assert x.value is None
+    assert x.value is None and problem.value is None
     with pytest.raises(MilpError, match="The plan is infeasible") as caught:
         report.require_solution("The plan")
     assert pickle.loads(pickle.dumps(caught.value)).report.status is report.status
@@ -113,8 +113,43 @@ def test_bad_settings_are_named(monkeypatch):
         ({"solver": "higs"}, "Did you mean 'highs'"),
         ({"solver": "mosek"}, "pip install mosek"),
         ({"gap": 5}, "fraction"),
+        ({"gap": "1%"}, "fraction"),
         ({"time_limit": 0}, "positive"),
         ({"options": {"speed": 11}}, "no option 'speed'"),
     ]:
         with pytest.raises(InputError, match=message):
             solve_milp(knapsack(3)[0], MilpSettings(**settings))
+
+
+@every_solver
+def test_the_gap_counts_the_objectives_constant(solver):
+    problem, _, _ = knapsack(40, rows=5)
+    best = solve_milp(problem, MilpSettings(gap=0)).objective
+    shifted = cp.Problem(cp.Maximize(problem.objective.expr - best + 5), problem.constraints)
+    report = solve_milp(shifted, MilpSettings(solver, gap=0.05))
+    assert report.status is MilpStatus.OPTIMAL and shifted.value == report.objective
+    assert 5 / 1.05 <= report.objective <= 5 + 1e-6 <= report.bound + 2e-6
+
+
+def test_tiny_costs_are_optimized_too():
+    problem, _, _ = knapsack(30, rows=3)
+    tiny = cp.Problem(cp.Maximize(1e-9 * problem.objective.expr), problem.constraints)
+    found, best = (solve_milp(each, MilpSettings(gap=0)).objective for each in (tiny, problem))
+    assert 1e9 * found == pytest.approx(best)
+
+
+def test_a_solver_told_to_stop_early_proves_no_optimum():
+    problem, _, _ = knapsack(60, rows=8)
+    report = solve_milp(problem, MilpSettings(gap=0, options={"mip_rel_gap": 0.5}))
+    assert report.status is MilpStatus.BEST_FOUND
+
+
+def test_a_coefficient_that_highs_drops_gives_no_wrong_optimum():
+    x = cp.Variable(bounds=[0, 1e12])
+    report = solve_milp(cp.Problem(cp.Maximize(x), [1e-10 * x <= 1]))
+    assert (report.status, x.value) == (MilpStatus.FAILED, None)
+
+
+def test_settings_of_another_type_are_refused():
+    with pytest.raises(InputError, match="must be a MilpSettings"):
+        solve_milp(knapsack(3)[0], "scip")

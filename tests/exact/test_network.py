@@ -218,3 +218,18 @@ def test_a_start_is_a_feasible_point_of_the_encoding():
         variable.save_value(start)
     assert max(constraint.violation().max() for constraint in encoding.constraints) < 1e-9
     np.testing.assert_allclose(encoding.output.value, value(network, point))
+
+
+@pytest.mark.parametrize("seed", [0, 3, 5])
+def test_wide_bounds_let_no_binary_leak(seed):
+    torch.manual_seed(seed)
+    network = nn.Sequential(nn.Linear(3, 8), nn.ReLU(), nn.Linear(8, 6), nn.ReLU(), nn.Linear(6, 1)).double()
+    encoding = form_milp(network, (np.full(3, -1e6), np.full(3, 1e6)))
+    centre = np.random.default_rng(seed).normal(size=3)
+    # Leaving the centre costs more than the network's steepest slope gains, so the optimum is there.
+    objective = cp.Maximize(encoding.output[0] - 30 * cp.norm1(encoding.input - centre))
+    report = solve_milp(cp.Problem(objective, encoding.constraints))
+    assert report.status == "optimal"
+    assert report.objective == pytest.approx(network(torch.tensor(centre)).item(), abs=1e-5)
+    with pytest.warns(UserWarning, match="Narrow the bounds"):
+        form_milp(network, (np.full(3, -1e9), np.full(3, 1e9)))

@@ -92,3 +92,8 @@ def test_bad_requests_are_named():
     ]:
         with pytest.raises(InputError, match=message):
             fit_assessor(COARSE, *arguments, hidden=[3])
+
+
+def test_nan_is_not_judged_stable():
+    with pytest.raises(InputError, match="NaN"):
+        Assessor(5, 4).logits(np.ones(5), [1, 2, np.nan, 4])

@@ -103,3 +103,11 @@ def test_telling_it_what_is_available_changes_no_optimum(seed):
     )
     assert told.objective == pytest.approx(untold.objective, rel=3e-4)
     assert (output.value < available - 1).any()
+
+
+def test_a_commitment_may_be_less_than_one_unit():
+    on, output = np.array([0, 0.5, 0, 0, 0]), cp.Variable(4, nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.sum(output)))
+    expected = cp.Problem(problem.objective, [semidefinite(GRID, on, output, LIMIT)]).solve("CLARABEL")
+    report = solve_with_gscr(problem, GRID, on, output, LIMIT, MilpSettings(gap=1e-2))
+    assert report.objective == pytest.approx(expected, rel=1e-2)

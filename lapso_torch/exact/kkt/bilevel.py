@@ -1,19 +1,19 @@
 """Solving a leader's problem over KKT encodings: guessed bounds are grown, and the answer is checked."""
 
-import math
-import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact.kkt.encoding import FollowerError, KktEncoding
+from lapso_torch.exact.kkt.guesses import MOST_GROWTH, joined
+from lapso_torch.exact.milp.problems import constrained, restore, sense, values_of
 from lapso_torch.exact.milp.report import MilpReport, MilpStatus
-from lapso_torch.exact.milp.settings import MilpSettings, strict, time_left
+from lapso_torch.exact.milp.settings import Clock, MilpSettings, strict
 from lapso_torch.exact.milp.solve import solve_milp
-
-_MOST_GROWTH = 3
 
 
 @dataclass(frozen=True)
@@ -35,63 +35,78 @@ def solve_bilevel(
     then solved afresh; if one is not at its optimum, the solve is repeated with stricter tolerances, and
     then `FollowerError` is raised. The solution is left in the variables' `.value`.
     """
-    began, settings = time.perf_counter(), settings or MilpSettings()
+    clock = Clock(settings)
     followers = [followers] if isinstance(followers, KktEncoding) else list(followers)
+    leader = _leader(objective, constraints, followers)
+    problem = _bilevel(leader, followers)
+    report = _solve_checked(problem, followers, clock)
+    for _ in range(MOST_GROWTH):
+        states, values = [dict(vars(follower)) for follower in followers], values_of(problem)
+        finished = report.status in (MilpStatus.OPTIMAL, MilpStatus.INFEASIBLE)
+        if not finished or not sum(follower.grow() for follower in followers):
+            break
+        smaller, before, problem = problem, report, _bilevel(leader, followers)
+        report = _solve_checked(problem, followers, clock)
+        gain = sense(problem) * (before.objective - report.objective)
+        if before.has_solution and not gain > (clock.settings.gap + 1e-7) * max(abs(before.objective), 1.0):
+            if report.status not in (
+                MilpStatus.OPTIMAL,
+                MilpStatus.UNBOUNDED,
+            ):  # the smaller bounds' answer stands
+                report = before
+                for follower, state in zip(followers, states, strict=True):
+                    vars(follower).update(state)
+                restore(smaller, values)
+            break
+    condition = joined(follower.condition for follower in followers)
+    return BilevelReport(**vars(replace(report, seconds=clock.elapsed)), condition=condition)
+
+
+def _leader(objective: Any, constraints: Sequence[cp.Constraint], followers: list[KktEncoding]) -> cp.Problem:
+    """The leader's problem alone, checked."""
     if not all(isinstance(follower, KktEncoding) for follower in followers):
         raise InputError("followers must be results of form_kkt.")
+    if not isinstance(objective, cp.Minimize | cp.Maximize) or not isinstance(constraints, Sequence):
+        raise InputError(
+            "Give the leader's cp.Minimize or cp.Maximize, and a list of its constraints, maybe empty."
+        )
+    given = cp.Problem(objective, list(constraints))
+    used = {leaf.id for leaf in (*given.variables(), *given.parameters())}
+    for follower in followers:
+        for kind, leaves in (
+            ("variables", follower.problem.variables()),
+            ("parameters", follower.problem.parameters()),
+        ):
+            if name := next((leaf.name() for leaf in leaves if leaf.id in used), None):
+                raise InputError(
+                    f"The leader uses the follower's own {name}, which the KKT conditions do not constrain. "
+                    f"Use the encoding's .{kind}[{name!r}]."
+                )
     encoded = {constraint.id for follower in followers for constraint in follower.constraints}
-    own = [constraint for constraint in constraints if constraint.id not in encoded]
-
-    def attempt() -> tuple[cp.Problem, MilpReport]:
-        problem = cp.Problem(objective, [*own, *(c for follower in followers for c in follower.constraints)])
-        return problem, _solve_checked(problem, followers, settings, began)
-
-    problem, report = attempt()
-    sign = -1 if isinstance(objective, cp.Maximize) else 1
-    for _ in range(_MOST_GROWTH):
-        guessed = [follower for follower in followers if follower._bounded.proved is not None]
-        if not guessed or report.status not in (MilpStatus.OPTIMAL, MilpStatus.INFEASIBLE):
-            break
-        before, values = report, {variable: variable.value for variable in problem.variables()}
-        states = [dict(vars(follower)) for follower in guessed]
-        for follower in guessed:
-            follower._encode(follower._bounded.grown())
-        problem, report = attempt()
-        gain = sign * (before.objective - report.objective)
-        if before.has_solution and not gain > (settings.gap + 1e-7) * max(abs(before.objective), 1.0):
-            if report.status is not MilpStatus.OPTIMAL:  # out of time, so the smaller bounds' answer stands
-                report = before
-                for follower, state in zip(guessed, states, strict=True):
-                    vars(follower).update(state)
-                for variable, value in values.items():
-                    variable.save_value(value)
-            break
-    condition = "; ".join(follower.condition for follower in followers if follower.condition) or None
-    return BilevelReport(**vars(replace(report, seconds=time.perf_counter() - began)), condition=condition)
+    return cp.Problem(objective, [c for c in given.constraints if c.id not in encoded])
 
 
-def _solve_checked(
-    problem: cp.Problem, followers: list[KktEncoding], settings: MilpSettings, began: float
-) -> MilpReport:
-    def solve(chosen: MilpSettings) -> MilpReport:
-        report = solve_milp(problem, time_left(chosen, began))
+def _bilevel(leader: cp.Problem, followers: list[KktEncoding]) -> cp.Problem:
+    return constrained(leader, (c for follower in followers for c in follower.constraints))
+
+
+def _solve_checked(problem: cp.Problem, followers: list[KktEncoding], clock: Clock) -> MilpReport:
+    def solve(settings: MilpSettings) -> MilpReport:
+        report = solve_milp(problem, settings)
         for follower in followers if report.has_solution else ():
             follower.check()
         return report
 
+    with suppress(FollowerError):
+        return solve(clock.share(1))
     try:
-        return solve(settings)
-    except FollowerError:
-        pass
-    try:
-        report = solve(strict(settings))
-        if math.isnan(report.objective):
+        report = solve(strict(clock.share(1)))
+        if not report.has_solution:
             raise FollowerError(
                 "The only solution found broke a follower's optimality, and under stricter tolerances the "
                 f"solver ended as {report.status}. Narrow the parameters' bounds, or leave M out."
             )
     except FollowerError:
-        for variable in problem.variables():
-            variable.value = None
+        restore(problem, {})
         raise
     return report

@@ -13,7 +13,7 @@ import numpy as np
 
 from lapso_torch.exact.kkt.propagation import MARGIN, ZERO, Rules, propagate_all
 from lapso_torch.exact.kkt.system import KktSystem
-from lapso_torch.exact.milp.solvers import load_highs
+from lapso_torch.exact.milp.highs import load_highs
 
 _ROUNDS, _MOST_ROUNDS = 2, 8  # the further ones while infinite bounds still become finite
 _MOST_CUTS = 64

@@ -6,11 +6,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import torch
 
 from lapso_torch.errors import InputError, LapsoError, unknown_name
 from lapso_torch.exact.kkt.follower import not_optimal
 from lapso_torch.exact.kkt.guesses import Bounded, ConditionalWarning, bound_follower
+from lapso_torch.exact.ranges import Range, checked_range, declared_range
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import Block, StandardForm
 
@@ -23,13 +23,15 @@ class KktEncoding:
     """Constraints under which `variables` are an optimum of the problem at `parameters`.
 
     Attributes:
+        problem: what was encoded. Its own variables and parameters take no part in the constraints.
         variables, parameters: cvxpy variables by name, in the original shapes after any sample axis.
         constraints: they also hold the parameters within their bounds.
         binaries: how many binary variables the constraints hold.
         condition: None if the constraints are proved to admit every optimum; otherwise what they assume.
     """
 
-    def __init__(self, bounded: Bounded, samples: int | None) -> None:
+    def __init__(self, problem: cp.Problem, bounded: Bounded, samples: int | None) -> None:
+        self.problem = problem
         signature, batch = bounded.form.signature, () if samples is None else (samples,)
         self.variables = _variables(signature.variables, batch)
         self.parameters = _variables(signature.parameters, batch)
@@ -51,6 +53,14 @@ class KktEncoding:
                 "tolerance on binaries, times a large bound, has let a slack and its multiplier both be "
                 "positive. Use solve_bilevel, narrow the parameters' bounds, or leave M out."
             )
+
+    def grow(self) -> bool:
+        """Rebuild `constraints` with every guessed bound ten times as large. False if none can grow."""
+        grown = self._bounded.grown()
+        if grown is self._bounded:
+            return False
+        self._encode(grown)
+        return True
 
     def __repr__(self) -> str:
         verdict = f"conditional on {self.condition}" if self.condition else "proved"
@@ -110,48 +120,14 @@ def form_kkt(
             ConditionalWarning,
             stacklevel=2,
         )
-    return KktEncoding(bounded, samples)
+    return KktEncoding(problem, bounded, samples)
 
 
 def _variables(blocks: dict[str, Block], batch: tuple[int, ...]) -> dict[str, cp.Variable]:
     return {name: cp.Variable(batch + block.shape, name=name) for name, block in blocks.items()}
 
 
-def declared_range(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
-    """The range that the parameters' signs and bounds declare, with infinite ends where there is none."""
-    largest = np.finfo(float).max
-    lowest, highest = form.signature.lowest, form.signature.highest
-    return np.where(lowest <= -largest, -np.inf, lowest), np.where(highest >= largest, np.inf, highest)
-
-
-def checked_range(name: str, pair: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """A user's (lower, upper) as two arrays of `shape`. None stands for no bound."""
-    try:
-        lower, upper = (
-            np.broadcast_to(_numbers(default if end is None else end), shape)
-            for end, default in zip(pair, (-np.inf, np.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The bounds of {name} must be a pair (lower, upper) of numbers or arrays that fit shape {shape}."
-        ) from None
-    faulty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
-    if faulty.any():
-        entry = tuple(np.argwhere(faulty)[0].tolist())
-        raise InputError(
-            f"{name}{list(entry) or ''} has bounds from {lower[entry]} to {upper[entry]}, which no number "
-            "meets. Give (lower, upper)."
-        )
-    return lower, upper
-
-
-def _numbers(value: Any) -> np.ndarray:
-    return np.asarray(value.detach().cpu().double() if torch.is_tensor(value) else value, dtype=float)
-
-
-def _ranges(
-    form: StandardForm, bounds: Mapping[str, Any], samples: int | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _ranges(form: StandardForm, bounds: Mapping[str, Any], samples: int | None) -> Range:
     blocks, count = form.signature.parameters, samples or 1
     if not isinstance(bounds, Mapping):
         raise InputError("bounds must map parameters' names to (lower, upper), such as {'x': (0, 10)}.")

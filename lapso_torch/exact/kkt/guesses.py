@@ -1,23 +1,22 @@
 """Bounds for a whole follower: proved where possible, otherwise guessed and marked as such."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact.kkt.bounds import KktBounds
-from lapso_torch.exact.kkt.follower import Follower, encode, feasible, solve_plainly
-from lapso_torch.exact.kkt.system import KktSystem, kkt_system, with_one
-from lapso_torch.exact.milp.settings import MilpSettings
-from lapso_torch.exact.milp.solve import solve_milp
+from lapso_torch.exact.kkt.follower import Follower, encode, solve_plainly
+from lapso_torch.exact.kkt.proof import suffices
+from lapso_torch.exact.kkt.system import kkt_system, with_one
+from lapso_torch.exact.ranges import Range, product_range
 from lapso_torch.program.form import StandardForm
 
 _TRIALS = 24
 _MULTIPLIER_ROOM, _SLACK_ROOM = 10.0, 100.0  # times the largest value met
-_MOST_LIMITS_TO_PROVE = 64
-_PROOF = MilpSettings(gap=0.0, options={"mip_max_nodes": 2000})
+MOST_GROWTH = 3  # how often a search grows its guesses
 
 
 class ConditionalWarning(UserWarning):
@@ -46,20 +45,26 @@ class Bounded:
         """With every guess ten times as large."""
         return self if self.proved is None else _guess(self.form, self.proved, 10 * self.room)
 
-    def primal_range(self) -> tuple[np.ndarray, np.ndarray]:
+    def primal_range(self) -> Range:
         """Bounds on the optimal values of the standard form's variables, each (samples, variables)."""
-        recovery, stop = self.bounds.system.recovery, self.bounds.system.columns.x.stop
-        rising, falling = recovery.maximum(0), recovery.minimum(0)
-        lower, upper = self.bounds.lower[:, :stop].T, self.bounds.upper[:, :stop].T
-        return (rising @ lower + falling @ upper).T, (rising @ upper + falling @ lower).T
+        system = self.bounds.system
+        return product_range(
+            system.recovery,
+            *(end[:, : system.columns.x.stop] for end in (self.bounds.lower, self.bounds.upper)),
+        )
+
+
+def joined(conditions: Iterable[str | None]) -> str | None:
+    """All that is assumed, or None if nothing is."""
+    return "; ".join(filter(None, conditions)) or None
 
 
 def bound_follower(
     form: StandardForm, lowest: np.ndarray, highest: np.ndarray, big_m: float | None = None
 ) -> Bounded:
     """Bounds for parameters from `lowest` to `highest`, each (samples, parameters), or else one `big_m`."""
-    if big_m is not None and not 0 < big_m < np.inf:
-        raise InputError(f"M must be a positive number, not {big_m}. Leave it out to have bounds derived.")
+    if not (big_m is None or (isinstance(big_m, Real) and 0 < big_m < np.inf)):
+        raise InputError(f"M must be a positive number, not {big_m!r}. Leave it out to have bounds derived.")
     system = kkt_system(form)
     proved = KktBounds(system, *system.box(lowest, highest))
     solvable = proved.propagate()
@@ -83,7 +88,7 @@ def _guess(form: StandardForm, proved: KktBounds, room: float) -> Bounded:
         low, high = proved.lower[:, system.couplings], proved.upper[:, system.couplings]
         bounds.lower[:, system.couplings] = np.where(np.isinf(low), high.clip(None, 0) - multiplier, low)
         bounds.upper[:, system.couplings] = np.where(np.isinf(high), low.clip(0) + multiplier, high)
-        if not (bounds.propagate().all() and bounds.finite and _suffices(form, proved, bounds)):
+        if not (bounds.propagate().all() and bounds.finite and suffices(form, proved, bounds)):
             guesses.append("multiplier")
     for name, part, guess in (
         ("multiplier", at.multiplier, multiplier),
@@ -121,60 +126,6 @@ def _largest_met(form: StandardForm, bounds: KktBounds) -> tuple[float, float]:
     return (
         max(np.nan_to_num(slack).max(initial=0.0), size),
         max(np.abs(np.nan_to_num(multiplier)).max(initial=0.0), np.abs(t @ system.cost.T).max(), 1.0),
-    )
-
-
-def _suffices(form: StandardForm, proved: KktBounds, guessed: KktBounds) -> bool:
-    """Try to prove guessed bounds on the couplings' multipliers, for the hull of all samples.
-
-    Let each coupling be broken, at its bound as the price. That *elastic* problem has multipliers within
-    the bounds by construction. If none of its optima breaks anything, they are the follower's optima, with
-    those multipliers. Its optima form a connected set, so it is enough to look for a breach of at most 1.
-    """
-    system, at = proved.system, proved.system.columns
-    if len(system.side) > _MOST_LIMITS_TO_PROVE:
-        return False
-    lowest, highest = (end[:, system.couplings] for end in (guessed.lower, guessed.upper))
-    was_open = np.isinf(proved.upper - proved.lower)[:, system.couplings].any(0)
-    # Of a guess only its own value holds for every sample; a proved end is widened so that it never ties.
-    prices = np.stack([2 * highest.max(0).clip(0) + 1, 1 - 2 * lowest.min(0).clip(None, 0)])
-    elastic = _elastic(system, prices)
-    hull = proved.lower[:, at.t].min(0)[None, :-1], proved.upper[:, at.t].max(0)[None, :-1]
-    bounds = KktBounds(elastic, *elastic.box(*hull))
-    breach = slice(elastic.columns.x.stop - prices.size, elastic.columns.x.stop)
-    bounds.upper[:, breach] = 1.0
-    bounds.propagate()
-    bounds.tighten()
-    if not bounds.finite:
-        return False
-    follower = encode(bounds)
-    constraints = [*follower.constraints, *feasible(form, follower.theta)[1]]
-    report = solve_milp(cp.Problem(cp.Maximize(cp.sum(follower.unknowns[:, breach])), constraints), _PROOF)
-    if not (report.has_solution and report.bound <= 1e-5 and report.objective <= 1e-5):
-        return False
-    # What is proved is the prices, so they become the bounds.
-    guessed.lower[:], guessed.upper[:] = proved.lower, proved.upper
-    columns = system.couplings[was_open]
-    guessed.upper[:, columns] = np.minimum(guessed.upper[:, columns], prices[0, was_open])
-    guessed.lower[:, columns] = np.maximum(guessed.lower[:, columns], -prices[1, was_open])
-    guessed.propagate()
-    return True
-
-
-def _elastic(system: KktSystem, prices: np.ndarray) -> KktSystem:
-    """Each row becomes row·x − over + under, with over, under ≥ 0 at `prices`, (2, rows)."""
-    (k, n), extra = system.rows.shape, prices.size
-    cost = np.zeros((extra, system.cost.shape[1]))
-    cost[:, -1] = prices.ravel()
-    return replace(
-        system,
-        hessian=sp.block_diag([system.hessian, sp.csr_array((extra, extra))], format="csr"),
-        cost=sp.vstack([system.cost, sp.csr_array(cost)], format="csr"),
-        rows=sp.hstack([system.rows, -sp.eye_array(k), sp.eye_array(k)], format="csr"),
-        target=np.append(system.target + extra * (system.target >= n), n + np.arange(extra)),
-        side=np.append(system.side, -np.ones(extra)),
-        level=sp.vstack([system.level, sp.csr_array(cost.shape)], format="csr"),
-        equality=np.append(system.equality, np.zeros(extra, dtype=bool)),
     )
 
 

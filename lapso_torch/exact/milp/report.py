@@ -17,6 +17,15 @@ class MilpStatus(StrEnum):
     INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
     FAILED = "failed"
 
+    @property
+    def has_solution(self) -> bool:
+        return self in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND)
+
+
+def relative_gap(value: float, bound: float) -> float:
+    distance = abs(value - bound)
+    return 0.0 if distance <= 1e-9 else distance / max(abs(value), 1e-9)
+
 
 @dataclass(frozen=True)
 class MilpReport:
@@ -37,13 +46,12 @@ class MilpReport:
 
     @property
     def has_solution(self) -> bool:
-        return self.status in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND)
+        return self.status.has_solution
 
     @property
     def gap(self) -> float:
         """|objective − bound| / |objective|, or NaN if either is unknown."""
-        distance = abs(self.objective - self.bound)
-        return 0.0 if distance <= 1e-9 else distance / max(abs(self.objective), 1e-9)
+        return relative_gap(self.objective, self.bound)
 
     def require_solution(self, what: str = "The problem", if_infeasible: str = "") -> None:
         """Raise `MilpError` unless there is a solution. `if_infeasible` is the caller's remedy."""
@@ -56,8 +64,8 @@ class MilpReport:
             MilpStatus.INFEASIBLE_OR_UNBOUNDED: f"is infeasible or unbounded. {if_infeasible}",
             MilpStatus.NO_SOLUTION: f"had no solution yet when {self.solver} reached a limit after "
             f"{self.seconds:.3g} s. Raise time_limit.",
-            MilpStatus.FAILED: f"made {self.solver} fail. Rescale very large or very small numbers, try "
-            "another solver, or set verbose=True to see the solver's log.",
+            MilpStatus.FAILED: f"made {self.solver} fail. Narrow very wide bounds, rescale very large or "
+            "very small numbers, try another solver, or set verbose=True to see its log.",
         }
         raise MilpError(f"{what} {reasons[self.status]}", self)
 

@@ -3,18 +3,14 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact.milp.solvers import SOLVERS
 
-_STRICT = {
-    "highs": {"mip_feasibility_tolerance": 1e-9},
-    "scip": {"numerics/feastol": 1e-9},
-    "gurobi": {"IntFeasTol": 1e-9},
-    "mosek": {"MSK_DPAR_MIO_TOL_ABS_RELAX_INT": 1e-9},
-}
+_MOST_NODES = 100
 
 
 @dataclass(frozen=True)
@@ -28,6 +24,7 @@ class MilpSettings:
     """
 
     solver: str = "highs"
+    _: KW_ONLY
     gap: float = 1e-4
     time_limit: float | None = None
     verbose: bool = False
@@ -38,17 +35,29 @@ class MilpSettings:
         if self.solver not in SOLVERS:
             raise InputError(unknown_name("mixed-integer solver", self.solver, SOLVERS))
         SOLVERS[self.solver].require_installed()
-        if not 0 <= self.gap < 1:
-            raise InputError(f"gap is a fraction from 0 up to 1 (0.001 is 0.1%), not {self.gap}.")
-        if self.time_limit is not None and not 0 < self.time_limit < math.inf:
-            raise InputError(f"time_limit is a positive number of seconds or None, not {self.time_limit}.")
+        if not (isinstance(self.gap, Real) and 0 <= self.gap < 1):
+            raise InputError(f"gap is a fraction from 0 up to 1 (0.001 is 0.1%), not {self.gap!r}.")
+        if not (
+            self.time_limit is None or (isinstance(self.time_limit, Real) and 0 < self.time_limit < math.inf)
+        ):
+            raise InputError(f"time_limit is a positive number of seconds or None, not {self.time_limit!r}.")
+        if not isinstance(self.options, Mapping):
+            raise InputError(f"options maps the solver's own option names to values; got {self.options!r}.")
+
+
+def checked_settings(settings: MilpSettings | None, default: MilpSettings | None = None) -> MilpSettings:
+    if settings is not None and not isinstance(settings, MilpSettings):
+        raise InputError(
+            f"settings must be a MilpSettings, such as MilpSettings(time_limit=60); got {settings!r}."
+        )
+    return settings or default or MilpSettings()
 
 
 class Clock:
     """One time limit, shared by several solves."""
 
-    def __init__(self, settings: MilpSettings) -> None:
-        self.settings, self._began = settings, time.perf_counter()
+    def __init__(self, settings: MilpSettings | None, default: MilpSettings | None = None) -> None:
+        self.settings, self._began = checked_settings(settings, default), time.perf_counter()
 
     @property
     def elapsed(self) -> float:
@@ -58,22 +67,24 @@ class Clock:
     def left(self) -> float:
         return (self.settings.time_limit or math.inf) - self.elapsed
 
-    def share(self, share: float) -> MilpSettings:
-        """The settings, with a share of the time left as their limit."""
+    def share(self, share: float, settings: MilpSettings | None = None) -> MilpSettings:
+        """The clock's own settings, or others, with a share of the time left as their limit."""
         limit = None if self.settings.time_limit is None else max(share * self.left, 1e-3)
-        return replace(self.settings, time_limit=limit)
-
-
-def time_left(settings: MilpSettings, began: float) -> MilpSettings:
-    """`settings` with what remains of its time limit since `began`, by `time.perf_counter`."""
-    if settings.time_limit is None:
-        return settings
-    return replace(settings, time_limit=max(settings.time_limit - (time.perf_counter() - began), 1e-3))
+        return replace(settings or self.settings, time_limit=limit)
 
 
 def strict(settings: MilpSettings) -> MilpSettings:
     """`settings` with the tightest tolerance on binaries that the solver handles."""
-    return replace(settings, options={**settings.options, **_STRICT[settings.solver]})
+    return replace(settings, options={**settings.options, SOLVERS[settings.solver].integrality: 1e-9})
+
+
+def without_search(settings: MilpSettings) -> MilpSettings:
+    """`settings` for a problem whose binaries are held, and whose answer is needed even after the time limit.
+
+    A limit on nodes replaces that on time, in case other integers are still open.
+    """
+    options = {SOLVERS[settings.solver].node_limit: _MOST_NODES, **settings.options}
+    return replace(settings, time_limit=None, options=options)
 
 
 def by_branching(settings: MilpSettings, trials: int = 0) -> MilpSettings:

@@ -12,16 +12,29 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lapso_torch.errors import InputError
+from lapso_torch.exact.milp.problems import (
+    holding_integers,
+    restore,
+    sense,
+    values_of,
+    whole_variables,
+    with_cost,
+)
 from lapso_torch.exact.milp.report import MilpReport, MilpStatus
-from lapso_torch.exact.milp.settings import MilpSettings
-from lapso_torch.exact.milp.solvers import SOLVERS, Request
+from lapso_torch.exact.milp.request import Request
+from lapso_torch.exact.milp.settings import Clock, MilpSettings, strict, without_search
+from lapso_torch.exact.milp.solvers import SOLVERS
+
+Start = Mapping[cp.Variable, ArrayLike]
+_ROUNDING = 1e-5  # of an objective: the solvers' tolerances
+_LEAK = 1e-4  # by which whole integers may break a constraint
 
 
 def solve_milp(
     problem: cp.Problem,
     settings: MilpSettings | None = None,
     *,
-    start: Mapping[cp.Variable, ArrayLike] | None = None,
+    start: Start | None = None,
 ) -> MilpReport:
     """Solve `problem`, leaving the solution in its variables' `.value` (None if there is none).
 
@@ -29,39 +42,94 @@ def solve_milp(
     `start` proposes values for some or all variables, with NaN for entries left open. HiGHS completes a
     partial start and drops an infeasible one; the other solvers ignore it.
     """
+    clock = Clock(settings)
+    report = solve_trusting(problem, clock.settings, start=start)
+    if report.has_solution and _leaks(problem):
+        report = _with_whole_integers(problem, report, clock, start)
+    return replace(report, seconds=clock.elapsed)
+
+
+def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start | None = None) -> MilpReport:
+    """`solve_milp` without its check of the integers, for callers that check the result themselves."""
     began = time.perf_counter()
-    settings = settings or MilpSettings()
-    solver = SOLVERS[settings.solver]
     data, chain, inverse = _compile(problem, settings.solver)
+    if settings.solver != "highs" and problem.is_mixed_integer():
+        # cvxpy keeps the objective's constant from these solvers, which would measure the gap without it.
+        constant = float(data[cp.settings.PARAM_PROB].apply_parameters()[1])
+        if constant:
+            one = cp.Variable()
+            data, chain, inverse = _compile(
+                with_cost(problem, constant * (one - 1), [one == 1]), settings.solver
+            )
     columns = _start_columns(problem, data, chain, start) if start else None
     request = Request(settings.gap, settings.time_limit, settings.verbose, settings.options, columns)
-    status, bound, solution = solver.run(problem, data, chain, inverse, request)
-
-    objective = math.nan
-    if status in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND):
+    status, bound, solution = SOLVERS[settings.solver].run(problem, data, chain, inverse, request)
+    if status.has_solution:
         problem.unpack(solution)
-        objective = float(problem.value)
     else:
-        for variable in problem.variables():
-            variable.value = None
-    if isinstance(problem.objective, cp.Maximize):
-        bound = -bound
-    if status is MilpStatus.OPTIMAL and not problem.is_mixed_integer():
-        bound = objective
+        _clear(problem)
+    objective = float(problem.value) if status.has_solution else math.nan
+    continuous = status is MilpStatus.OPTIMAL and not problem.is_mixed_integer()
+    bound = objective if continuous else sense(problem) * bound
     stacked = data[cp.settings.PARAM_PROB].x
     binaries = len(stacked.boolean_idx) + len(stacked.integer_idx)
-    return MilpReport(status, objective, bound, time.perf_counter() - began, binaries, settings.solver)
+    report = MilpReport(status, objective, bound, time.perf_counter() - began, binaries, settings.solver)
+    return _judged(report, settings)
+
+
+def _clear(problem: cp.Problem) -> None:
+    """Remove an earlier solve's values and status. cvxpy has no public way to."""
+    problem._clear_solution()
+
+
+def _judged(report: MilpReport, settings: MilpSettings) -> MilpReport:
+    """A solution is optimal only if its bound shows that, whatever the solver stopped for."""
+    allowed = settings.gap * abs(report.objective) + _ROUNDING * (1 + abs(report.objective))
+    unproved = report.status is MilpStatus.OPTIMAL and abs(report.objective - report.bound) > allowed
+    return replace(report, status=MilpStatus.BEST_FOUND) if unproved else report
+
+
+def _leaks(problem: cp.Problem) -> bool:
+    """Round the integers. Gives whether that breaks a constraint, as when a binary of 1e-6 opened a big M."""
+    rounded = {variable: np.round(np.array(variable.value)) for variable in whole_variables(problem)}
+    restore(problem, values_of(problem) | rounded)
+    return any(np.max(c.violation()) > _LEAK for c in problem.constraints if c.size and whole_variables(c))
+
+
+def _with_whole_integers(
+    problem: cp.Problem, leaky: MilpReport, clock: Clock, start: Start | None
+) -> MilpReport:
+    """Solve with the integers held at whole values. If that loses the proof, search again more strictly."""
+    held = solve_trusting(holding_integers(problem), without_search(clock.settings))
+    report = _judged(replace(leaky, objective=held.objective), clock.settings)
+    if held.has_solution and (report.status is MilpStatus.OPTIMAL or clock.left <= 0):
+        return report
+    values = values_of(problem)
+    again = solve_trusting(problem, strict(clock.share(1)), start=values if held.has_solution else start)
+    worse = sense(problem) * (again.objective - held.objective) > _LEAK
+    if again.has_solution and not worse and not _leaks(problem):
+        return again
+    _clear(problem)
+    restore(problem, values)
+    if held.has_solution:
+        return report
+    status = MilpStatus.FAILED if again.has_solution else again.status
+    return replace(again, status=status, objective=math.nan, bound=math.nan)
 
 
 def solve_relaxation(problem: cp.Problem, settings: MilpSettings) -> MilpReport:
     """Solve a linear `problem` with HiGHS as if its integers were continuous. Its optimum is then `bound`."""
-    report = solve_milp(problem, replace(settings, options={**settings.options, "solve_relaxation": True}))
+    report = solve_trusting(
+        problem, replace(settings, options={**settings.options, "solve_relaxation": True})
+    )
     if report.status is MilpStatus.OPTIMAL:
         return replace(report, bound=report.objective)
     return replace(report, status=MilpStatus.NO_SOLUTION, objective=math.nan, bound=math.nan)
 
 
 def _compile(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, list[Any]]:
+    if not isinstance(problem, cp.Problem):
+        raise InputError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
     unset = [parameter.name() for parameter in problem.parameters() if parameter.value is None]
     if unset:
         raise InputError(f"Give these parameters a value before solving: {', '.join(unset)}.")
@@ -85,7 +153,7 @@ def _compile(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, lis
 
 
 def _start_columns(
-    problem: cp.Problem, data: dict[str, Any], chain: Any, start: Mapping[cp.Variable, ArrayLike]
+    problem: cp.Problem, data: dict[str, Any], chain: Any, start: Start
 ) -> NDArray[np.float64]:
     """The start in the solver's column order, NaN where it proposes nothing."""
     program = data[cp.settings.PARAM_PROB]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.exact.milp.solvers import load_highs
+from lapso_torch.exact.milp.highs import load_highs
 from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph, Stage
 
 METHODS = ("auto", "interval", "linear", "lp")

@@ -1,12 +1,12 @@
 """`form_milp`: a trained torch network as exact mixed-integer linear constraints."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import nn
 
@@ -14,8 +14,10 @@ from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact.network.bounds import NetworkBounds, bound_network
 from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph
 from lapso_torch.exact.network.trace import trace_network
+from lapso_torch.exact.ranges import as_array
 
 _OUTPUT_USES = {"any": (True, True), "upper_bounded": (True, False), "lower_bounded": (False, True)}
+_SAFE_M = 1e7
 Mask = NDArray[np.bool_]
 
 
@@ -36,7 +38,7 @@ class NetworkEncoding:
 
     def start_at(self, point: Any) -> dict[cp.Variable, Floats]:
         """The value of each of the encoding's variables at the input `point`, as a start for `solve_milp`."""
-        point = np.asarray(point, dtype=float)
+        point = as_array("point", point)
         if point.shape != self.input.shape:
             raise InputError(f"The point has shape {point.shape}, and the input {self.input.shape}.")
         return self._start(point)
@@ -79,6 +81,12 @@ def form_milp(
     if units:
         atoms = cp.hstack([atoms, units.values])
         constraints += units.constraints(atoms)
+        if units.largest_m > _SAFE_M:
+            warnings.warn(
+                f"Within these bounds a unit's input reaches {units.largest_m:.2g}. Beyond {_SAFE_M:.0e}, "
+                "solvers may miss the optimum and still call their answer optimal. Narrow the bounds.",
+                stacklevel=2,
+            )
 
     def start(at: Floats) -> dict[cp.Variable, Floats]:
         return {point: at} | (units.start(graph.atoms_at(interleaved(at))) if units else {})
@@ -90,11 +98,11 @@ def form_milp(
 
 def _checked(bounds: tuple[Any, Any], batched: bool) -> tuple[Floats, Floats]:
     try:
-        lower, upper = np.broadcast_arrays(
-            *(np.asarray(x.detach().cpu().double() if torch.is_tensor(x) else x, dtype=float) for x in bounds)
-        )
+        lower, upper = np.broadcast_arrays(*(as_array("bounds", end) for end in bounds))
     except (TypeError, ValueError) as error:
-        raise InputError(f"bounds must be a pair (lower, upper) of arrays of one shape: {error}") from error
+        raise InputError(
+            f"bounds must be a pair (lower, upper) of finite arrays of one shape: {error}"
+        ) from error
     if lower.ndim < 1 + batched or lower.size == 0:
         shape = "(samples, ...)" if batched else "one sample"
         raise InputError(f"Give bounds with the shape of {shape}; these have shape {lower.shape}.")
@@ -137,6 +145,10 @@ class _Units:
         self.switched = self.open_sign & _capped_units(graph, box, output_use)[self.hidden]
         self.values = cp.Variable(len(self.least), bounds=[box.lower[self.hidden], box.upper[self.hidden]])
         self.first_wins = cp.Variable(int(self.switched.sum()), boolean=True)
+
+    @property
+    def largest_m(self) -> float:
+        return float(np.maximum(-self.least, self.most)[self.switched].max(initial=0.0))
 
     def constraints(self, atoms: cp.Expression) -> list[cp.Constraint]:
         over_first, over_second, least, most = self.over_first, self.over_second, self.least, self.most

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from lapso_torch.exact.ranges import product_range
+
 Floats = NDArray[np.float64]
 
 
@@ -73,9 +75,8 @@ class Affine:
 
     def interval(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The range of each row when the atoms move independently within their bounds."""
-        middle = self.at((lower + upper) / 2)
-        reach = abs(self.matrix) @ (upper - lower)[: self.width] / 2
-        return middle - reach, middle + reach
+        least, most = product_range(self.matrix, lower[: self.width], upper[: self.width])
+        return least + self.offset, most + self.offset
 
     def repeated(self, copies: int) -> "Affine":
         matrix = sp.csr_array(sp.kron(self.matrix, sp.eye_array(copies), format="csr"), dtype=float)

@@ -59,7 +59,7 @@ class UnitCommitment:
         At a time limit it is the best one found, and `.report.status` says so.
         """
         day = self.formulate(renewable, load)
-        return day.schedule(solve_from_rounding(day.problem, day.on, Clock(settings or MilpSettings())))
+        return day.schedule(solve_from_rounding(day.problem, day.on, Clock(settings)))
 
     def formulate(self, renewable: Any, load: Any) -> CommitmentProblem:
         """The problem that `solve` solves. Here `renewable` and `load` may be cvxpy parameters too."""

@@ -37,7 +37,7 @@ def run_exact(
     setting, solver = Setting.read(config.training()), config.solver
     task, settings = (
         setting.task(),
-        MilpSettings(solver.name, solver.gap, solver.time_limit, options=solver.options),
+        MilpSettings(solver.name, gap=solver.gap, time_limit=solver.time_limit, options=solver.options),
     )
     weeks, cost = chosen_weeks(config, task), setting.cost(task.targets)
     given = None if config.pretrained is None else _checked(load_forecaster(config.pretrained), task)

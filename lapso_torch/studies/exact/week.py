@@ -28,8 +28,8 @@ from lapso_torch.training.exact import (
     joint_worst_case,
     worst_case,
 )
+from lapso_torch.training.exact.adversary import shared_out
 from lapso_torch.training.exact.commitment import commitment_costs
-from lapso_torch.training.exact.worst import shared_out
 from lapso_torch.training.saved import _seconds
 
 Report = Callable[[str], None]

@@ -81,7 +81,7 @@ class _Study:
         """Read and check all inputs, so that a bad one costs no earlier run."""
         operation, solver = config.operation, config.solver
         options = next((own for name, own in solver.options.items() if name == solver.name.lower()), {})
-        settings = MilpSettings(solver.name, solver.gap, solver.time_limit, options=options)
+        settings = MilpSettings(solver.name, gap=solver.gap, time_limit=solver.time_limit, options=options)
         grid = load_grid(config.grid, costs=operation.costs).scale_renewables(operation.renewable_scale)
         if grid.generators.c2.any() and settings.solver == "highs":
             raise InputError(

@@ -134,5 +134,5 @@ def _criterion(grid: Grid, operation: Operation, rule: Stability) -> Assessor | 
 def _commitment_chain(grid: Grid, operation: Operation, rules: Commitment) -> CommitmentChain:
     uc = UnitCommitment(grid, operation.line_limits, reserve=rules.reserve, min_times=rules.min_times)
     small = rules.solver == "highs" and len(grid.generators) <= _FEW_UNITS
-    settings = MilpSettings(rules.solver, rules.gap, options=_FEWER_HEURISTICS if small else {})
+    settings = MilpSettings(rules.solver, gap=rules.gap, options=_FEWER_HEURISTICS if small else {})
     return CommitmentChain(uc, operation.horizon, gradient=rules.gradient, settings=settings)

@@ -1,10 +1,10 @@
 """Fitting a forecaster's linear head to global optimality, and exact worst cases."""
 
 from lapso_torch.training.exact.commitment import fit_commitment_head
-from lapso_torch.training.exact.fitting import Certificate, certify_head, fit_head
+from lapso_torch.training.exact.fitting import certify_head, fit_head
 from lapso_torch.training.exact.joint import JointWorstCase, joint_worst_case
+from lapso_torch.training.exact.results import Certificate, HeadFit, Round, TieWarning
 from lapso_torch.training.exact.robust import fit_robust_head
-from lapso_torch.training.exact.search import HeadFit, Round, TieWarning
 from lapso_torch.training.exact.worst import WorstCase, worst_case
 
 __all__ = [

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError, SolveError, unknown_name
-from lapso_torch.exact.kkt.encoding import checked_range, declared_range
 from lapso_torch.exact.kkt.follower import feasible
 from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
+from lapso_torch.exact.ranges import Range, checked_range, declared_range
 from lapso_torch.layers.flat import Flat
 from lapso_torch.operations import DecisionChain
 from lapso_torch.operations.arguments import by_name
@@ -23,8 +23,6 @@ from lapso_torch.program.form import Block, StandardForm
 from lapso_torch.solvers.base import Answer
 from lapso_torch.training.exact.costs import grid_costs, probed_costs
 from lapso_torch.training.losses import RealizedCost
-
-Range = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from lapso_torch.exact.kkt.follower import Follower, not_optimal
-from lapso_torch.exact.kkt.guesses import Bounded
-from lapso_torch.training.exact.chain_model import ChainModel, Range
-from lapso_torch.training.exact.search import Master
+from lapso_torch.exact.kkt.guesses import Bounded, joined
+from lapso_torch.exact.ranges import Range
+from lapso_torch.training.exact.chain_model import ChainModel
+from lapso_torch.training.exact.objective import Master
 
 
 class ClosedLoop:
@@ -25,11 +26,15 @@ class ClosedLoop:
 
     @property
     def condition(self) -> str | None:
-        return "; ".join(stage.condition for stage in self._stages if stage.condition) or None
+        return joined(stage.condition for stage in self._stages)
 
     @property
     def cuts(self) -> int:
         return 0
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self._model.paid.is_quadratic
 
     def grow(self) -> bool:
         before, self._stages = self._stages, [stage.grown() for stage in self._stages]

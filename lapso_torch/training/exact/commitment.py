@@ -5,7 +5,6 @@ any feasible schedule that is planned to cost no more than each known pattern's 
 at the master's forecast then gives an upper bound, and a new pattern if the schedule was not optimal.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,18 +18,20 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings, solve_milp
 from lapso_torch.exact.kkt.follower import Follower, feasible, solve_plainly
 from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
-from lapso_torch.exact.milp.settings import by_branching
+from lapso_torch.exact.milp.settings import Clock, by_branching
+from lapso_torch.exact.ranges import Range
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch, UnitCommitment
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import StandardForm
-from lapso_torch.training.exact.chain_model import ChainModel, Range, Stage
+from lapso_torch.training.exact.chain_model import ChainModel, Stage
 from lapso_torch.training.exact.closed_loop import is_optimal
-from lapso_torch.training.exact.fitting import solver_for
+from lapso_torch.training.exact.descent import Pull
 from lapso_torch.training.exact.head import Head, HeadFamily
-from lapso_torch.training.exact.maximize import in_parallel
-from lapso_torch.training.exact.search import HeadFit, Master, Round, Search
-from lapso_torch.training.exact.space import Frame, HeadSpace, Pull
-from lapso_torch.training.exact.worst import checked_jobs
+from lapso_torch.training.exact.objective import Master
+from lapso_torch.training.exact.parallel import checked_jobs, in_parallel
+from lapso_torch.training.exact.results import HeadFit, Round
+from lapso_torch.training.exact.search import DEFAULT_SETTINGS, Search
+from lapso_torch.training.exact.space import Frame, HeadSpace
 
 _BINARIES = ("on", "start", "stop")
 _TO_OPTIMALITY = by_branching(MilpSettings(gap=0.0))
@@ -48,7 +49,7 @@ def fit_commitment_head(
     start: nn.Module | None = None,
     clamping: str = "start",
     settings: MilpSettings | None = None,
-    jobs: int = 1,
+    jobs: int | None = 1,
     progress: Callable[[Round], None] | None = None,
 ) -> HeadFit:
     """The head that minimizes the mean over days of `uc.realized_cost`, for a few short days.
@@ -57,7 +58,8 @@ def fit_commitment_head(
     is clamped to [0, capacity]. The start is the model itself by default; the rest is as for
     `fit_robust_head`.
     """
-    began, penalty, family = time.perf_counter(), Pull(pull, pull_norm), HeadFamily(Head(model, x), weights)
+    clock, penalty = Clock(settings, DEFAULT_SETTINGS), Pull(pull, pull_norm)
+    family = HeadFamily(Head(model, x), weights)
     hourly = _hourly_chain(uc, family.head, y)
     first = np.zeros(len(family)) if start is None else family.coefficients(Head(start, x))
     floor, ceiling = (np.tile(end, family.head.shape[1]) for end in hourly.clamp)
@@ -65,12 +67,12 @@ def fit_commitment_head(
     actual = y.renewable.numpy(force=True).reshape(family.base.shape)
     space = HeadSpace(family, first, Frame(limits, (floor, ceiling), actual), clamping)
     objective = _Commitment(uc, hourly, y, space.limits, checked_jobs(jobs))
-    return Search(space, objective, penalty, solver_for(settings, False, penalty), began, progress).run()
+    return Search(space, objective, penalty, clock, progress).run()
 
 
-def commitment_costs(uc: UnitCommitment, forecast: Any, y: Actuals, jobs: int = 1) -> np.ndarray:
+def commitment_costs(uc: UnitCommitment, forecast: Any, y: Actuals, jobs: int | None = 1) -> np.ndarray:
     """The realized cost of each day, for a forecast shaped (days, hours, plants)."""
-    return np.array([cost for cost, _ in _operate(uc, np.asarray(forecast), y, jobs)])
+    return np.array([cost for cost, _ in _operate(uc, np.asarray(forecast), y, checked_jobs(jobs))])
 
 
 def _operate(uc: UnitCommitment, forecast: np.ndarray, y: Actuals, jobs: int) -> list[Any]:
@@ -146,6 +148,10 @@ class _Commitment:
     def cuts(self) -> int:
         return len(self._cuts)
 
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
     def grow(self) -> bool:
         for cut in self._cuts:
             cut.stage = cut.stage.grown()
@@ -166,11 +172,8 @@ class _Commitment:
         chosen = cp.Variable((days, len(self._stage.linked) - forecast.shape[1]), boolean=True)
         theta = self._stage.with_linked(cp.hstack([forecast, chosen]))
         primal, constraints = feasible(form, theta)
-        planned, followers, leads = (
-            self._planned(theta, primal),
-            [cut.stage.encode() for cut in self._cuts],
-            [],
-        )
+        planned, leads = self._planned(theta, primal), []
+        followers = [cut.stage.encode() for cut in self._cuts]
         for cut, follower in zip(self._cuts, followers, strict=True):
             leads.append(self._planned(follower.theta, follower.primal)[0] - planned[cut.day])
             same = follower.theta[0, self._stage.linked[: forecast.shape[1]]] == forecast[cut.day]

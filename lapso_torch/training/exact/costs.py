@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError
+from lapso_torch.exact.kkt.system import with_one
 from lapso_torch.grid import Grid
 from lapso_torch.layers.flat import Flat
 from lapso_torch.program.form import StandardForm
@@ -146,7 +147,7 @@ def _stage_cost(
         raise InputError(_NOT_QUADRATIC.format("multiplies a variable by the forecast or by a decision"))
     if form.hessian.nnz and np.ptp(weight):
         raise InputError(_NOT_QUADRATIC.format("weighs a quadratic objective differently in each sample"))
-    prices = np.hstack([theta, np.ones((len(theta), 1))]) @ form.cost.T
+    prices = with_one(theta) @ form.cost.T
     linear = np.hstack([weight[:, None] * form.offset[:-1], gradient + weight[:, None] * prices])
     curvatures, directions = np.linalg.eigh((hessian + weight[0] * form.hessian.toarray()) / 2)
     noise = 1e-12 * np.abs(curvatures).max()

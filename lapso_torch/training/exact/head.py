@@ -1,6 +1,7 @@
 """A network as a frozen embedding and a linear head, and the family of heads that is searched."""
 
 import copy
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,10 @@ class Head:
     """
 
     def __init__(self, model: nn.Module, x: Any) -> None:
-        layers = [name for name, part in _modules(model) if isinstance(part, nn.Linear)]
-        if not layers:
-            raise InputError(f"The model must end in an nn.Linear, and this {type(model).__name__} has none.")
-        self._model, self._name, self._x = copy.deepcopy(model).eval(), layers[-1], x
+        if not isinstance(model, nn.Module):
+            raise InputError(f"The model must be an nn.Module, not {type(model).__name__}.")
+        self._model, self._x = copy.deepcopy(model).eval(), x
+        self._name = _last_linear(self._model, x)
         layer = self._model.get_submodule(self._name)
         embedding, forecast = self._run(None)
         self.shape, self.has_bias = tuple(forecast.shape), layer.bias is not None
@@ -69,10 +70,7 @@ class Head:
             return output if replacement is None else torch.full_like(output, replacement)
 
         with torch.no_grad(), self._model.get_submodule(self._name).register_forward_hook(hook):
-            try:
-                output = self._model(self._x)
-            except RuntimeError as error:
-                raise InputError(f"The model cannot run on x: {error}. Check x's shape and dtype.") from error
+            output = _output(self._model, self._x)
         if len(seen) != 1 or not isinstance(output, Tensor) or seen[0].ndim < 2:
             raise InputError("The model must use its last nn.Linear once, on a batch, and return a tensor.")
         return seen[0].double(), output.double()
@@ -87,12 +85,11 @@ class Head:
                 *((self._run(c)[1], c) for c in (-64.0, 64.0)),
             ]
             size = np.abs(self.features) @ np.abs(self.weights.T) * np.abs(self.scale) + np.abs(self.shift)
-            if all(
-                np.isclose(
-                    real.numpy(force=True).reshape(shape), head * self.scale + self.shift, 1e-3, 1e-4 * size
-                ).all()
+            pairs = (
+                (real.numpy(force=True).reshape(shape), head * self.scale + self.shift)
                 for real, head in trials
-            ):
+            )
+            if all(np.isclose(real, expected, 1e-3, 1e-4 * size).all() for real, expected in pairs):
                 return
         raise InputError(
             f"The model's output is not a scaled and shifted copy of its last nn.Linear ({self._name!r}). "
@@ -149,7 +146,21 @@ class HeadFamily:
         )
 
 
-def _modules(model: nn.Module) -> Any:
-    if not isinstance(model, nn.Module):
-        raise InputError(f"The model must be an nn.Module, not {type(model).__name__}.")
-    return model.named_modules()
+def _output(model: nn.Module, x: Any) -> Any:
+    try:
+        return model(x)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"The model cannot run on x: {error}. Check x's type, shape and dtype.") from error
+
+
+def _last_linear(model: nn.Module, x: Any) -> str:
+    """The name of the `nn.Linear` that runs last, which need not be the one defined last."""
+    names = {part: name for name, part in model.named_modules() if isinstance(part, nn.Linear)}
+    called: list[str] = []
+    with torch.no_grad(), ExitStack() as hooks:
+        for part in names:
+            hooks.enter_context(part.register_forward_hook(lambda layer, *_: called.append(names[layer])))
+        _output(model, x)
+    if not called:
+        raise InputError(f"The model must end in an nn.Linear, and this {type(model).__name__} has none.")
+    return called[-1]

@@ -1,7 +1,7 @@
 """`joint_worst_case`: the dearest forecaster input, forecast and second-stage load, all at once."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,21 +12,19 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact import MilpSettings, form_milp
-from lapso_torch.exact.kkt.guesses import Bounded
+from lapso_torch.exact.kkt.guesses import Bounded, joined
+from lapso_torch.exact.milp.settings import checked_settings
 from lapso_torch.exact.network.bounds import bound_network
 from lapso_torch.exact.network.trace import trace_network
-from lapso_torch.training.exact.chain_model import ChainModel, Range
+from lapso_torch.exact.ranges import Range
+from lapso_torch.training.exact.adversary import EXACTLY, excess
+from lapso_torch.training.exact.boxes import box_around, placed, uncertain_box
+from lapso_torch.training.exact.chain_model import ChainModel
 from lapso_torch.training.exact.costs import Quadratic
 from lapso_torch.training.exact.head import Head
-from lapso_torch.training.exact.maximize import Term, in_parallel, maximize
-from lapso_torch.training.exact.worst import (
-    EXACTLY,
-    WorstCase,
-    box_around,
-    checked_jobs,
-    excess,
-    uncertain_box,
-)
+from lapso_torch.training.exact.maximize import Term, maximize
+from lapso_torch.training.exact.parallel import checked_jobs, in_parallel
+from lapso_torch.training.exact.worst import WorstCase
 
 _PLACES = ("embedding", "features")
 
@@ -52,7 +50,7 @@ def joint_worst_case(
     uncertain: str = "load",
     known: Mapping[str, Any] | None = None,
     settings: MilpSettings | None = None,
-    jobs: int = 1,
+    jobs: int | None = 1,
 ) -> JointWorstCase:
     """Each sample's highest cost, by a program on the KKT conditions of both stages.
 
@@ -69,48 +67,42 @@ def joint_worst_case(
         raise InputError(unknown_name("place to perturb", perturb, _PLACES))
     if input_error is None and output_error is None:
         raise InputError("Give input_error or output_error. For a forecast that is certain, set one to 0.")
+    settings, jobs = checked_settings(settings, EXACTLY), checked_jobs(jobs)
     networks, inputs = _networks(model, x, perturb)
     nominal = _forecasts(networks, inputs)
-    chain, flat = ChainModel(loss, nominal, y, known), nominal.reshape(len(nominal), -1).numpy()
-    centre, span = flat.clip(*chain.clamp), chain.block(uncertain).span
+    chain = ChainModel(loss, nominal, y, known)
+    centre = nominal.reshape(chain.samples, -1).numpy().clip(*chain.clamp)
     input_box = None if input_error is None else box_around("the input", inputs, input_error)
     reach = _reach(chain, centre, networks, input_box, output_error)
-
-    ends, box = [chain.second.theta.copy() for _ in range(2)], uncertain_box(chain, uncertain, error)
-    ends[0][:, span], ends[1][:, span] = box
+    span, box = chain.block(uncertain).span, uncertain_box(chain, uncertain, error)
     first = chain.bound_first(reach)
-    second = chain.bound_second(first, (ends[0], ends[1]))
-    rows = np.arange(len(ends[0])).reshape(chain.samples, -1)
-    samples = (
-        _Sample(
-            (first.select(slice(i, i + 1)), second.select(rows[i])),
-            (chain.paid.first.rows([i]), chain.paid.second.rows(rows[i])),
-            (chain.first.linked, chain.second.linked, chain.decisions),
-            None
-            if input_box is None
-            else (_Clamped(networks[i], chain.clamp), input_box[0][i], input_box[1][i]),
-        )
-        for i in range(chain.samples)
+    second = chain.bound_second(
+        first, (placed(chain.second.theta, span, box[0]), placed(chain.second.theta, span, box[1]))
     )
-    found = in_parallel(_dearest, ((sample, settings or EXACTLY) for sample in samples), checked_jobs(jobs))
 
-    worst_input, forecast, values = inputs.copy(), centre.clip(*reach), chain.second.theta[:, span].clip(*box)
-    for i, (_, point) in enumerate(found):
-        if point is not None:
-            forecast[i], values[rows[i]] = point.forecast, point.second[:, span]
-            worst_input[i] = inputs[i] if point.input is None else point.input
+    samples = _samples(chain, first, second, networks, input_box)
+    bounds, found = zip(*in_parallel(_dearest, ((sample, settings) for sample in samples), jobs), strict=True)
+    # The nominal values stand in where the solver ran out of time.
+    usual = map(_Point, inputs, centre, np.split(chain.second.theta, chain.samples))
+    points = [point or other for point, other in zip(found, usual, strict=True)]
+    forecast, dearest_input = np.array([point.forecast for point in points]), None
     if input_box is not None:
-        worst_input = worst_input.clip(*input_box)
-        forecast = _forecasts(networks, worst_input).reshape(flat.shape).numpy().clip(*chain.clamp)
+        dearest_input = np.array([point.input for point in points]).clip(*input_box)
+        forecast = _forecasts(networks, dearest_input).reshape(centre.shape).numpy().clip(*chain.clamp)
         _check_reached(forecast, reach)
     predicted = torch.from_numpy(forecast.clip(*reach)).reshape(chain.shape)
-    realization = chain.shaped(uncertain, values.clip(*box))
+    realization = chain.shaped(uncertain, np.vstack([point.second for point in points])[:, span].clip(*box))
     with torch.no_grad():
-        cost, usual = chain.cost(predicted, {uncertain: realization}), chain.cost(nominal)
-    bound = cost + torch.from_numpy(excess(np.array([bound for bound, _ in found]), cost.numpy()))
-    condition = "; ".join(stage.condition for stage in (first, second) if stage.condition) or None
-    dearest_input = None if input_box is None else torch.from_numpy(worst_input)
-    return JointWorstCase(usual, cost, bound, realization, condition, dearest_input, predicted)
+        cost = chain.cost(predicted, {uncertain: realization})
+        return JointWorstCase(
+            nominal=chain.cost(nominal),
+            cost=cost,
+            bound=cost + torch.from_numpy(excess(np.array(bounds), cost.numpy())),
+            realization=realization,
+            condition=joined((first.condition, second.condition)),
+            input=None if dearest_input is None else torch.from_numpy(dearest_input),
+            forecast=predicted,
+        )
 
 
 class _Scaled(nn.Module):
@@ -148,6 +140,19 @@ class _Point(NamedTuple):
     input: np.ndarray | None
     forecast: np.ndarray
     second: np.ndarray
+
+
+def _samples(
+    chain: ChainModel, first: Bounded, second: Bounded, networks: list[nn.Module], input_box: Range | None
+) -> Iterator[_Sample]:
+    """Each sample's own part of the problem, small enough to send to another process."""
+    for i, rows in enumerate(np.arange(len(chain.second.theta)).reshape(chain.samples, -1)):
+        yield _Sample(
+            (first.select(slice(i, i + 1)), second.select(rows)),
+            (chain.paid.first.rows([i]), chain.paid.second.rows(rows)),
+            (chain.first.linked, chain.second.linked, chain.decisions),
+            input_box and (_Clamped(networks[i], chain.clamp), input_box[0][i], input_box[1][i]),
+        )
 
 
 def _dearest(sample: _Sample, settings: MilpSettings) -> tuple[float, _Point | None]:

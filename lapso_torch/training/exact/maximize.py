@@ -1,22 +1,23 @@
 """The largest cost over KKT constraints, one sample at a time."""
 
 import math
-import time
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from joblib import Parallel, delayed
 
-from lapso_torch.exact import MilpSettings, MilpStatus, solve_milp
+from lapso_torch.errors import InputError
+from lapso_torch.exact import MilpSettings, MilpStatus
 from lapso_torch.exact.kkt.follower import Follower
 from lapso_torch.exact.kkt.guesses import Bounded
-from lapso_torch.exact.milp.settings import by_branching, time_left
+from lapso_torch.exact.milp.problems import Values, restore, values_of
+from lapso_torch.exact.milp.settings import Clock, by_branching
+from lapso_torch.exact.milp.solve import solve_trusting
+from lapso_torch.exact.ranges import Range, product_range
 from lapso_torch.training.exact.costs import Quadratic
 
 _MOST_REFINEMENTS = 30
-Result = TypeVar("Result")
 
 
 class Term(NamedTuple):
@@ -33,10 +34,35 @@ def maximize(terms: Sequence[Term], constraints: list[cp.Constraint], settings: 
     Maximizing a square is not convex. So each is replaced by its chords, which lie above it, and a chord is
     split where the solution falls until the two agree.
     """
-    began, constraints = (
-        time.perf_counter(),
-        constraints + [c for term in terms for c in term.follower.constraints],
-    )
+    clock = Clock(by_branching(settings))
+    constraints = constraints + [c for term in terms for c in term.follower.constraints]
+    linear, squared, knots = _parts(terms)
+    bound = math.inf
+    values: Values = {}
+    for _ in range(_MOST_REFINEMENTS):
+        chords = [_chords(root, points) for root, points in zip(squared, knots, strict=True)]
+        objective = cp.Maximize(linear + sum(value for value, _ in chords))
+        problem = cp.Problem(objective, constraints + [c for _, rules in chords for c in rules])
+        report = solve_trusting(problem, clock.share(1))
+        bound = float(np.fmin(bound, report.bound))
+        if not report.has_solution:  # a refinement that runs out of time leaves the last one's answer
+            restore(problem, values)
+            return -math.inf if report.status is MilpStatus.INFEASIBLE else bound
+        values = values_of(problem)
+        excess = sum(value.value - root.value**2 for (value, _), root in zip(chords, squared, strict=True))
+        if report.status is not MilpStatus.OPTIMAL or excess <= max(settings.gap, 1e-8) * abs(
+            report.objective
+        ):
+            break
+        knots = [
+            np.union1d(old, np.clip(root.value, *old[[0, -1]]))
+            for old, root in zip(knots, squared, strict=True)
+        ]
+    return bound
+
+
+def _parts(terms: Sequence[Term]) -> tuple[Any, list[Any], list[np.ndarray]]:
+    """The terms' linear sum, everything that they square, and the ends of the range of each of those."""
     linear, squared, knots = 0, [], []
     for cost, stage, follower in terms:
         part, roots = cost.parts(follower.theta, follower.primal)
@@ -44,38 +70,20 @@ def maximize(terms: Sequence[Term], constraints: list[cp.Constraint], settings: 
         if roots is not None:
             squared += list(cp.vec(roots, order="C"))
             knots += [np.unique(ends) for ends in zip(*map(np.ravel, _root_range(cost, stage)), strict=True)]
-    for _ in range(_MOST_REFINEMENTS):
-        chords = [_chords(root, points) for root, points in zip(squared, knots, strict=True)]
-        objective = cp.Maximize(linear + sum(value for value, _ in chords))
-        problem = cp.Problem(objective, constraints + [c for _, rules in chords for c in rules])
-        report = solve_milp(problem, time_left(by_branching(settings), began))
-        if report.status is not MilpStatus.OPTIMAL:
-            break
-        excess = sum(value.value - root.value**2 for (value, _), root in zip(chords, squared, strict=True))
-        if excess <= max(settings.gap, 1e-8) * abs(report.objective):
-            break
-        knots = [
-            np.union1d(old, np.clip(root.value, *old[[0, -1]]))
-            for old, root in zip(knots, squared, strict=True)
-        ]
-    if report.status is MilpStatus.INFEASIBLE:
-        return -math.inf
-    return math.inf if math.isnan(report.bound) else report.bound
+    if not all(np.isfinite(ends).all() for ends in knots):
+        raise InputError(
+            "A worst case needs bounds on each variable that the cost squares. Add them to its problem."
+        )
+    return linear, squared, knots
 
 
-def in_parallel(task: Callable[..., Result], arguments: Iterable[tuple[Any, ...]], jobs: int) -> list[Result]:
-    """In processes, as cvxpy is not safe for threads."""
-    return list(Parallel(jobs)(delayed(task)(*each) for each in arguments))
-
-
-def _root_range(cost: Quadratic, stage: Bounded) -> tuple[np.ndarray, np.ndarray]:
+def _root_range(cost: Quadratic, stage: Bounded) -> Range:
     theta = stage.bounds.system.columns.t.stop - 1
     lower, upper = (
         np.hstack([own[:, :theta], primal])
         for own, primal in zip((stage.bounds.lower, stage.bounds.upper), stage.primal_range(), strict=True)
     )
-    rising, falling = cost.factor.maximum(0), cost.factor.minimum(0)
-    return (rising @ lower.T + falling @ upper.T).T, (rising @ upper.T + falling @ lower.T).T
+    return product_range(cost.factor, lower, upper)
 
 
 def _chords(root: cp.Expression, knots: np.ndarray) -> tuple[cp.Expression, list[cp.Constraint]]:

@@ -1,6 +1,5 @@
 """`fit_robust_head`: the head with the lowest worst-case cost, by column-and-constraint generation (C&CG)."""
 
-import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,12 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.exact import MilpSettings
-from lapso_torch.training.exact.chain_model import Range
+from lapso_torch.exact.kkt.guesses import joined
+from lapso_torch.exact.milp.settings import Clock
+from lapso_torch.exact.ranges import Range
+from lapso_torch.training.exact.adversary import Adversary, shared_out
 from lapso_torch.training.exact.closed_loop import ClosedLoop
-from lapso_torch.training.exact.fitting import head_space, read_problem, solver_for, starting_point
-from lapso_torch.training.exact.search import HeadFit, Round, Search
-from lapso_torch.training.exact.space import Pull
-from lapso_torch.training.exact.worst import Adversary, shared_out
+from lapso_torch.training.exact.descent import Pull
+from lapso_torch.training.exact.fitting import head_space, read_problem, starting_point
+from lapso_torch.training.exact.results import HeadFit, Round
+from lapso_torch.training.exact.search import DEFAULT_SETTINGS, Search
 
 
 def fit_robust_head(
@@ -34,7 +36,7 @@ def fit_robust_head(
     bounds: tuple[Any, Any] | None = None,
     known: Mapping[str, Any] | None = None,
     settings: MilpSettings | None = None,
-    jobs: int = 1,
+    jobs: int | None = 1,
     progress: Callable[[Round], None] | None = None,
 ) -> HeadFit:
     """The head that minimizes the mean of `worst_case(loss, model(x), y, error).bound`.
@@ -46,11 +48,10 @@ def fit_robust_head(
     `error`, `uncertain`, `method` and `jobs` are as for `worst_case`, the rest as for `fit_head`. The default
     start is trained by SGD against the box's lowest and highest corner.
     """
-    began, penalty = time.perf_counter(), Pull(pull, pull_norm)
+    clock, penalty = Clock(settings, DEFAULT_SETTINGS), Pull(pull, pull_norm)
     family, chain = read_problem(loss, model, x, y, weights, known)
-    settings = solver_for(settings, chain.paid.is_quadratic, penalty)
     adversary = Adversary(
-        chain, uncertain, error, method, shared_out(settings, len(chain.second.theta)), jobs
+        chain, uncertain, error, method, shared_out(clock.settings, len(chain.second.theta)), jobs
     )
     extremes = [{uncertain: chain.shaped(uncertain, end)} for end in adversary.box]
 
@@ -60,7 +61,7 @@ def fit_robust_head(
     space = head_space(
         family, chain, starting_point(family, start, x, extreme_cost, penalty), bounds, clamping
     )
-    return Search(space, Robust(adversary, space.limits), penalty, settings, began, progress).run()
+    return Search(space, Robust(adversary, space.limits), penalty, clock, progress).run()
 
 
 class Robust(ClosedLoop):
@@ -76,7 +77,7 @@ class Robust(ClosedLoop):
 
     @property
     def condition(self) -> str | None:
-        return "; ".join(filter(None, (super().condition, self._attack_condition))) or None
+        return joined((super().condition, self._attack_condition))
 
     @property
     def cuts(self) -> int:

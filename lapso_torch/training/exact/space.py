@@ -1,20 +1,17 @@
-"""The heads that a search covers, with their clamped forecasts and their penalty, in cvxpy and in torch."""
+"""The heads that a search covers, with their clamped forecasts, in cvxpy."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import torch
-from torch import Tensor
 
-from lapso_torch.errors import InputError, LapsoError, unknown_name
+from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact import solve_milp
+from lapso_torch.exact.ranges import Range
 from lapso_torch.training.exact.head import HeadFamily
 
-Range = tuple[np.ndarray, np.ndarray]
 _OVERSHOOT = 10  # times an entry's range, beyond the start's own
 _FAR = f"at most {_OVERSHOOT} times their clamp's width beyond the start"
 _CLAMPING = {
@@ -22,7 +19,6 @@ _CLAMPING = {
     "never": "need no clamp",
     "anywhere": f"go {_FAR}",
 }
-_STEPS, _PACE = 400, 0.02
 
 
 class Frame(NamedTuple):
@@ -31,26 +27,6 @@ class Frame(NamedTuple):
     limits: Range
     clamp: Range
     actual: np.ndarray | None
-
-
-@dataclass(frozen=True)
-class Pull:
-    """The penalty `strength · Σ |weight − pretrained weight|^norm`."""
-
-    strength: float = 0.0
-    norm: int = 1
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.strength < math.inf or self.norm not in (1, 2):
-            raise InputError(f"pull is 0 or more and pull_norm 1 or 2, not {self.strength} and {self.norm}.")
-
-    def value(self, change: Any) -> Any:
-        return self.strength * (abs(change) ** self.norm).sum()
-
-    def expression(self, change: cp.Expression) -> Any:
-        if not self.strength:
-            return 0.0
-        return self.strength * (cp.norm1(change) if self.norm == 1 else cp.sum_squares(change))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,34 +113,3 @@ def _scope(clamping: str, frame: Frame, lower: np.ndarray, upper: np.ndarray) ->
     if np.isfinite(frame.clamp).any():
         parts.append(_CLAMPING[clamping])
     return f"heads that on these samples {' and '.join(parts)}"
-
-
-@torch.inference_mode(False)
-@torch.enable_grad()
-def descend(family: HeadFamily, cost: Callable[[Tensor], Tensor], pull: Pull) -> np.ndarray:
-    """The best coefficients that full-batch Adam meets, from the pretrained head."""
-    base, effects, steps = map(torch.tensor, (family.base, family.effects.toarray(), family.steps.toarray()))
-    # In whitened coordinates, so that correlated features do not slow it down. They are the symmetric ones,
-    # which do not depend on how the SVD turns a repeated singular value's directions.
-    _, sizes, directions = torch.linalg.svd(effects, full_matrices=False)
-    kept = sizes > 1e-6 * sizes[0]
-    whiten = directions[kept].T / sizes[kept].clamp(min=1e-3 * sizes[0]) @ directions[kept]
-    best, least = torch.zeros(whiten.shape[1], dtype=torch.float64), math.inf
-    point, pace = best.clone().requires_grad_(), _PACE * max(float(base.norm()), 1.0) / math.sqrt(len(best))
-    optimizer = torch.optim.Adam([point])
-    for step in range(_STEPS):
-        coefficients = whiten @ point
-        try:
-            total = cost(base + (effects @ coefficients).view_as(base)).mean()
-        except LapsoError:
-            total = torch.tensor(math.nan)
-        if total.isnan():  # a chain without a clamp may have no solution for this forecast
-            point.data, pace, optimizer = best.clone(), pace / 2, torch.optim.Adam([point])
-            continue
-        total = total + pull.value(steps @ coefficients)
-        if total < least:
-            best, least = point.detach().clone(), total.item()
-        point.grad = torch.autograd.grad(total, point)[0]
-        optimizer.param_groups[0]["lr"] = pace * (1 - step / _STEPS) ** 2
-        optimizer.step()
-    return (whiten @ best).numpy()

@@ -244,3 +244,30 @@ def test_what_cannot_be_fitted_is_refused_by_name():
     mixed = DecisionChain(Dispatch(grid.with_generators(c1=np.arange(5.0) + 1)), Redispatch(grid))
     with pytest.raises(InputError, match="same grid"):
         fit_head(mixed, model, x, y)
+
+
+def test_the_head_is_the_layer_that_runs_last():
+    class HeadFirst(Shares):
+        def __init__(self):
+            super().__init__()
+            self.body = nn.Linear(1, 1).double()
+            nn.init.ones_(self.body.weight), nn.init.zeros_(self.body.bias)
+
+        def forward(self, x):
+            return super().forward(self.body(x))
+
+    x, y = sunny_hours(4)
+    fits = [
+        fit_head(grid_chain(), model, x, y, start=model, settings=EXACT) for model in (HeadFirst(), Shares())
+    ]
+    assert fits[0].cost == pytest.approx(fits[1].cost, rel=1e-5)
+    assert fits[0].model.body.weight.item() == 1
+
+
+def test_options_for_highs_do_not_reach_its_stand_in():
+    pytest.importorskip("pyscipopt")
+    settings, model = MilpSettings(options={"mip_heuristic_effort": 0.1}), Shares()
+    fit = fit_head(
+        grid_chain(), model, *sunny_hours(2), start=model, pull=1.0, pull_norm=2, settings=settings
+    )
+    assert fit.status == "optimal"

@@ -10,7 +10,7 @@ from torch import nn
 from lapso_torch import Actuals, DecisionChain, ProblemLayer
 from lapso_torch.errors import InputError, SolveError
 from lapso_torch.exact import MilpSettings
-from lapso_torch.training.exact import fit_head, fit_robust_head, joint_worst_case, maximize, worst_case
+from lapso_torch.training.exact import fit_head, fit_robust_head, joint_worst_case, parallel, worst_case
 from tests.training.exact.small import (
     EXACT,
     Shares,
@@ -77,7 +77,7 @@ def test_programs_survive_the_trip_to_other_processes(monkeypatch):
 
     chain, (x, y) = grid_chain(), sunny_hours(2)
     forecast = Shares()(x)
-    monkeypatch.setattr(maximize, "Parallel", far_away)
+    monkeypatch.setattr(parallel, "Parallel", far_away)
     alone = worst_case(chain, forecast, y, 0.05).cost
     torch.testing.assert_close(worst_case(chain, forecast, y, 0.05, method="milp", jobs=2).cost, alone)
     torch.testing.assert_close(joint_worst_case(chain, Shares(), x, y, input_error=0, jobs=2).cost, alone)

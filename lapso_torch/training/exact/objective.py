@@ -1,0 +1,49 @@
+"""What the search asks of the cost that a head is fitted for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Master:
+    """A relaxation of the mean cost of a forecast.
+
+    pattern: the binaries that go with a given forecast.
+    is_exact: after a solve, whether the followers are really at their optima.
+    plan: the decisions that the cost depends on, and the constraints that tie them to the forecast.
+    decisive: after a solve, constraints under which its discrete decisions win by a margin.
+    """
+
+    cost: cp.Expression
+    constraints: list[cp.Constraint]
+    pattern: Callable[[np.ndarray], dict[cp.Variable, Any]]
+    is_exact: Callable[[], bool]
+    plan: tuple[cp.Expression, list[cp.Constraint]] | None = None
+    decisive: Callable[[], list[cp.Constraint]] | None = None
+
+
+class Objective(Protocol):
+    """What a head is fitted for. Forecasts are (samples, entries)."""
+
+    @property
+    def condition(self) -> str | None: ...
+
+    @property
+    def cuts(self) -> int: ...
+
+    @property
+    def is_quadratic(self) -> bool: ...
+
+    def master(self, forecast: cp.Expression) -> Master: ...
+
+    def evaluate(self, forecast: np.ndarray) -> float:
+        """The real mean cost. Whatever a master would miss at this forecast is kept as a cut."""
+        ...
+
+    def grow(self) -> bool:
+        """Enlarge the guessed bounds, if there are any."""
+        ...
