@@ -149,6 +149,12 @@ def test_a_bad_recipe_is_explained(recipe, message):
         ("base: [case9", "not valid YAML"),
         ("base: !!python/name:len", "not valid YAML"),
         ("grid: case9\nprofiles: a.csv", "a study's config"),
+        ("solar: {buses: [5], capacity: 1}", "at least a base case"),
+        ("base: case9\nsolar: {buses: 5, capacity: 1}", "solar.buses: Give a list in brackets"),
+        ("base: case9\nsolar:\n- {bus: 5}", "solar: Give keys with their values"),
+        ("base: case9\ngenerators:", "generators: .* leave the section out"),
+        ("base: case9\nsolar: {buses: [5], capacity: 20 MW}", "solar.capacity: '20 MW' is not a number"),
+        ("base: case9\nsolar: {buses: [50], capacity: 1}", "bus 50 .* It has 1, 2, 3"),
         ("- case9", "a mapping"),
     ],
 )

@@ -148,9 +148,14 @@ def bus_rows(numbers: np.ndarray, buses: Columns, noun: str) -> np.ndarray:
     refuse(
         found < 0,
         lambda row: f"{noun} row {row + 1} names bus {numbers[row]:.15g}",
-        "but the bus table has no such number.",
+        f"but the bus table has no such number. {_some_of(buses['number'])}",
     )
     return found
+
+
+def _some_of(numbers: np.ndarray) -> str:
+    listed = ", ".join(f"{number:.15g}" for number in numbers[:8]) or "no rows"
+    return f"It has {listed}{', ...' if len(numbers) > 8 else '.'}"
 
 
 def _buses(sheet: Columns) -> Columns:

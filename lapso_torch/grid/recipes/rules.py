@@ -6,7 +6,7 @@ import numpy as np
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid.draft import Draft
-from lapso_torch.grid.recipes.schema import Rule
+from lapso_torch.grid.recipes.schema import Rule, Value
 from lapso_torch.grid.tables import Columns, Floats
 
 _STRUCTURAL = {"number", "bus", "from_bus", "to_bus", "kind", "generator"}
@@ -51,6 +51,7 @@ def _ruled(draft: Draft, table: str, column: str, rule: Rule, first: int, draws:
         names = np.array(rows[column] if start is None else start, dtype=object)
         names = _with_exceptions(names, rule, rows, tables["buses"])
         return np.array([f"{name:g}" if isinstance(name, float) else name for name in names], dtype=str)
+    _refuse_words([*(start or ()), *rule.at_bus.values(), *rule.at_row.values()])
     values = np.array(_source(rule, column, rows, tables) if start is None else start, dtype=float)
     values = (values * rule.times + rule.plus) * (1 + rule.spread * (2 * draws - 1))
     if rule.total is not None:
@@ -61,6 +62,16 @@ def _ruled(draft: Draft, table: str, column: str, rule: Rule, first: int, draws:
     if np.isnan(values).any():
         raise InputError(f"Row {np.isnan(values).argmax() + 1} does not come out as a number.")
     return values
+
+
+def _refuse_words(values: list[Value]) -> None:
+    for value in values:
+        try:
+            float(value)
+        except ValueError:
+            raise InputError(
+                f"{value!r} is not a number. Write it with a decimal point and no unit."
+            ) from None
 
 
 def _source(rule: Rule, column: str, rows: Columns, tables: dict[str, Columns]) -> np.ndarray:

@@ -15,6 +15,13 @@ RECIPE_VERSION = 1
 Value = float | str
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+# pydantic's own words for these speak of Python's types.
+_PLAINER = {
+    "missing": "This key is required",
+    "list_type": "Give a list in brackets, such as [4, 8]",
+    "dict_type": "Give keys with their values, such as {c_up: 40}, or leave the section out",
+    "model_type": "Give keys with their values, such as {buses: [4, 8], capacity: [30, 60]}",
+}
 
 
 class _Section(BaseModel):
@@ -111,17 +118,18 @@ class Recipe(_Section):
 
 def parse_recipe(given: object) -> Recipe:
     """A checked recipe from nested dicts."""
-    if not isinstance(given, Mapping):
-        raise InputError("A recipe is a mapping with at least a base case, such as `base: case39`.")
-    if "grid" in given and "base" not in given:
+    if isinstance(given, Mapping) and "grid" in given and "base" not in given:
         raise InputError("This is a study's config, not a recipe. Give the grid that its key `grid` names.")
+    if not isinstance(given, Mapping) or "base" not in given:
+        raise InputError("A recipe is a mapping with at least a base case, such as `base: case.m`.")
     check_version(given.get("version", RECIPE_VERSION), RECIPE_VERSION, "The recipe")
     try:
         return Recipe.model_validate(given)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         where = ".".join(map(str, first["loc"])) or "the recipe"
-        raise InputError(f"In {where}: {first['msg'].removeprefix('Value error, ').rstrip('.')}.") from None
+        problem = _PLAINER.get(first["type"], first["msg"].removeprefix("Value error, "))
+        raise InputError(f"In {where}: {problem.rstrip('.')}.") from None
 
 
 def read_recipe(path: Path) -> Recipe:
