@@ -10,6 +10,7 @@ sco:
 obf_seeds: 2
 robust:
   solver: {time_limit: 25}
+sco_networks: [tiny, small, medium]  # to bound the large one takes longer than a solve may
 sco_training_steps: 400
 sco_scale:
   days: [2020-04-12]
