@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from lapso_torch.solvers.optimality import sparse_tensor
+from lapso_torch.solvers.tensors import sparse_tensor
 
 
 class PeerChain:

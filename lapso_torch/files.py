@@ -20,7 +20,7 @@ def written_atomically(path: str | Path, *, overwrite: bool = False) -> Iterator
     """Yield a scratch path with the same suffix, which becomes `path` once the block succeeds."""
     path = Path(path)
     if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists. Choose another name, or ask to overwrite it.")
+        raise InputError(f"{path} already exists. Choose another name, or pass --overwrite (overwrite=True).")
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:

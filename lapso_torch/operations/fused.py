@@ -19,8 +19,8 @@ from lapso_torch.layers.autograd import refusing_second_derivatives
 from lapso_torch.layers.layer import engine_of
 from lapso_torch.operations.dispatch import Dispatch
 from lapso_torch.operations.redispatch import Redispatch
-from lapso_torch.program.extract import consecutive_blocks
 from lapso_torch.program.form import Block
+from lapso_torch.program.signature import consecutive_blocks
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.extremes import LARGE
 from lapso_torch.solvers.linked import LinkedProblems, Wiring

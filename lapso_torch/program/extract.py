@@ -1,19 +1,18 @@
 """Reading the standard form out of a cvxpy problem."""
 
-from collections import Counter
-from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.quad_form import QuadForm
 from scipy.sparse.linalg import splu
 
 from lapso_torch.errors import InputError
-from lapso_torch.program.form import NO_LIMIT, Block, OutsideStandardForm, Signature, StandardForm
+from lapso_torch.program.admission import check_differentiable
+from lapso_torch.program.form import NO_LIMIT, Block, OutsideStandardForm, StandardForm
+from lapso_torch.program.signature import blocks_by_name, consecutive_blocks, signature_of
+from lapso_torch.program.stand_ins import is_structured, with_plain_quadratic_forms, with_plain_variables
 
-_STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity", "hermitian")
 _ROUNDING = 1e-6  # of a Hessian, which may have been computed in float32
 
 
@@ -24,7 +23,7 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     """
     check_differentiable(problem)
     plain, stand_ins = with_plain_variables(problem)
-    data, chain, _ = _canonical(_with_plain_quadratic_forms(plain))
+    data, chain, _ = _canonical(with_plain_quadratic_forms(plain))
     program = data[cp.settings.PARAM_PROB]
     n, m, equalities = program.x.size, program.constr_size, program.cone_dims.zero
     if equalities + program.cone_dims.nonneg != m:
@@ -63,70 +62,6 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     return form
 
 
-def check_differentiable(problem: cp.Problem) -> None:
-    """Refuse a problem that no back end can make a layer of."""
-    if not isinstance(problem, cp.Problem):
-        raise InputError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
-    if not problem.variables():
-        raise InputError("The problem has no variables. Decisions must be cvxpy.Variable objects.")
-    if problem.is_mixed_integer():
-        raise InputError(
-            "The problem has integer variables, so it has no KKT conditions to differentiate. "
-            "Relax them, or fix them by making them parameters."
-        )
-    if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
-        raise InputError("The problem has complex variables or parameters. Split them into real parts.")
-    if not problem.is_dcp():
-        raise InputError("The problem is not convex by cvxpy's DCP rules. `problem.is_dcp()` must hold.")
-    if not problem.is_dpp() or _squares_a_parameter(problem.objective.expr):
-        raise InputError(
-            "The problem is not affine in its parameters (cvxpy's DPP rules). Compute products, quotients "
-            "and powers of parameters in torch, and pass each result in as a parameter of its own. For "
-            "quad_form(x, P) with a parameter P, write sum_squares(root @ x) and pass in P's root."
-        )
-    if any(map(_holds_nan, problem.constants())):
-        raise InputError("The problem's constants hold NaN. Replace it by a number.")
-    for kind, leaves in (("parameter", problem.parameters()), ("variable", problem.variables())):
-        for name, count in Counter(leaf.name() for leaf in leaves).items():
-            if count > 1:
-                raise InputError(f"{count} {kind}s are named {name!r}. Give each its own name.")
-
-
-def consecutive_blocks(shapes: Iterable[tuple[int, ...]]) -> list[Block]:
-    blocks: list[Block] = []
-    for shape in shapes:
-        blocks.append(Block(blocks[-1].span.stop if blocks else 0, tuple(shape)))
-    return blocks
-
-
-def signature_of(
-    problem: cp.Problem, parameters: dict[str, Block], variables: dict[str, Block], constraints: list[Block]
-) -> Signature:
-    """The layout, with the range that each parameter's sign and bounds declare."""
-    size = sum(block.size for block in parameters.values())
-    largest = np.finfo(float).max
-    lowest, highest = np.full(size, -largest), np.full(size, largest)
-    for parameter in problem.parameters():
-        block = parameters[parameter.name()]
-        low, high = parameter.bounds or (-largest, largest)
-        low = np.maximum(low, 0.0 if parameter.is_nonneg() else -largest)
-        high = np.minimum(high, 0.0 if parameter.is_nonpos() else largest)
-        with np.errstate(over="ignore"):  # a float32 input on a bound may be rounded past it
-            low = np.minimum(low, np.nan_to_num(np.float32(low)))
-            high = np.maximum(high, np.nan_to_num(np.float32(high)))
-        lowest[block.span] = np.broadcast_to(low, block.shape).ravel()
-        highest[block.span] = np.broadcast_to(high, block.shape).ravel()
-    maximize = isinstance(problem.objective, cp.Maximize)
-    return Signature(parameters, variables, tuple(constraints), lowest, highest, maximize)
-
-
-def _squares_a_parameter(expression: Any) -> bool:
-    # cvxpy calls this DPP, but then freezes the term at the parameter's present value.
-    if isinstance(expression, cp.Power) and expression.parameters() and not expression.variables():
-        return True
-    return any(map(_squares_a_parameter, expression.args))
-
-
 def _canonical(problem: cp.Problem) -> Any:
     try:
         return problem.get_problem_data(cp.CLARABEL, canon_backend=cp.COO_CANON_BACKEND, enforce_dpp=True)
@@ -135,10 +70,6 @@ def _canonical(problem: cp.Problem) -> Any:
     except ValueError:  # cvxpy's fastest way cannot multiply an expression whose coefficients are all 0
         fresh = cp.Problem(problem.objective, problem.constraints)
         return fresh.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, enforce_dpp=True)
-
-
-def _holds_nan(constant: cp.Constant) -> bool:
-    return bool(np.isnan(constant.value.data if sp.issparse(constant.value) else constant.value).any())
 
 
 def _is_convex(hessian: sp.csr_array) -> bool:
@@ -153,37 +84,6 @@ def _is_convex(hessian: sp.csr_array) -> bool:
     return bool((factors.U.diagonal() > 0).all())
 
 
-def _with_plain_quadratic_forms(problem: cp.Problem) -> cp.Problem:
-    """cvxpy makes no QP of quad_form(x - target, P), so a variable stands in for such an argument."""
-    ties = []
-
-    def rewritten(node: Any) -> Any:
-        if isinstance(node, QuadForm) and node.args[0].parameters():
-            stand_in = cp.Variable(node.args[0].shape)
-            ties.append(stand_in == node.args[0])
-            return node.copy([stand_in, node.args[1]])
-        before, arguments = len(ties), [rewritten(argument) for argument in node.args]
-        return node.copy(arguments) if len(ties) > before else node
-
-    objective = rewritten(problem.objective)
-    return cp.Problem(objective, [*problem.constraints, *ties]) if ties else problem
-
-
-def _is_structured(leaf: Any) -> bool:
-    return any(leaf.attributes[name] for name in _STRUCTURES)
-
-
-def with_plain_variables(problem: cp.Problem) -> tuple[cp.Problem, dict[str, cp.Variable]]:
-    """cvxpy packs symmetric and sparse variables, so a plain copy stands in for each."""
-    stand_ins, ties = {}, []
-    for variable in problem.variables():
-        stand_ins[variable.name()] = variable
-        if _is_structured(variable):
-            stand_ins[variable.name()] = cp.Variable(variable.shape)
-            ties.append(stand_ins[variable.name()] == variable)
-    return cp.Problem(problem.objective, [*problem.constraints, *ties]), stand_ins
-
-
 def _row_major(start: int, shape: tuple[int, ...]) -> np.ndarray:
     """The positions of a column-major array's entries, listed in row-major order."""
     return start + np.arange(Block(0, shape).size).reshape(shape, order="F").ravel()
@@ -192,14 +92,12 @@ def _row_major(start: int, shape: tuple[int, ...]) -> np.ndarray:
 def _parameter_layout(problem: cp.Problem, program: Any) -> tuple[np.ndarray, dict[str, Block]]:
     leaves = problem.parameters()
     for leaf in leaves:
-        if _is_structured(leaf):
+        if is_structured(leaf):
             raise OutsideStandardForm(f"Parameter {leaf.name()!r} is declared with a matrix structure.")
         if leaf.size and leaf.id not in program.param_id_to_col:
             raise InputError(f"Parameter {leaf.name()!r} has no effect on the problem. Remove it.")
     order = [_row_major(program.param_id_to_col.get(leaf.id, 0), leaf.shape) for leaf in leaves]
-    blocks = consecutive_blocks(leaf.shape for leaf in leaves)
-    named = {leaf.name(): block for leaf, block in zip(leaves, blocks, strict=True)}
-    return np.concatenate([*order, [program.total_param_size]]).astype(int), named
+    return np.concatenate([*order, [program.total_param_size]]).astype(int), blocks_by_name(leaves)
 
 
 def _variable_layout(

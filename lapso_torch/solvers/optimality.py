@@ -1,7 +1,5 @@
 """The KKT check that an answer must pass to be called optimal, on any device."""
 
-import warnings
-
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -9,6 +7,7 @@ from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
 from lapso_torch.solvers.base import Answer, Status
+from lapso_torch.solvers.tensors import sparse_tensor, with_one
 
 TOLERANCE = 1e-7
 # A residual is measured against the sizes of the terms that it sums, which no change of units alters.
@@ -31,19 +30,6 @@ def _residual_matrices(form: StandardForm) -> tuple[sp.csr_array, sp.csr_array, 
         sp.hstack([form.cost, form.hessian, form.matrix.T], format="csr"),
         sp.hstack([form.cost, form.hessian / 2, sp.csr_array((n, m))], format="csr"),
     )
-
-
-def sparse_tensor(matrix: sp.sparray, device: torch.device) -> Tensor:
-    matrix = sp.csr_array(matrix).sorted_indices()
-    starts, indices = (
-        torch.as_tensor(a, dtype=torch.int64, device=device) for a in (matrix.indptr, matrix.indices)
-    )
-    values = torch.as_tensor(matrix.data, dtype=torch.float64, device=device)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            starts, indices, values, matrix.shape, device=device, check_invariants=False
-        )
 
 
 class Optimality:
@@ -108,7 +94,7 @@ class Optimality:
 
 
 def _stack(theta: Tensor, primal: Tensor, dual: Tensor) -> Tensor:
-    return torch.cat([theta, theta.new_ones(len(theta), 1), primal, dual], dim=1).T.contiguous()
+    return with_one(theta, primal, dual).T.contiguous()
 
 
 def _largest(values: Tensor) -> Tensor:

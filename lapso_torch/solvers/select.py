@@ -14,12 +14,13 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.modes import lasting_tensors
-from lapso_torch.program.extract import check_differentiable, standard_form
+from lapso_torch.program.admission import check_differentiable
+from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import OutsideStandardForm, StandardForm
 from lapso_torch.program.presolve import Presolved, presolve
+from lapso_torch.program.signature import stated_signature
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.base import Backend, ViaHost
-from lapso_torch.solvers.conic.backend import CvxpylayersBackend, stated_signature
 from lapso_torch.solvers.interior.backend import TorchBackend
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.smoothing import Smoothed
@@ -142,6 +143,8 @@ class CompiledProblem:
             if device.type != "cpu":
                 return ViaHost(self._build(name, torch.device("cpu")))
             if name == "cvxpylayers":
+                from lapso_torch.solvers.conic.backend import CvxpylayersBackend  # slow to import
+
                 if ("conic",) not in self._built:
                     self._built["conic",] = CvxpylayersBackend(self.problem, self.signature)
                 return self._built["conic",]

@@ -84,11 +84,12 @@ def test_it_runs_in_dataloader_workers_after_running_in_the_parent(tied, threads
 
 
 def test_a_fresh_process_loads_the_compiled_code_from_the_cache(tied):
-    code = "from lapso_torch.solvers.native.launch import kernel; print(kernel().cache_hits)"
-    assert (
-        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-        == "1\n"
+    code = (
+        "import sys; from lapso_torch.solvers.native.kernel import kernel; "
+        "print(kernel().cache_hits, 'numba.cpython.unicode' in sys.modules)"
     )
+    process = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert (process.stdout, process.stderr) == ("1 False\n", "")
 
 
 def solved_natively(problem):

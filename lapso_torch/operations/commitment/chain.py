@@ -1,6 +1,6 @@
 """`CommitmentChain`: the realized cost of a forecast under unit commitment (UC) and redispatch."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -19,12 +19,11 @@ from lapso_torch.modes import run_eagerly
 from lapso_torch.operations.arguments import by_name, checked_reduction, reduced
 from lapso_torch.operations.commitment.inputs import checked_day
 from lapso_torch.operations.commitment.problem import UnitCommitment, switch_prices
-from lapso_torch.operations.commitment.schedule import CommitmentProblem
+from lapso_torch.operations.commitment.schedule import SWITCHES, CommitmentProblem, with_switches
 from lapso_torch.operations.figures import figures_of
 from lapso_torch.operations.redispatch import Redispatch
 
 _GRADIENTS = ("fixed", "relaxed")
-_SWITCHES = ("on", "start", "stop")
 
 
 class CommitmentChain(nn.Module):
@@ -62,13 +61,9 @@ class CommitmentChain(nn.Module):
         self.uc, self.gradient, self.reduction = uc, gradient, checked_reduction(reduction)
         self.settings, grid = settings or MilpSettings(), uc.grid
         self.redispatch = Redispatch(grid, None, uc.line_limits, horizon=horizon)
-        shape = self._day.on.shape
-        self.fixed = self._layer({name: cp.Parameter(shape, name=name) for name in _SWITCHES})
-        self.relaxed = None
+        self._fixed, self._relaxed = ProblemLayer(with_switches(self._day, cp.Parameter)), None
         if gradient == "relaxed":
-            self.relaxed = self._layer(
-                {name: cp.Variable(shape, name=name, bounds=[0, 1]) for name in _SWITCHES}
-            )
+            self._relaxed = ProblemLayer(with_switches(self._day, partial(cp.Variable, bounds=[0, 1])))
 
     @run_eagerly
     def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, load: Any = None) -> Tensor:
@@ -83,12 +78,12 @@ class CommitmentChain(nn.Module):
         predicted = self._checked(happened | predicted, device)
         planned = {name: figures.clamped(name, value) for name, value in predicted.items()}
         switches = self._commit(planned)
-        cost = self._paid(self.fixed(**planned, **switches)["pg"], switches, happened)
-        if self.relaxed is not None and cost.requires_grad:
-            plan = self.relaxed(**planned)
+        cost = self._paid(self._fixed(**planned, **switches)["pg"], switches, happened)
+        if self._relaxed is not None and cost.requires_grad:
+            plan = self._relaxed(**planned)
             smooth = self._paid(
                 plan["pg"],
-                {name: _moved(plan[name], plan[name].round(decimals=12).clamp(0, 1)) for name in _SWITCHES},
+                {name: _moved(plan[name], plan[name].round(decimals=12).clamp(0, 1)) for name in SWITCHES},
                 happened,
             )
             cost = cost.detach() + (smooth - smooth.detach())
@@ -104,14 +99,6 @@ class CommitmentChain(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         # A copy of a compiled cvxpy problem has new ids but the old cache, and crashes the interpreter.
         return {name: value for name, value in super().__getstate__().items() if name != "_day"}
-
-    def _layer(self, switches: dict[str, Any]) -> ProblemLayer:
-        """The day's problem, with these in place of its binaries."""
-        problem, replaced = self._day.problem, {id(self._day.variables[k]): v for k, v in switches.items()}
-        objective, *constraints = (
-            part.tree_copy(replaced) for part in (problem.objective, *problem.constraints)
-        )
-        return ProblemLayer(cp.Problem(objective, constraints))
 
     def _checked(self, inputs: dict[str, Any], device: torch.device) -> dict[str, Tensor]:
         shapes = {"renewable": self._day.renewable.shape, "load": self._day.load.shape}

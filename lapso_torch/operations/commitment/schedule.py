@@ -1,5 +1,6 @@
 """One day of unit commitment: its cvxpy problem, and the schedule that is read from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from lapso_torch.exact import MilpReport
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
 
+SWITCHES = ("on", "start", "stop")
 _IF_INFEASIBLE = (
     "Lower the reserve, check the initial state against ramps and minimum times, or ease any stability "
     "constraint. Fixed injections that the lines cannot carry are infeasible too."
@@ -81,6 +83,15 @@ class CommitmentProblem:
             commitment_cost=float(_value(self.commitment_cost)),
             report=report,
         )
+
+
+def with_switches(day: CommitmentProblem, kind: Callable[..., Any]) -> cp.Problem:
+    """The day's problem with `kind(shape, name=name)`, such as a parameter, in place of each binary array."""
+    replaced = {id(day.variables[name]): kind(day.on.shape, name=name) for name in SWITCHES}
+    objective, *constraints = (
+        part.tree_copy(replaced) for part in (day.problem.objective, *day.problem.constraints)
+    )
+    return cp.Problem(objective, constraints)
 
 
 def _value(values: Any) -> Floats:

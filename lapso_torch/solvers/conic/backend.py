@@ -9,48 +9,23 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from cvxpy.atoms.quad_form import QuadForm, decomp_quad
+from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from lapso_torch.errors import InputError
-from lapso_torch.program.extract import consecutive_blocks, signature_of, with_plain_variables
 from lapso_torch.program.form import Signature
+from lapso_torch.program.stand_ins import with_plain_variables
 from lapso_torch.solvers.base import Answer, OutOfRange, Status, check_range
+from lapso_torch.solvers.conic.checked import Call, CheckedClarabel
 
 _SYMMETRIC = ("symmetric", "PSD", "NSD")
 _ROUNDING = 1e-6  # of a structured parameter, which may have been computed in float32
-
-
-def stated_signature(problem: cp.Problem) -> Signature:
-    """Parameters, variables and duals one after another, as the problem lists them."""
-    parameters, variables = (
-        dict(
-            zip(
-                (leaf.name() for leaf in leaves),
-                consecutive_blocks(leaf.shape for leaf in leaves),
-                strict=True,
-            )
-        )
-        for leaves in (problem.parameters(), problem.variables())
-    )
-    return signature_of(
-        problem, parameters, variables, consecutive_blocks(map(_dual_shape, problem.constraints))
-    )
-
-
-def _dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
-    """An explicit cone's multipliers are flat, in the order of its arguments, cone after cone."""
-    parts = constraint.dual_variables
-    return parts[0].shape if len(parts) == 1 else (sum(part.size for part in parts),)
 
 
 class CvxpylayersBackend:
     """cvxpylayers maps parameters to a cone program and its solution back, on the CPU."""
 
     def __init__(self, problem: cp.Problem, signature: Signature) -> None:
-        from cvxpylayers.torch import CvxpyLayer
-
-        from lapso_torch.solvers.conic.checked import CheckedClarabel
-
         _check_quadratic_forms(problem)
         self._signature = signature
         self._parameters = [parameter for parameter in problem.parameters() if parameter.size]
@@ -78,8 +53,6 @@ class CvxpylayersBackend:
             ) from None
 
     def solve(self, theta: Tensor) -> Answer:
-        from lapso_torch.solvers.conic.checked import Call
-
         check_range(self._signature, theta)
         self._check_structure(theta)
         status, call = theta.new_zeros(len(theta), dtype=torch.int8), Call()
@@ -105,8 +78,6 @@ class CvxpylayersBackend:
     def pull_back(
         self, theta: Tensor, answer: Answer, primal_grad: Tensor | None, dual_grad: Tensor | None
     ) -> Tensor:
-        from lapso_torch.solvers.conic.checked import Call
-
         if not len(theta):
             return torch.zeros_like(theta)
         with _recording(theta) as leaf:
@@ -118,7 +89,7 @@ class CvxpylayersBackend:
             terms = [(value * grad.clone()).sum() for value, grad in pairs if grad is not None]
             return _gradient(torch.stack(terms).sum(), leaf)
 
-    def _run(self, theta: Tensor, call: Any) -> tuple[Tensor, Tensor]:
+    def _run(self, theta: Tensor, call: Call) -> tuple[Tensor, Tensor]:
         values = []
         for parameter in self._parameters:
             value = self._value(theta, parameter)

@@ -5,7 +5,7 @@ conditions are the equations  F(x, v) = (Aᵀ·Π(v) + c,  A·x + Π(v) - v - b)
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -42,7 +42,7 @@ class ConeProgram:
     def solve(self) -> tuple[Status, np.ndarray]:
         claims = set()
         for settings in _ATTEMPTS:
-            claim, point = self._by_clarabel(settings)
+            claim, point = self._by_clarabel(settings, self.c)
             claims.add(claim)
             if "Infeasible" not in claim and np.isfinite(point).all():
                 point = self._polished(point)
@@ -50,7 +50,7 @@ class ConeProgram:
                     return Status.OPTIMAL, point
         status = Status.INFEASIBLE if "PrimalInfeasible" in claims else Status.FAILED
         if "DualInfeasible" in claims:  # a ray proves unboundedness only beside a feasible point
-            claim, _ = replace(self, c=0 * self.c)._by_clarabel({})
+            claim, _ = self._by_clarabel({}, 0 * self.c)
             status = {"Solved": Status.UNBOUNDED, "PrimalInfeasible": Status.INFEASIBLE}.get(claim, status)
         return status, np.zeros_like(point)
 
@@ -72,7 +72,7 @@ class ConeProgram:
     def _cone_list(self) -> list[tuple[str, Any]]:
         return projections.parse_cone_dict(self.cones)
 
-    def _by_clarabel(self, options: dict[str, Any]) -> tuple[str, np.ndarray]:
+    def _by_clarabel(self, options: dict[str, Any], c: np.ndarray) -> tuple[str, np.ndarray]:
         sizes, settings = self.cones, clarabel.DefaultSettings()
         for name, value in (options | {"verbose": False, "presolve_enable": False}).items():
             setattr(settings, name, value)
@@ -90,7 +90,7 @@ class ConeProgram:
             start += len(by_columns)
         hessian = sp.csc_array((len(self.c), len(self.c)))
         A = sp.csc_array(self.A[order])
-        solution = clarabel.DefaultSolver(hessian, self.c, A, self.b[order], cones, settings).solve()
+        solution = clarabel.DefaultSolver(hessian, c, A, self.b[order], cones, settings).solve()
         return str(solution.status), np.append(
             solution.x, np.subtract(solution.z, solution.s)[np.argsort(order)]
         )

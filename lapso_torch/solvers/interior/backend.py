@@ -10,8 +10,7 @@ from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.interior.batch import Batch, Point, everyone, put, take
 from lapso_torch.solvers.interior.held import adjoint
 from lapso_torch.solvers.interior.reduction import Reduced, Reduction, acting
-from lapso_torch.solvers.interior.staircase import Rows
-from lapso_torch.solvers.interior.verdicts import verdicts
+from lapso_torch.solvers.interior.verdicts import diverged, verdicts
 from lapso_torch.solvers.interior.working import optimize, parts
 from lapso_torch.solvers.optimality import TOLERANCE, Optimality
 
@@ -100,7 +99,7 @@ class TorchBackend:
         primal, dual = self._reduction.recover(theta, x * reduced.unit, z)
         error = self._optimality.error(theta, primal, dual)
         error.masked_fill_(
-            _ran_away(self._reduction.rows, self._reduction.tightest(reduced), proposal), torch.inf
+            diverged(self._reduction.rows, self._reduction.tightest(reduced), proposal), torch.inf
         )
         better = error < best.error[samples]
         put(best, samples[better], take(_Best(error, primal, dual, torch.cat([pull, side], 1)), better))
@@ -108,19 +107,3 @@ class TorchBackend:
 
 def _size(largest: Tensor) -> Tensor:
     return torch.where(largest > 0, largest, 1.0).clamp(1e-9, 1e9).log2().round().exp2()
-
-
-def _ran_away(rows: Rows, batch: Batch, point: Point) -> Tensor:
-    """Whether a residual is large beside the problem's data, rather than beside the point's own terms.
-
-    Where there is no optimum, x or the multipliers run off along a ray until any residual looks small.
-    """
-    x, n = point.x, rows.n
-    v, spring = torch.cat([x, rows.times(x)], 1), batch.give > 0
-    nearest = torch.where(spring, v, v.clamp(batch.lower, batch.upper))
-    pull, gradient = torch.where(spring, v / batch.give, point.pull), batch.curvature * x + batch.cost
-    unbalanced = gradient + pull[:, :n] + rows.transposed_times(pull[:, n:])
-    forces = torch.cat([batch.cost, gradient, pull * spring], 1).abs().amax(1, keepdim=True)
-    lost_in_rounding = 1e-15 * pull.abs().amax(1, keepdim=True)
-    close = ((v - nearest).abs() <= 10 * TOLERANCE * (1 + nearest.abs())).all(1)
-    return ~(close & (unbalanced.abs() + lost_in_rounding <= TOLERANCE * (1 + forces)).all(1))

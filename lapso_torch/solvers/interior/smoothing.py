@@ -8,7 +8,7 @@ from lapso_torch.errors import SolveError
 from lapso_torch.solvers.interior.batch import Batch, chunks, everyone
 from lapso_torch.solvers.interior.path import Step, follow_path
 from lapso_torch.solvers.interior.reduction import Reduction
-from lapso_torch.solvers.optimality import sparse_tensor
+from lapso_torch.solvers.tensors import sparse_tensor, with_one
 
 # Limits that leave no interior, such as solar output at night, have no centre, and neither has a
 # direction without cost or limit. This much give and curvature, in the solver's units, lend them one.
@@ -67,7 +67,7 @@ class Smoothed:
         gradient = torch.zeros_like(theta)
         if objective_grad is not None:
             primal, _ = reduction.recover(theta, centre.x * unit, centre.z * price[:, None])
-            point = torch.cat([theta, theta.new_ones(len(theta), 1), primal], 1)
+            point = with_one(theta, primal)
             slope = (self._second_derivative @ point.T).T
             gradient = (slope[:, : theta.shape[1]] + self._offset) * objective_grad[:, None]
             through_primal = slope[:, theta.shape[1] + 1 :] * objective_grad[:, None]

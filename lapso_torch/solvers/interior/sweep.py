@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from lapso_torch.solvers.optimality import sparse_tensor
+from lapso_torch.solvers.tensors import sparse_tensor
 
 
 class Sweep:

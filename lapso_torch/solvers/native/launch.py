@@ -1,20 +1,17 @@
-"""Compiling the entry point once, and running it on several threads."""
+"""Running the compiled entry point on several threads."""
 
 import ctypes
-import hashlib
 import os
 import struct
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
-from lapso_torch.solvers import base, optimality
-from lapso_torch.solvers.native.batch import FAILURES, Job, work
+from lapso_torch.solvers.native.batch import FAILURES, Job
+from lapso_torch.solvers.native.kernel import kernel
 from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.model import Model, new_block
 
@@ -31,19 +28,6 @@ def _note_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
-
-
-@cache
-def kernel() -> Any:
-    """`batch.work` as a C function, from Numba's cache on disk if it is there."""
-    # Numba notices only changes to the entry point's own file, so the name carries all the sources.
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(base.__file__), Path(optimality.__file__)]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    work.__qualname__ = f"work_{digest[:12]}"
-    try:
-        return numba.cfunc("void(int64)", cache=True, error_model="numpy", _nrt=False)(work)
-    except (RuntimeError, OSError):  # no folder to cache in
-        return numba.cfunc("void(int64)", error_model="numpy", _nrt=False)(work)
 
 
 @cache

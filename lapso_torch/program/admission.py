@@ -1,0 +1,50 @@
+"""Which cvxpy problems can become layers, and what to tell the authors of the others."""
+
+from collections import Counter
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from lapso_torch.errors import InputError
+
+
+def check_differentiable(problem: cp.Problem) -> None:
+    """Refuse a problem that no back end can make a layer of."""
+    if not isinstance(problem, cp.Problem):
+        raise InputError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
+    if not problem.variables():
+        raise InputError("The problem has no variables. Decisions must be cvxpy.Variable objects.")
+    if problem.is_mixed_integer():
+        raise InputError(
+            "The problem has integer variables, so it has no KKT conditions to differentiate. "
+            "Relax them, or fix them by making them parameters."
+        )
+    if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
+        raise InputError("The problem has complex variables or parameters. Split them into real parts.")
+    if not problem.is_dcp():
+        raise InputError("The problem is not convex by cvxpy's DCP rules. `problem.is_dcp()` must hold.")
+    if not problem.is_dpp() or _squares_a_parameter(problem.objective.expr):
+        raise InputError(
+            "The problem is not affine in its parameters (cvxpy's DPP rules). Compute products, quotients "
+            "and powers of parameters in torch, and pass each result in as a parameter of its own. For "
+            "quad_form(x, P) with a parameter P, write sum_squares(root @ x) and pass in P's root."
+        )
+    if any(map(_holds_nan, problem.constants())):
+        raise InputError("The problem's constants hold NaN. Replace it by a number.")
+    for kind, leaves in (("parameter", problem.parameters()), ("variable", problem.variables())):
+        for name, count in Counter(leaf.name() for leaf in leaves).items():
+            if count > 1:
+                raise InputError(f"{count} {kind}s are named {name!r}. Give each its own name.")
+
+
+def _squares_a_parameter(expression: Any) -> bool:
+    # cvxpy calls this DPP, but then freezes the term at the parameter's present value.
+    if isinstance(expression, cp.Power) and expression.parameters() and not expression.variables():
+        return True
+    return any(map(_squares_a_parameter, expression.args))
+
+
+def _holds_nan(constant: cp.Constant) -> bool:
+    return bool(np.isnan(constant.value.data if sp.issparse(constant.value) else constant.value).any())

@@ -1,0 +1,56 @@
+"""Laying a problem's named arrays out in flat vectors."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lapso_torch.program.form import Block, Signature
+
+
+def consecutive_blocks(shapes: Iterable[tuple[int, ...]]) -> list[Block]:
+    blocks: list[Block] = []
+    for shape in shapes:
+        blocks.append(Block(blocks[-1].span.stop if blocks else 0, tuple(shape)))
+    return blocks
+
+
+def blocks_by_name(leaves: list[Any]) -> dict[str, Block]:
+    blocks = consecutive_blocks(leaf.shape for leaf in leaves)
+    return {leaf.name(): block for leaf, block in zip(leaves, blocks, strict=True)}
+
+
+def signature_of(
+    problem: cp.Problem, parameters: dict[str, Block], variables: dict[str, Block], constraints: list[Block]
+) -> Signature:
+    """The layout, with the range that each parameter's sign and bounds declare."""
+    size = sum(block.size for block in parameters.values())
+    largest = np.finfo(float).max
+    lowest, highest = np.full(size, -largest), np.full(size, largest)
+    for parameter in problem.parameters():
+        block = parameters[parameter.name()]
+        low, high = parameter.bounds or (-largest, largest)
+        low = np.maximum(low, 0.0 if parameter.is_nonneg() else -largest)
+        high = np.minimum(high, 0.0 if parameter.is_nonpos() else largest)
+        with np.errstate(over="ignore"):  # a float32 input on a bound may be rounded past it
+            low = np.minimum(low, np.nan_to_num(np.float32(low)))
+            high = np.maximum(high, np.nan_to_num(np.float32(high)))
+        lowest[block.span] = np.broadcast_to(low, block.shape).ravel()
+        highest[block.span] = np.broadcast_to(high, block.shape).ravel()
+    maximize = isinstance(problem.objective, cp.Maximize)
+    return Signature(parameters, variables, tuple(constraints), lowest, highest, maximize)
+
+
+def stated_signature(problem: cp.Problem) -> Signature:
+    """Parameters, variables and duals one after another, as the problem lists them."""
+    duals = consecutive_blocks(map(_dual_shape, problem.constraints))
+    return signature_of(
+        problem, blocks_by_name(problem.parameters()), blocks_by_name(problem.variables()), duals
+    )
+
+
+def _dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
+    """An explicit cone's multipliers are flat, in the order of its arguments, cone after cone."""
+    parts = constraint.dual_variables
+    return parts[0].shape if len(parts) == 1 else (sum(part.size for part in parts),)
