@@ -9,7 +9,7 @@ import torch
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
-in_torch_func = torch._C._are_functorch_transforms_active
+in_torch_func = torch._C._are_functorch_transforms_active  # noqa: SLF001
 
 
 def run_eagerly(method: _Method) -> _Method:
@@ -27,5 +27,5 @@ def run_eagerly(method: _Method) -> _Method:
 @contextmanager
 def lasting_tensors() -> Iterator[None]:
     """Tensors that are kept for later calls must not belong to this call's inference mode or transform."""
-    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
+    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():  # noqa: SLF001
         yield

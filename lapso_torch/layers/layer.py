@@ -89,4 +89,4 @@ class ProblemLayer(nn.Module):
 
 
 def engine_of(layer: ProblemLayer) -> Engine:
-    return layer._engine
+    return layer._engine  # noqa: SLF001

@@ -93,4 +93,4 @@ class DecisionChain(nn.Module):
 
 
 def links_of(chain: DecisionChain) -> Links:
-    return chain._links
+    return chain._links  # noqa: SLF001

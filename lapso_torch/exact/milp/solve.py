@@ -79,7 +79,7 @@ def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start 
 
 def _clear(problem: cp.Problem) -> None:
     """Remove an earlier solve's values and status. cvxpy has no public way to."""
-    problem._clear_solution()
+    problem._clear_solution()  # noqa: SLF001
 
 
 def _judged(report: MilpReport, settings: MilpSettings) -> MilpReport:

@@ -38,7 +38,7 @@ def _openmp_parallel() -> Any:
     take as long as a small batch does, and they would compete with torch's for the cores.
     """
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel  # noqa: SLF001
     except (OSError, AttributeError):
         return None
     parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
