@@ -43,7 +43,8 @@ def choose_features(
         if not (embedded or columns):
             warnings.warn(
                 "The table has no column but actual power, so the forecast rests on the calendar alone. Add "
-                "weather or day-ahead columns, or name lags, as in `columns: {solar: [-24]}`.",
+                "weather or day-ahead columns, or name lags, as in `columns: {solar: [-24]}`. (The reading "
+                "option `columns` drops the columns that it does not name; `rename` keeps them.)",
                 stacklevel=3,
             )
     named = columns if isinstance(columns, Mapping) else dict.fromkeys(columns, offsets)

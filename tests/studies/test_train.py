@@ -211,3 +211,16 @@ def test_using_a_forecaster_does_not_import_lightning(own, tmp_path):
         f"assert not any(map(main, {commands})); assert 'pytorch_lightning' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], check=True)
+
+
+@pytest.mark.parametrize("missing", ["drop", "interpolate"])
+def test_blank_lags_are_forecast_however_training_met_blanks(own, tmp_path, missing):
+    words = ["abf.epochs=1", "obf.epochs=1", "features.columns={solar: [-24]}", f"reading.missing={missing}"]
+    assert lapso("train", own / "study.yaml", *words, "--out", tmp_path) == 0
+    table = history().iloc[:48][["solar"]]
+    table.iloc[24:] = float("nan")
+    table.to_csv(tmp_path / "today.csv")
+    assert lapso("forecast", tmp_path, tmp_path / "today.csv", "--out", tmp_path / "tomorrow.csv") == 0
+    assert pd.read_csv(tmp_path / "tomorrow.csv", index_col=0, parse_dates=True).index.equals(
+        table.index[24:]
+    )

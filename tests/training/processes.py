@@ -18,6 +18,7 @@ from tests.operations.samples import STUDY_COMMITMENT, chain_on, random_samples
 
 # Neither divides by two, and the last batch has one sample, so that one process gets none.
 SAMPLES, BATCH = 22, 7
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
 def run(**options):
@@ -54,13 +55,18 @@ class Kill(pl.Callback):
 
 def rank_of_two(folder, rank):
     # The ranks meet through a file and talk over the loopback interface, so the port is never opened.
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
     os.environ.update(
-        LOCAL_RANK=str(rank), GLOO_SOCKET_IFNAME=loopback, MASTER_ADDR="127.0.0.1", MASTER_PORT="1"
+        LOCAL_RANK=str(rank), GLOO_SOCKET_IFNAME=LOOPBACK, MASTER_ADDR="127.0.0.1", MASTER_PORT="1"
     )
     meeting = (folder / "meeting").as_uri()
     torch.distributed.init_process_group("gloo", meeting, timedelta(minutes=10), world_size=2, rank=rank)
     torch.save(run(strategy="ddp", devices=2, checkpoint=folder / "ddp.ckpt"), folder / f"rank{rank}.pt")
+
+
+def forked(folder):
+    # Lightning starts these two ranks itself, on a free port of the loopback interface.
+    os.environ.update(GLOO_SOCKET_IFNAME=LOOPBACK, MASTER_ADDR="127.0.0.1")
+    torch.save(run(strategy="ddp_fork", devices=2), folder / "forked.pt")
 
 
 def killed(folder):
@@ -89,3 +95,4 @@ if __name__ == "__main__":
     assert exit_codes((killed, home)) == [-signal.SIGKILL]
     assert exit_codes((resumed, home)) == [0]
     assert exit_codes((rank_of_two, home, 0), (rank_of_two, home, 1)) == [0, 0]
+    forked(home)

@@ -27,7 +27,7 @@ def saved(alone, tmp_path_factory):
 def test_two_ranks_give_one_processs_result_though_a_batch_fails_on_one(alone, saved):
     assert saved("rank1.pt")["had_failed_batch"]
     assert alone["history"]["val_loss"][-1] < 0.99 * alone["history"]["val_loss"][0]
-    for rank in (saved("rank0.pt"), saved("rank1.pt")):
+    for rank in (saved("rank0.pt"), saved("rank1.pt"), saved("forked.pt")):
         torch.testing.assert_close(rank["weights"], alone["weights"], rtol=0, atol=1e-10)
         for name, values in alone["history"].items():
             assert rank["history"][name][1:] == pytest.approx(values[1:], rel=1e-9)

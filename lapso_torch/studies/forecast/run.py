@@ -45,4 +45,4 @@ def forecast(
 def _options(trained: TrainedForecaster) -> dict[str, Any]:
     options = {"gaps": "keep"} | narrowed(trained.config.get("reading", {}), trained.features.inputs)
     # A lagged column is still blank in the hours to forecast. Any blank that is needed is refused later.
-    return {"missing": "keep"} | options if trained.lags else options
+    return options | {"missing": "keep"} if trained.lags and options.get("missing") != "zero" else options

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from lapso_torch.training.checkpoints import BEST_KEY
 from lapso_torch.training.history import History
+from lapso_torch.training.lightning.manners import hush_lightning
 
 
 class KeepBest(pl.Callback):
@@ -53,6 +54,9 @@ class HandBack(pl.Callback):
 
     def __init__(self, best: KeepBest, folder: Path) -> None:
         self.best, self.path = best, folder / "history.json"
+
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        hush_lightning()  # a spawned process starts without the caller's filters
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.local_rank == 0:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+_LOGGERS = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
 # Lightning's advice that does not apply to tensors in memory and to checkpoints that are resumed on purpose.
 _NEEDLESS_WARNINGS = (
     ".*does not have many workers",
@@ -20,19 +21,23 @@ _NEEDLESS_WARNINGS = (
 )
 
 
+def hush_lightning() -> None:
+    """For the rest of this process, or of an enclosing `quiet_lightning`."""
+    for message in _NEEDLESS_WARNINGS:
+        warnings.filterwarnings("ignore", message)
+    for logger in _LOGGERS:
+        logger.setLevel(logging.WARNING)
+
+
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
+    levels = [logger.level for logger in _LOGGERS]
     with warnings.catch_warnings():
-        for message in _NEEDLESS_WARNINGS:
-            warnings.filterwarnings("ignore", message)
         try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
+            hush_lightning()
             yield
         finally:
-            for logger, level in zip(loggers, levels, strict=True):
+            for logger, level in zip(_LOGGERS, levels, strict=True):
                 logger.setLevel(level)
 
 
