@@ -35,7 +35,7 @@ def test_the_papers_own_tables_bear_out_its_findings(part):
     assert all(test(TABLES[part]).holds for test in part.TESTS.values())
 
 
-def test_the_savings_that_the_paper_states_follow_from_its_table():
+def test_the_saving_that_the_paper_states_follows_from_its_table():
     figures = " ".join(test(paper.OBF).figures for test in obf.TESTS.values())
     assert "cost -3.5%" in figures
     assert "from up to 6.85%" in figures
@@ -61,6 +61,7 @@ def test_the_savings_that_the_paper_states_follow_from_its_table():
         (obf, "cheapest", {"stable.OBF.cost": 600}, False),
         (obf, "smaller share", {"stable.oracle.cost": 500}, False),
         (sco_scale, "stabilizes", {"ieee118.tiny.stabilized": 0.5}, False),
+        (sco_scale, "stabilizes", {"ieee118.tiny.stabilized": None, "ieee118.tiny.cost": None}, None),
         (sco_scale, "slow", {"ieee39.tiny.seconds": 0.1}, False),
         (sco_scale, "slow", {"ieee39.basic.statuses": STOPPED}, None),
         (sco_scale, "slow", {"ieee39.tiny.statuses": STOPPED}, True),
@@ -74,7 +75,7 @@ def test_a_verdict_follows_the_table(part, words, changes, holds):
 @pytest.mark.parametrize(
     ("part", "words", "changes"),
     [
-        (robust, "A robust head", {"costs.robust_5.in_sample.worst.5.cost": 1e6}),
+        (robust, "Training against", {"costs.robust_5.in_sample.worst.5.cost": 1e6}),
         (robust, "ABF has", {"costs.abf.in_sample.worst.7.cost": 1}),
         (robust, "perfect", {f"costs.perfect.in_sample.worst.{band}.cost": 1 for band in (3, 5, 7)}),
         (joint, "forecaster adds", {"joint.obf.both.cost": 1000, "joint.obf.load.cost": 999}),

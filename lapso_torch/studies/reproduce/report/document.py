@@ -40,7 +40,7 @@ def report(planned: Iterable[str], runs: Mapping[str, Run], failures: Mapping[st
 def _pieces(runs: Mapping[str, Run], missing: list[str]) -> Iterator[str]:
     sections = _sections(runs)
     yield page.paragraph(
-        "Made by lapso-torch reproduce. The findings, the shaded columns and the numbers of tables and "
+        "Made by lapso-torch reproduce. The findings, the shaded columns and the numbering of tables and "
         f"figures are from {paper.CREDIT}."
     )
     yield page.contents({anchor: section.title for anchor, section in sections.items()})
@@ -89,7 +89,8 @@ def _summary(sections: Iterable[_Section]) -> Iterator[str]:
     )
     yield page.paragraph(
         f"They differ on {counts['differs']}, and leave {counts['undecided']} undecided. Each verdict is "
-        "computed from this run's results. It compares directions, and is no statistical test: over a few "
-        f"days or weeks it can go either way. A trend counts from a correlation of {STRONG}."
+        "computed from this run's results, and the paper's side from the numbers that it prints. A verdict "
+        "compares directions, and is no statistical test: over a few days or weeks it can go either way. "
+        f"A trend counts from a correlation of {STRONG}."
     )
     yield from (page.verdicts(title, findings) for title, findings in found.items() if findings)

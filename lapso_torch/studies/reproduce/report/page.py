@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
@@ -38,7 +38,7 @@ img { width: 36em; max-width: 100% }
 .three img { width: 24.5em }
 .findings { list-style: none; padding: 0; margin: 0 }
 .findings li { display: flex; gap: .7em; align-items: baseline; margin: .35em 0; max-width: none }
-.findings b { flex: 0 0 6.4em; text-align: center; font-size: 13px; border-radius: .3em }
+.findings b { flex: 0 0 7em; text-align: center; font-size: 13px; border-radius: .3em }
 .findings small { display: block; font-size: 13px }
 .agrees { background: #d3ecdf } .differs { background: #fbd9c3 } .undecided { background: #e6e6e6 }
 </style>"""
@@ -64,6 +64,16 @@ def number(value: float | None, decimals: int = 2, factor: float = 1) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def solver_name(name: str) -> str:
+    return {"highs": "HiGHS", "gurobi": "Gurobi"}.get(name.lower(), name.upper())
+
+
+def solver_setting(solver: Any) -> str:
+    """A study's `solver` section in words."""
+    limit = f"a limit of {solver.time_limit:g} s" if solver.time_limit else "no time limit"
+    return f"{solver_name(solver.name)}, to a gap of {100 * solver.gap:g}% and with {limit}"
 
 
 def heading(text: str, anchor: str) -> str:

@@ -20,6 +20,7 @@ from lapso_torch.studies.reproduce.report.page import (
     number,
     paragraph,
     pictures,
+    solver_setting,
     table,
 )
 from lapso_torch.studies.results import read_results
@@ -55,7 +56,7 @@ def findings(run: Run) -> list[Finding]:
     if not run.config.load_errors:
         return []
     return [
-        Finding("A robust head lowers the worst cost, for a little nominal cost.", _robust_is_safer(run)),
+        Finding("Training against load error lowers the worst cost.", _robust_is_safer(run)),
         Finding("ABF has the highest worst cost.", _abf_is_worst(run)),
         Finding("A perfect forecast's worst cost can exceed OBF's.", _perfect_is_fragile(run)),
     ]
@@ -63,7 +64,7 @@ def findings(run: Run) -> list[Finding]:
 
 def scale_findings(*runs: Run) -> list[Finding]:
     return [
-        Finding(f"On {run.config.grid} too, a robust head lowers the worst cost.", _robust_is_safer(run))
+        Finding(f"On {run.config.grid} too, robust training lowers the worst cost.", _robust_is_safer(run))
         for run in _larger(runs)
         if run.config.load_errors
     ]
@@ -155,9 +156,9 @@ def _costs(run: Run, figure: str) -> Iterator[str]:
     short = " A head fitted on less than a week may overfit badly." * (config.week_hours < _WEEK)
     yield pictures(
         f"Worst costs under load error on {config.grid} ({figure})",
-        f"Heads are fitted with {config.solver.name} on {span(run)}, with line limits "
-        f"{'on' if config.operation.line_limits else 'off'}. Held out are as many hours that follow; the "
-        f"paper has no such figure.{seen}{short}",
+        f"Heads are fitted on {span(run)} by {solver_setting(config.solver)}. Line limits are "
+        f"{'on' if config.operation.line_limits else 'off'}, and ABF is the pretrained network as it is. "
+        f"Held out are as many hours that follow; the paper has no such figure.{seen}{short}",
         [_plot_costs(costs, part, bands) for part in _PARTS],
     )
     scopes = dict.fromkeys(fit["scope"] for week in weeks for fit in week["fits"].values())

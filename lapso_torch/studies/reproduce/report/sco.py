@@ -11,20 +11,19 @@ from lapso_torch.studies.reproduce.panels import panel
 from lapso_torch.studies.reproduce.report import regions
 from lapso_torch.studies.reproduce.report.commitment import COLUMNS, caveats, cells, premium, solved, solves
 from lapso_torch.studies.reproduce.report.findings import Finding, Outcome, Rows, change, on_both, rising
-from lapso_torch.studies.reproduce.report.page import counted, paragraph, pictures, table
+from lapso_torch.studies.reproduce.report.page import counted, paragraph, pictures, solver_setting, table
 
 _LINEAR = ("LgR", "cLgR")
 _FEW_UNSTABLE_DAYS = 0.07
 
 
 def section(run: Run) -> Iterator[str]:
-    rows, config, solver = run.metrics["rows"], run.config, run.config.solver
-    limit = f"a limit of {solver.time_limit:g} s" if solver.time_limit else "no time limit"
+    rows, config = run.metrics["rows"], run.config
     yield paragraph(
         "An assessor is a classifier that learns whether an hour is stable, and then constrains unit "
         "commitment. The paper solves 365 days with MOSEK, to a gap of 0.1%. We solve "
-        f"{counted(len(run.metrics['days']), 'day')} with {solver.name}, to {100 * solver.gap:g}% and with "
-        f"{limit}. Renewables are scaled by {config.operation.renewable_scale:g}, and an hour is unstable "
+        f"{counted(len(run.metrics['days']), 'day')} with {solver_setting(config.solver)}. "
+        f"Renewables are scaled by {config.operation.renewable_scale:g}, and an hour is unstable "
         f"if its grid strength (gSCR) is below {config.gscr_limit:g}.{caveats(run)}"
     )
     yield table(

@@ -16,7 +16,7 @@ from lapso_torch.studies.reproduce.finished import Run
 from lapso_torch.studies.reproduce.panels import panel
 from lapso_torch.studies.reproduce.report.commitment import COLUMNS, caveats, cells, premium, solved, solves
 from lapso_torch.studies.reproduce.report.findings import Finding, Outcome, Rows, on_both
-from lapso_torch.studies.reproduce.report.page import Beside, Row, number, paragraph, pictures, table
+from lapso_torch.studies.reproduce.report.page import Beside, Row, number, paragraph, pictures, solver_name, table
 from lapso_torch.studies.sco.days import HOURS
 
 _KEYS = ("stabilized", "binaries", "seconds")
@@ -35,7 +35,7 @@ def section(*runs: Run) -> Iterator[str]:
     yield from _size_tables(runs)
     yield table(
         "Stabilization, binaries and time (Table VII)",
-        "Means a day. A solve that the limit stopped has no time to solve, and may cost more than it need: "
+        "Means a day. A solve that the limit stopped would take longer, and might then cost less: "
         "read both with its gap. The paper's table leaves out 57 buses. Its 760 and 2,710 binaries are as "
         "printed; its formula gives 720 and 2,760.",
         [
@@ -79,7 +79,10 @@ def _most_hours_stabilized(grids: Rows) -> Outcome:
         return Outcome(None, "no unstable hour, or no schedule")
     (lowest, grid), enough = min(rates), sum(rate > _MOST for rate, _ in rates)
     where = f" ({grid})" * (lowest < 1)
-    return Outcome(lowest > _MOST, f"{enough} of {len(rates)} networks do; the lowest {lowest:.1%}{where}")
+    figures = f"{enough} of {len(rates)} networks do; the lowest {lowest:.1%}{where}"
+    if unsolved := sum(row.get("cost", 0) is None for _, row in _networks(grids)):
+        return Outcome(None if lowest > _MOST else False, f"{figures}; {unsolved} lack a schedule")
+    return Outcome(lowest > _MOST, figures)
 
 
 def _networks_slow_the_solve(grids: Rows) -> Outcome:
@@ -93,8 +96,8 @@ def _networks_slow_the_solve(grids: Rows) -> Outcome:
 
 
 TESTS: dict[str, Callable[[Rows], Outcome]] = {
-    f"On every grid, each network stabilizes over {_MOST:.0%} of the unstable hours.": _most_hours_stabilized,
-    "On every grid, a network's binaries slow the solve.": _networks_slow_the_solve,
+    f"On each grid, every network stabilizes over {_MOST:.0%} of the unstable hours.": _most_hours_stabilized,
+    "On each grid, a network's binaries slow the solve.": _networks_slow_the_solve,
 }
 
 
@@ -104,7 +107,7 @@ def _settings_table(runs: Sequence[Run]) -> str:
         seeds = (sampling.seed_days, sampling.extra_seeds) if sampling.method == "active" else (None, None)
         values = [len(run.metrics["days"]), 100 * solver.gap, solver.time_limit, config.gscr_limit]
         values += [sampling.label_margin, config.operation.renewable_scale, *seeds]
-        return [config.grid, solver.name, *("–" if value is None else f"{value:,g}" for value in values)]
+        return [config.grid, solver_name(solver.name), *("–" if value is None else f"{value:,g}" for value in values)]
 
     return table(
         "Our settings",
