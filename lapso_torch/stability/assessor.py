@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from lapso_torch.errors import InputError
 from lapso_torch.exact.ranges import as_array
 from lapso_torch.files import written_atomically
+from lapso_torch.formats.versions import check_version
 from lapso_torch.grid.tables import Floats
 
 FORMAT = "lapso-torch assessor"
@@ -117,8 +118,12 @@ class Assessor(nn.Module):
             stored = json.loads(Path(path).read_bytes())
             if stored["format"] != FORMAT:
                 raise ValueError(f"its format is {stored['format']!r}")
-            if stored["version"] <= FORMAT_VERSION:
-                return _from_stored(stored)
+            check_version(stored["version"], FORMAT_VERSION, f"The assessor {path}")
+            return _from_stored(stored)
+        except InputError:
+            raise
+        except OSError as error:
+            raise InputError(f"Cannot read the assessor {path}: {error.strerror}. Check the path.") from None
         except KeyError as error:
             raise InputError(
                 f"{path} is not an assessor: it has no {error}. Write it with Assessor.save."
@@ -127,10 +132,6 @@ class Assessor(nn.Module):
             raise InputError(
                 f"{path} is not a usable assessor: {error}. Write it with Assessor.save."
             ) from None
-        raise InputError(
-            f"{path} has assessor version {stored['version']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade lapso-torch."
-        )
 
 
 def _from_stored(stored: dict[str, Any]) -> Assessor:

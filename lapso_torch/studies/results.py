@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CONFIG_FILE = "config.yaml"
+INPUTS_FILE = "inputs.json"
 RESULTS_VERSION = 1
 
 # What to do where the folder holds an earlier run.
@@ -84,6 +85,17 @@ def result_folder(
                 _remove(path / name)
         folder.write_text(CONFIG_FILE, _heading(config) + dump_config(config))
         yield folder
+
+
+def check_same_inputs(folder: ResultFolder, fingerprint: str) -> None:
+    """Refuse to resume on other data. `fingerprint` is a digest of what the config only names."""
+    if not (folder.path / INPUTS_FILE).exists():
+        folder.write_json(INPUTS_FILE, {"fingerprint": fingerprint})
+    elif read_results(folder.path / INPUTS_FILE).get("fingerprint") != fingerprint:
+        raise InputError(
+            f"The grid or the time series have changed since the run in {folder.path} began, so it cannot be "
+            "resumed. Start again with --overwrite, or choose another folder."
+        )
 
 
 def results_json(results: Mapping[str, Any]) -> str:

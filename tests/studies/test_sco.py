@@ -1,3 +1,4 @@
+import json
 import shutil
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.stability import Assessor, gscr
 from lapso_torch.studies.config import load_config, shipped_configs
 from lapso_torch.studies.results import read_results
-from lapso_torch.studies.sco import run as sco
+from lapso_torch.studies.sco import assessors, study
 from lapso_torch.studies.sco.config import ScoConfig
 from lapso_torch.studies.sco.days import chosen_days, in_parallel, whole_days
 from tests.stability.cases import GRID
@@ -34,7 +35,7 @@ def run(out, *words):
 def test_the_table_follows_from_the_saved_schedules_and_an_interrupted_run_resumes(
     tmp_path, monkeypatch, capsys
 ):
-    solve, calls = sco.solve_day, []
+    solve, calls = study.solve_day, []
 
     def interrupted_once(*arguments):
         calls.append(arguments)
@@ -42,11 +43,11 @@ def test_the_table_follows_from_the_saved_schedules_and_an_interrupted_run_resum
             raise KeyboardInterrupt
         return solve(*arguments)
 
-    monkeypatch.setattr(sco, "solve_day", interrupted_once)
+    monkeypatch.setattr(study, "solve_day", interrupted_once)
     assert run(tmp_path, *QUICK) == 130
     assert "--resume" in capsys.readouterr().out
     assert run(tmp_path, *QUICK) == 1  # an earlier run is never replaced unasked
-    monkeypatch.setattr(sco, "fit_assessor", None)
+    monkeypatch.setattr(assessors, "fit_assessor", None)
     assert run(tmp_path, "--resume") == 0
     assert len(calls) == 4 + 1
 
@@ -59,19 +60,31 @@ def test_the_table_follows_from_the_saved_schedules_and_an_interrupted_run_resum
     assert rows["basic"]["unstable_hours"] > 0 == rows["exact"]["unstable_hours"]
     assert rows["basic"]["cost"] < rows["exact"]["cost"] < rows["cLgR"]["cost"]
     assert metrics["stable_days_cheaper_than_exact"] == 0
-    assert f"Selected {metrics['selection']['chosen']}" in (tmp_path / "table.md").read_text()
+    assert f"Selected {metrics['selection']['chosen']}" in (tmp_path / "metrics.md").read_text()
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("tradeoffs.png", "gscr.png"))
 
 
 def test_a_version_1_folder_resumes_with_other_limits(tmp_path, monkeypatch):
     shutil.copytree(EARLIER_RUN, tmp_path / "run")
-    monkeypatch.setattr(sco, "solve_day", pytest.fail)
+    monkeypatch.setattr(study, "solve_day", pytest.fail)
     assert run(tmp_path / "run", "--resume", "select.seconds=1e-9") == 0
     metrics = read_results(tmp_path / "run/metrics.json")
     assert (metrics["selection"]["chosen"], list(metrics["selection"]["rejected"])) == (None, ["cLgR"])
 
 
-def test_active_sampling_on_a_users_days_and_an_assessor_that_accepts_nothing(tmp_path):
+def test_a_longer_limit_solves_again_only_what_a_limit_stopped(tmp_path, monkeypatch):
+    out, solved = shutil.copytree(EARLIER_RUN, tmp_path / "run"), []
+    path = out / "days/2020-10-24/exact.json"
+    record = read_results(path) | {"status": "best_found", "time_limit": 120.0}
+    path.write_text(json.dumps(record))
+    monkeypatch.setattr(study, "solve_day", lambda *arguments: solved.append(arguments[4]) or record)
+    assert (run(out, "--resume"), solved) == (0, [])
+    assert "stopped exact short of the gap" in (out / "metrics.md").read_text()
+    assert (run(out, "--resume", "solver.time_limit=500"), solved) == (0, [2.5])
+    assert read_results(path)["time_limit"] == 500
+
+
+def test_active_sampling_on_a_users_days_and_an_assessor_that_accepts_nothing(tmp_path, capsys):
     sun = np.sin(np.arange(48) % 24 * np.pi / 24) ** 4
     hours = pd.date_range("2031-05-01", periods=48, freq="h", name="time")
     pd.DataFrame({"load": 280.0, "solar_pu": 0.9 * sun}, hours).to_csv(tmp_path / "year.csv")
@@ -88,7 +101,11 @@ def test_active_sampling_on_a_users_days_and_an_assessor_that_accepts_nothing(tm
     assert (metrics["days"], metrics["in_sample_days"]) == (["2031-05-02"], [])
     assert read_results(tmp_path / "run/training/line.json")["seed_days"] == ["2031-05-01"]
     assert metrics["rows"]["strict"]["cost"] is None
-    assert "strict has days without a schedule (1 infeasible)" in (tmp_path / "run/table.md").read_text()
+    assert "strict has days without a schedule (1 infeasible)" in (tmp_path / "run/metrics.md").read_text()
+
+    pd.DataFrame({"load": 300.0, "solar_pu": 0.9 * sun}, hours).to_csv(tmp_path / "year.csv")
+    assert run(tmp_path / "run", "--resume") == 1
+    assert "have changed" in capsys.readouterr().err
 
 
 def test_only_whole_days_are_chosen_and_they_are_spread():
@@ -120,8 +137,8 @@ def test_work_goes_to_the_active_back_end(streams):
 
 @pytest.mark.parametrize("name", shipped_configs("sco"))
 def test_shipped_configs_describe_a_study(name):
-    study = sco._Study.read(load_config(ScoConfig, name))
-    assert (study.uc.grid.name, len(study.days)) == (name, 28 if name == "ieee14" else 1)
+    read = study.Study.read(load_config(ScoConfig, name))
+    assert (read.uc.grid.name, len(read.days)) == (name, 28 if name == "ieee14" else 1)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +147,7 @@ def test_shipped_configs_describe_a_study(name):
         ("assessors={../up: {}}", "cannot name an assessor"),
         ("assessors.Exact={}", "cannot name an assessor"),
         ("assessors.LgR.hidden=[3]", "a regression takes none"),
-        ("solver.name=cplex", "Unknown mixed-integer solver"),
+        ("solver.name=cplex", "solver.name"),
         ("days=[1999-01-01]", "no whole day"),
         ("grid=case9", "operation.costs=linear"),
     ],

@@ -24,6 +24,15 @@ def with_cost(problem: cp.Problem, cost: cp.Expression, constraints: Iterable[cp
     return cp.Problem(objective, [*problem.constraints, *constraints])
 
 
+def substituted(problem: cp.Problem, replacements: Mapping[cp.Variable, cp.Expression]) -> cp.Problem:
+    """A copy of `problem` with some variables replaced, by parameters say."""
+    by_identity = {id(variable): other for variable, other in replacements.items()}
+    objective, *constraints = (
+        part.tree_copy(by_identity) for part in (problem.objective, *problem.constraints)
+    )
+    return cp.Problem(objective, constraints)
+
+
 def values_of(problem: cp.Problem) -> Values:
     return {variable: variable.value for variable in problem.variables()}
 

@@ -9,10 +9,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solution import Solution
 from numpy.typing import ArrayLike, NDArray
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact.milp.problems import (
+    Values,
     holding_integers,
     restore,
     sense,
@@ -67,7 +69,7 @@ def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start 
     if status.has_solution:
         problem.unpack(solution)
     else:
-        _clear(problem)
+        _leave(problem, status, {})
     objective = float(problem.value) if status.has_solution else math.nan
     continuous = status is MilpStatus.OPTIMAL and not problem.is_mixed_integer()
     bound = objective if continuous else sense(problem) * bound
@@ -77,9 +79,10 @@ def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start 
     return _judged(report, settings)
 
 
-def _clear(problem: cp.Problem) -> None:
-    """Remove an earlier solve's values and status. cvxpy has no public way to."""
-    problem._clear_solution()  # noqa: SLF001
+def _leave(problem: cp.Problem, status: MilpStatus, values: Values) -> None:
+    """Replace what an earlier solve left in the problem: its values, and cvxpy's own status."""
+    label = status.value if status.value in cp.settings.INF_OR_UNB else cp.settings.USER_LIMIT
+    problem.unpack(Solution(label, None, {v.id: values.get(v) for v in problem.variables()}, {}, {}))
 
 
 def _judged(report: MilpReport, settings: MilpSettings) -> MilpReport:
@@ -109,11 +112,11 @@ def _with_whole_integers(
     worse = sense(problem) * (again.objective - held.objective) > _LEAK
     if again.has_solution and not worse and not _leaks(problem):
         return again
-    _clear(problem)
-    restore(problem, values)
     if held.has_solution:
+        _leave(problem, report.status, values)
         return report
     status = MilpStatus.FAILED if again.has_solution else again.status
+    _leave(problem, status, {})
     return replace(again, status=status, objective=math.nan, bound=math.nan)
 
 

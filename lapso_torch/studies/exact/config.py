@@ -2,9 +2,10 @@
 
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from lapso_torch.studies.config import ConfigPath, Section, Share
+from lapso_torch.studies.solver import Solver
 from lapso_torch.studies.train.config import ForecasterConfig, Network, TrainConfig
 
 
@@ -13,13 +14,6 @@ class Heads(Section):
     pull: NonNegativeFloat = 0.0
     pull_norm: Literal[1, 2] = 1
     clamping: Literal["start", "never", "anywhere"] = "start"
-
-
-class Solver(Section):
-    name: Literal["highs", "scip", "gurobi", "mosek"] = "highs"
-    gap: Annotated[float, Field(ge=0, lt=1)] = 1e-3
-    time_limit: PositiveFloat | None = 120.0
-    options: dict[str, bool | int | float | str] = Field(default={})
 
 
 class Joint(Section):
@@ -47,7 +41,7 @@ class ExactConfig(ForecasterConfig):
     joint: Joint | None = None
     unit_commitment: Commitment | None = None
     solver: Solver = Solver()
-    jobs: PositiveInt = 1
+    jobs: PositiveInt | None = 1
 
     def training(self) -> TrainConfig:
         """The `train` config of the pretrained forecaster."""

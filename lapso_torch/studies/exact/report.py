@@ -13,17 +13,17 @@ def summary(weeks: dict[str, Results]) -> Results:
     """Each cost's mean over the weeks."""
     first = next(iter(weeks.values()))
     kinds = [kind for kind in ("costs", "joint", "commitment_costs") if kind in first]
-    return {kind: _mean([week[kind] for week in weeks.values()]) for kind in kinds}
+    return {kind: mean_of([week[kind] for week in weeks.values()]) for kind in kinds}
 
 
 def tables(metrics: Results) -> str:
     return "\n\n".join(_sections(metrics))
 
 
-def _mean(values: list[Any]) -> Any:
+def mean_of(values: list[Any]) -> Any:
     """Numbers are averaged. A missing bound stays missing, and any condition is kept."""
     if isinstance(values[0], dict):
-        return {key: _mean([value[key] for value in values]) for key in values[0]}
+        return {key: mean_of([value[key] for value in values]) for key in values[0]}
     if all(isinstance(value, int | float) for value in values):
         return sum(values) / len(values)
     return next((value for value in values if isinstance(value, str)), None)
@@ -51,7 +51,7 @@ def _sections(metrics: Results) -> Iterator[str]:
         yield format_table(
             ["forecast", "nominal", *(f"worst, ±{error}% load" for error in errors)],
             (
-                [name, _money(cost[part]["nominal"]), *map(_worst, cost[part]["worst"].values())]
+                [name, _money(cost[part]["nominal"]), *map(worst_cell, cost[part]["worst"].values())]
                 for name, cost in costs.items()
             ),
         )
@@ -59,7 +59,7 @@ def _sections(metrics: Results) -> Iterator[str]:
         yield "Worst cases by what is uncertain, in-sample."
         sources = ["forecaster", "load", "both"]
         rows = [
-            [name, _money(cost["nominal"]), *(_worst(cost[key]) for key in sources)]
+            [name, _money(cost["nominal"]), *(worst_cell(cost[key]) for key in sources)]
             for name, cost in metrics["joint"].items()
         ]
         yield format_table(["forecast", "nominal", *sources], rows)
@@ -70,7 +70,7 @@ def _sections(metrics: Results) -> Iterator[str]:
             for name, cost in metrics["commitment_costs"].items()
         ]
         yield format_table(["forecast", "in-sample", "held out"], rows)
-    if _is_conditional([costs, metrics.get("joint")]):
+    if is_conditional([costs, metrics.get("joint")]):
         yield "* A real cost; that none is higher is conditional on guessed bounds. metrics.json gives them."
 
 
@@ -90,12 +90,12 @@ def _money(cost: float | None) -> str:
     return "unknown" if cost is None else f"{cost:,.2f}"
 
 
-def _worst(figures: Results) -> str:
+def worst_cell(figures: Results) -> str:
     cost, bound = _money(figures["cost"]), _money(figures["bound"])
     return (cost if cost == bound else f"{cost} to {bound}") + "*" * bool(figures["condition"])
 
 
-def _is_conditional(tree: Any) -> bool:
+def is_conditional(tree: Any) -> bool:
     if isinstance(tree, dict):
-        return bool(tree.get("condition")) or _is_conditional(list(tree.values()))
-    return isinstance(tree, list) and any(map(_is_conditional, tree))
+        return bool(tree.get("condition")) or is_conditional(list(tree.values()))
+    return isinstance(tree, list) and any(map(is_conditional, tree))

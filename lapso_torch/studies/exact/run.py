@@ -6,39 +6,37 @@ from typing import Any
 import numpy as np
 
 from lapso_torch.errors import InputError
-from lapso_torch.exact import MilpSettings
 from lapso_torch.studies.exact.config import ExactConfig
 from lapso_torch.studies.exact.report import summary, tables
-from lapso_torch.studies.exact.week import Report, Study, Week
-from lapso_torch.studies.results import Earlier, ResultFolder, read_results, result_folder
+from lapso_torch.studies.exact.week import Study, Week
+from lapso_torch.studies.results import (
+    INPUTS_FILE,
+    Earlier,
+    Report,
+    check_same_inputs,
+    read_results,
+    result_folder,
+)
 from lapso_torch.studies.train.setting import Setting
+from lapso_torch.studies.train.stages import fit_stage
 from lapso_torch.training import (
-    ForecastModule,
     ForecastTask,
     SquaredError,
     TrainedForecaster,
-    fit,
     load_forecaster,
 )
 
-_OUTPUTS = _METRICS, _TABLES, _WEEKS, _ABF, _INPUTS = (
-    "metrics.json",
-    "metrics.md",
-    "weeks",
-    "forecaster_abf.pt",
-    "inputs.json",
-)
+_METRICS, _TABLES, _WEEKS, _ABF = "metrics.json", "metrics.md", "weeks", "forecaster_abf.pt"
+_OUTPUTS = _METRICS, _TABLES, _WEEKS, _ABF, INPUTS_FILE
+_MAY_CHANGE = "weeks", "jobs", "solver.time_limit"
 
 
 def run_exact(
     config: ExactConfig, out: str | Path, earlier: Earlier = "refuse", report: Report = print
 ) -> dict[str, Any]:
     """Run the study into the folder `out`, and return what its `metrics.json` holds."""
-    setting, solver = Setting.read(config.training()), config.solver
-    task, settings = (
-        setting.task(),
-        MilpSettings(solver.name, gap=solver.gap, time_limit=solver.time_limit, options=solver.options),
-    )
+    setting, settings = Setting.read(config.training()), config.solver.settings()
+    task = setting.task()
     weeks, cost = chosen_weeks(config, task), setting.cost(task.targets)
     given = None if config.pretrained is None else _checked(load_forecaster(config.pretrained), task)
     if config.unit_commitment and (
@@ -48,10 +46,9 @@ def run_exact(
             "unit_commitment needs operation.horizon=1, and every plant but no load as the targets."
         )
 
-    free = ["weeks", "jobs", "solver.time_limit"]
-    with result_folder(out, config, _OUTPUTS, earlier, may_change=free) as folder:
+    with result_folder(out, config, _OUTPUTS, earlier, may_change=_MAY_CHANGE) as folder:
         report("\n".join([*setting.describe(task.targets), f"Weeks     {', '.join(map(str, weeks))}", ""]))
-        _check_same_inputs(folder, setting.fingerprint(task))
+        check_same_inputs(folder, setting.fingerprint(task))
         if not (folder.path / _ABF).exists():
             (given or pretrain(config, task, report)).save(folder.path / _ABF)
         study = Study(
@@ -101,18 +98,5 @@ def _checked(forecaster: TrainedForecaster, task: ForecastTask) -> TrainedForeca
 def pretrain(config: ExactConfig, task: ForecastTask, report: Report) -> TrainedForecaster:
     stage, model = config.abf, task.forecaster(config.network.hidden, seed=config.seed)
     report(f"Training ABF on squared error, {stage.epochs} epochs")
-    module = ForecastModule(
-        model, SquaredError(task.targets), learning_rate=stage.learning_rate, weight_decay=stage.weight_decay
-    )
-    fit(module, task.data(stage.batch_hours, seed=config.seed), stage.epochs, progress="  ABF")
+    fit_stage(model, SquaredError(task.targets), task, stage, seed=config.seed, progress="  ABF")
     return TrainedForecaster.of(model, task, config=config.training().model_dump(mode="json"))
-
-
-def _check_same_inputs(folder: ResultFolder, fingerprint: str) -> None:
-    if not (folder.path / _INPUTS).exists():
-        folder.write_json(_INPUTS, {"fingerprint": fingerprint})
-    elif read_results(folder.path / _INPUTS).get("fingerprint") != fingerprint:
-        raise InputError(
-            f"The grid or the time series have changed since the run in {folder.path} began, so it cannot be "
-            "resumed. Start again with --overwrite, or choose another folder."
-        )

@@ -1,13 +1,12 @@
 """One week of the exact study, as steps that are each saved when done and skipped on resuming."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
@@ -15,7 +14,7 @@ from lapso_torch.exact import MilpSettings
 from lapso_torch.grid import Grid
 from lapso_torch.operations import Actuals, UnitCommitment
 from lapso_torch.studies.exact.config import Commitment, ExactConfig, Joint
-from lapso_torch.studies.results import ResultFolder, read_results
+from lapso_torch.studies.results import Report, ResultFolder, read_results
 from lapso_torch.training import ForecastTask, RealizedCost, Samples, TrainedForecaster, load_forecaster
 from lapso_torch.training.batches import predict
 from lapso_torch.training.exact import (
@@ -30,9 +29,7 @@ from lapso_torch.training.exact import (
 )
 from lapso_torch.training.exact.adversary import shared_out
 from lapso_torch.training.exact.commitment import commitment_costs
-from lapso_torch.training.saved import _seconds
 
-Report = Callable[[str], None]
 Results = dict[str, Any]
 PARTS = ("in_sample", "held_out")
 
@@ -105,10 +102,8 @@ class Week:
         return (self._study.abf if name == "abf" else load_forecaster(path)).model
 
     def _save(self, name: str, model: Any) -> None:
-        abf = self._study.abf
-        seen = torch.tensor(np.union1d(abf.seen.numpy(), _seconds(self._hours("in_sample"))))
         path = self._study.folder.path / self._home / f"{name}.pt"
-        replace(abf, model=model, seen=seen).save(path, overwrite=True)
+        self._study.abf.refitted(model, self._hours("in_sample")).save(path, overwrite=True)
 
     def _fitted(self, name: str, fit: HeadFit) -> Results:
         self._save(name, fit.model)

@@ -15,7 +15,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.grid.tables import Flags
 from lapso_torch.stability import unstable_rates
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.exact.report import _mean
+from lapso_torch.studies.exact.report import mean_of
 from lapso_torch.studies.reproduce.panels import panel
 from lapso_torch.studies.results import ResultFolder, read_results
 from lapso_torch.studies.train.config import Stage, TrainConfig
@@ -160,4 +160,4 @@ def run_obf(config: TrainConfig, seeds: int, out: Path, say: Callable[[str], Non
                     figure.savefig(scratch)
             folder.write_json(file, trial.summary())
         summaries.append({key: read_results(out / file)[key] for key in ("rows", "cosines", "seasons")})
-    folder.write_json("metrics.json", _mean(summaries) | {"seeds": seeds, "hours": len(study.task.test)})
+    folder.write_json("metrics.json", mean_of(summaries) | {"seeds": seeds, "hours": len(study.task.test)})

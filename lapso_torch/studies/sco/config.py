@@ -11,10 +11,10 @@ from lapso_torch.studies.config import (
     GridStudyConfig,
     Section,
 )
+from lapso_torch.studies.solver import Gap, Solver
 
 BASIC, EXACT = "basic", "exact"  # the table's first and last rows
 Share = Annotated[float, Field(ge=0, le=1)]
-Gap = Annotated[float, Field(ge=0, lt=1)]
 
 
 class Operation(Section):
@@ -40,15 +40,6 @@ class Candidate(Section):
     steps: PositiveInt = 2000
     weight_decay: NonNegativeFloat = 1e-6
     file: ConfigPath | None = None
-
-
-class Solver(Section):
-    name: str = "highs"
-    gap: Gap = 1e-3
-    time_limit: PositiveFloat | None = 120.0
-    options: dict[Literal["highs", "scip", "gurobi", "mosek"], dict[str, bool | int | float | str]] = Field(
-        default={}
-    )
 
 
 class Limits(Section):

@@ -17,6 +17,8 @@ from lapso_torch.operations import UnitCommitment
 from lapso_torch.stability import Assessor, assessed_schedule, exact_schedule
 
 HOURS = 24
+Record = dict[str, Any]
+Rule = Assessor | float | None  # what keeps a day stable: an assessor, a gSCR limit, or nothing
 
 
 def whole_days(index: pd.Index) -> dict[str, Ints]:
@@ -56,10 +58,10 @@ def solve_day(
     renewable: Floats,
     load: Floats,
     settings: MilpSettings,
-    rule: Assessor | float | None = None,
-    margin: float = 0.0,
-) -> dict[str, Any]:
-    """One day under an assessor, a gSCR limit or neither, as plain data. If unsolved, it has no `on`."""
+    rule: Rule,
+    margin: float,
+) -> Record:
+    """One day under a rule, as plain data. If unsolved, it has no `on`."""
     try:
         if rule is None:
             schedule = uc.solve(renewable, load, settings)

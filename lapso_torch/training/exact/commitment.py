@@ -18,9 +18,12 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings, solve_milp
 from lapso_torch.exact.kkt.follower import Follower, feasible, solve_plainly
 from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
+from lapso_torch.exact.milp.problems import substituted
 from lapso_torch.exact.milp.settings import Clock, by_branching
 from lapso_torch.exact.ranges import Range
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch, UnitCommitment
+from lapso_torch.operations.commitment.problem import switch_prices
+from lapso_torch.operations.figures import forecast_limits
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import StandardForm
 from lapso_torch.training.exact.chain_model import ChainModel, Stage
@@ -33,7 +36,6 @@ from lapso_torch.training.exact.results import HeadFit, Round
 from lapso_torch.training.exact.search import DEFAULT_SETTINGS, Search
 from lapso_torch.training.exact.space import Frame, HeadSpace
 
-_BINARIES = ("on", "start", "stop")
 _TO_OPTIMALITY = by_branching(MilpSettings(gap=0.0))
 
 
@@ -76,7 +78,7 @@ def commitment_costs(uc: UnitCommitment, forecast: Any, y: Actuals, jobs: int | 
 
 
 def _operate(uc: UnitCommitment, forecast: np.ndarray, y: Actuals, jobs: int) -> list[Any]:
-    clamped = forecast.reshape(y.renewable.shape).clip(0, uc.grid.renewables.capacity)
+    clamped = forecast.reshape(y.renewable.shape).clip(*forecast_limits(uc.grid)["renewable"])
     return in_parallel(_day, ((uc, *day) for day in zip(clamped, *y, strict=True)), jobs)
 
 
@@ -84,7 +86,9 @@ def _day(uc: UnitCommitment, forecast: np.ndarray, actual: Any, load: Any) -> tu
     """The realized cost and the pattern."""
     day = uc.formulate(forecast, load)
     schedule = day.schedule(solve_milp(day.problem, _TO_OPTIMALITY))
-    pattern = np.concatenate([np.ravel(np.array(day.variables[name].value)) for name in _BINARIES])
+    pattern = np.concatenate(
+        [np.ravel(np.array(day.variables[name].value)) for name in switch_prices(uc.grid)]
+    )
     return uc.realized_cost(schedule, actual), np.abs(pattern.round())
 
 
@@ -112,11 +116,8 @@ def _hourly_chain(uc: UnitCommitment, head: Head, y: Actuals) -> ChainModel:
 def _pattern_form(uc: UnitCommitment, y: Actuals) -> StandardForm:
     """A day's UC with its binaries as parameters."""
     day = uc.formulate(*(cp.Parameter(part.shape[1:], name=name) for name, part in y._asdict().items()))
-    fixed = {id(day.variables[name]): cp.Parameter(day.on.shape, name=name) for name in _BINARIES}
-    objective, *constraints = (
-        part.tree_copy(fixed) for part in (day.problem.objective, *day.problem.constraints)
-    )
-    return standard_form(cp.Problem(objective, constraints))
+    fixed = {day.variables[name]: cp.Parameter(day.on.shape, name=name) for name in switch_prices(uc.grid)}
+    return standard_form(substituted(day.problem, fixed))
 
 
 @dataclass(eq=False)
@@ -135,7 +136,9 @@ class _Commitment:
         blocks, everything = form.signature.parameters, np.arange(form.n_parameters)
         theta = np.zeros((len(y.load), form.n_parameters))
         theta[:, blocks["load"].span] = y.load.flatten(1).numpy(force=True)
-        linked = np.concatenate([everything[blocks[name].span] for name in ("renewable", *_BINARIES)])
+        linked = np.concatenate(
+            [everything[blocks[name].span] for name in ("renewable", *switch_prices(uc.grid))]
+        )
         self._stage = Stage(form, theta, linked)
         self._cuts: list[_Cut] = []
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from lapso_torch.diagnostics.plots import grouped_bars
-from lapso_torch.studies.exact.report import _worst
+from lapso_torch.studies.exact.report import worst_cell
 from lapso_torch.studies.reproduce import paper
 from lapso_torch.studies.reproduce.finished import Run
 from lapso_torch.studies.reproduce.panels import panel
@@ -35,7 +35,7 @@ def section(run: Run) -> Iterator[str]:
             [
                 name.upper(),
                 number(cost["nominal"]),
-                *(_worst(cost[source]) for source in _SOURCES),
+                *(worst_cell(cost[source]) for source in _SOURCES),
                 Beside(number(rises[name], 1), number(paper.JOINT_RISE[name], 1)),
             ]
             for name, cost in joint.items()

@@ -6,7 +6,7 @@ from statistics import mean
 from matplotlib.figure import Figure
 
 from lapso_torch.diagnostics.plots import grouped_bars
-from lapso_torch.studies.exact.report import _is_conditional, _worst
+from lapso_torch.studies.exact.report import is_conditional, worst_cell
 from lapso_torch.studies.reproduce import paper
 from lapso_torch.studies.reproduce.abf_heads import ABF_HEADS
 from lapso_torch.studies.reproduce.finished import Run
@@ -76,7 +76,7 @@ def span(run: Run) -> str:
 
 
 def reading(costs: Rows) -> str:
-    conditional = " * That no cost is higher is conditional on guessed bounds." * _is_conditional(costs)
+    conditional = " * That no cost is higher is conditional on guessed bounds." * is_conditional(costs)
     return f"A range runs from the worst case found to its bound.{conditional}"
 
 
@@ -86,7 +86,7 @@ def ended(fits: Sequence[Rows]) -> Words:
     words = [f"{len(fits) - len(gaps)} solved"] * (len(gaps) < len(fits))
     if gaps:
         words.append(f"{len(gaps)} stopped, " + ("gap unknown" if None in gaps else f"gap ≤ {max(gaps):.2%}"))
-    return Words("; ".join(words + ["conditional on guessed bounds"] * _is_conditional(list(fits))))
+    return Words("; ".join(words + ["conditional on guessed bounds"] * is_conditional(list(fits))))
 
 
 def _larger(runs: Sequence[Run]) -> list[Run]:
@@ -174,7 +174,7 @@ def _costs(run: Run, figure: str) -> Iterator[str]:
 
 def _cost_cells(cost: Rows) -> Iterator[str]:
     for part in _PARTS:
-        yield from (number(cost[part]["nominal"]), *map(_worst, cost[part]["worst"].values()))
+        yield from (number(cost[part]["nominal"]), *map(worst_cell, cost[part]["worst"].values()))
 
 
 def _plot_costs(costs: Rows, part: str, bands: Sequence[str]) -> Figure:
