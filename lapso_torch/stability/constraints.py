@@ -9,12 +9,14 @@ from torch import nn
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import NetworkEncoding, form_milp
-from lapso_torch.exact.milp.problems import constrained, with_cost
+from lapso_torch.exact.milp.problems import check_problem, constrained, with_cost
+from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.stability.assessor import Assessor
 from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
 from lapso_torch.stability.hull import Hull, commitment_hull
 
 MARGIN = 1e-3  # keeps a solver's tolerance from reaching the unstable side
+_SHARE = 0.25
 
 
 def add_assessor(
@@ -37,6 +39,7 @@ def add_assessor(
         constraints have no binaries, and may hold cvxpy parameters.
     penalty: lets an hour exceed the level, at this cost for each unit of logit by which it does.
     """
+    check_problem(problem)
     if penalty is None:
         return constrained(
             problem, assessor_constraints(assessor, commitment, renewable, available, margin=margin)
@@ -71,8 +74,17 @@ class EncodedAssessor:
 
 
 def encode_assessor(
-    assessor: nn.Module, commitment: Any, renewable: Any, available: Any, margin: float, *, hard: bool
+    assessor: nn.Module,
+    commitment: Any,
+    renewable: Any,
+    available: Any,
+    margin: float,
+    *,
+    hard: bool,
+    clock: Clock | None = None,
 ) -> EncodedAssessor:
+    """The hull and the bounds each take at most a share of `clock`'s time, and are weaker for less."""
+    clock = clock or Clock(None)
     if not isinstance(assessor, nn.Module):
         raise InputError(
             f"The assessor must be an Assessor or another torch module, not {type(assessor).__name__}. "
@@ -90,14 +102,16 @@ def encode_assessor(
     available = hourly_available(available, output.shape)
     hull = Hull([], np.arange(len(available)))
     if hard and is_binary(on):
-        hull = commitment_hull(assessor, on, output, available, -margin)
+        hull = commitment_hull(assessor, on, output, available, -margin, Clock(clock.share(_SHARE)))
     relaxation, hours = [*hull.constraints, output >= 0, output <= available], hull.open_hours
     if not hours.size:
         return EncodedAssessor(None, relaxation=relaxation)
     fixed = not on.variables() and not on.parameters()
     least, most = (np.asarray(on.value),) * 2 if fixed else (np.zeros(on.shape), np.ones(on.shape))
     bounds = np.hstack([least, np.zeros(output.shape)])[hours], np.hstack([most, available])[hours]
-    encoding = form_milp(assessor, bounds, output_use="upper_bounded", batched=True)
+    encoding = form_milp(
+        assessor, bounds, output_use="upper_bounded", batched=True, time_limit=clock.share(_SHARE).time_limit
+    )
     if encoding.output.size != len(hours):
         raise InputError(f"An assessor gives one logit a point; this one gives {encoding.output.shape[1:]}.")
     definition = [*encoding.constraints, encoding.input == features[hours]]

@@ -41,6 +41,12 @@ def fit_assessor(
     """
     if kind not in KINDS:
         raise InputError(unknown_name("kind of assessor", kind, KINDS))
+    if not isinstance(data, StabilityData):
+        raise InputError(
+            f"Expected StabilityData, got {type(data).__name__}. Label points with StabilityData.at."
+        )
+    if isinstance(hidden, int):
+        raise InputError(f"hidden lists the layers' widths, as in hidden=[{hidden}].")
     linear = kind.endswith("logistic")
     hidden = (() if linear else (10, 10)) if hidden is None else tuple(hidden)
     if linear == bool(hidden):

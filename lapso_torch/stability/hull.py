@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 from torch import nn
 
+from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.exact.network.graph import NetworkGraph
 from lapso_torch.exact.network.regions import Vertices, level_set_vertices
 from lapso_torch.exact.network.trace import trace_network
@@ -30,7 +31,12 @@ class Hull(NamedTuple):
 
 
 def commitment_hull(
-    network: nn.Module, on: cp.Expression, output: cp.Expression, available: Floats, level: float
+    network: nn.Module,
+    on: cp.Expression,
+    output: cp.Expression,
+    available: Floats,
+    level: float,
+    clock: Clock,
 ) -> Hull:
     """Constraints that every point with a binary commitment and a logit of at most `level` meets."""
     (hours, generators), plants = on.shape, output.shape[1]
@@ -48,6 +54,8 @@ def commitment_hull(
     is_open = np.ones(hours, dtype=bool)
     distinct, kind = np.unique(available, axis=0, return_inverse=True)  # the night's hours are all alike
     for number, most in enumerate(distinct):
+        if clock.left <= 0:  # the other hours stay open
+            break
         vertices = level_set_vertices(
             graph, lower, lower + np.append(np.zeros(generators), most), level + _SLACK
         )

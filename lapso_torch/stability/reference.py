@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from lapso_torch.exact import MilpReport, MilpSettings
-from lapso_torch.exact.milp.problems import constrained
+from lapso_torch.exact.milp.problems import check_problem, constrained
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Flags, Floats
+from lapso_torch.operations.pieces import checked_grid
 from lapso_torch.stability.cuts import Cuts, gscr_cuts
 from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
 from lapso_torch.stability.hull import hull_of_cuts
@@ -36,12 +37,14 @@ def solve_with_gscr(
     """Solve `problem` with gSCR ≥ `limit` in every hour, and leave the solution in its variables.
 
     commitment, renewable: (hours, generators) and (hours, plants) of net MW, arrays or affine expressions.
-    available: optional numbers such that 0 ≤ renewable ≤ available. They make the search shorter.
+    available: optional numbers. `renewable` is then held from 0 to them, and the search is shorter.
 
     Any solution returned meets the limit, also at a time limit. The time limit covers all the searches;
     a few solves with the commitment held may follow it.
     """
     clock = Clock(settings)
+    check_problem(problem)
+    checked_grid(grid)
     on, output = hourly(commitment, renewable, (len(grid.generators), len(grid.renewables)))
     criterion = _Strength(grid, check_limit(limit))
     most = hourly_available(grid.renewables.capacity if available is None else available, output.shape)
@@ -53,8 +56,9 @@ def solve_with_gscr(
     rows: list[cp.Constraint] = [
         on @ grid.generators.in_service.astype(float) >= (1 if is_binary(on) else _SLIVER)
     ]
-    if small and available is not None and is_binary(on):
-        rows += [*hull_of_cuts(first, on, output, most), output >= 0, output <= most]
+    if available is not None:
+        rows += hull_of_cuts(first, on, output, most) if small and is_binary(on) else []
+        rows += [output >= 0, output <= most]
     first = replace(first, point=first.point % len(most))  # the hour of each
     search = OuterApproximation(constrained(problem, rows), on, output, criterion, clock, first)
     return search.run(0.0 if small else _FIRST_GAP)

@@ -10,6 +10,7 @@ from torch import Tensor
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
+from lapso_torch.operations.pieces import checked_grid
 from lapso_torch.stability.data import StabilityData
 from lapso_torch.stability.strength import (
     Ports,
@@ -26,9 +27,10 @@ _METHODS = ("both", "switching", "gradient")
 
 def enumerate_points(grid: Grid, *, levels: int = 5) -> StabilityData:
     """Every commitment with a unit on, with each plant at `levels` even steps from 0 to its capacity."""
+    checked_grid(grid)
     serving = np.flatnonzero(grid.generators.in_service)
-    if levels < 2:
-        raise InputError(f"levels must be at least 2, for zero and full output; got {levels}.")
+    if not (isinstance(levels, int | np.integer) and levels >= 2):
+        raise InputError(f"levels must be a whole number from 2, for zero and full output; got {levels}.")
     if (2 ** len(serving) - 1) * levels ** len(grid.renewables) > MAX_ENUMERATED:
         raise InputError(
             f"{len(serving)} generators and {len(grid.renewables)} plants at {levels} levels make more than "

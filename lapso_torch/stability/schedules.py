@@ -10,6 +10,7 @@ from lapso_torch.exact.milp.problems import constrained
 from lapso_torch.exact.milp.rounding import solve_from_rounding
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.operations.commitment import Schedule, UnitCommitment
+from lapso_torch.operations.commitment.problem import check_unit_commitment
 from lapso_torch.stability.constraints import MARGIN, encode_assessor
 from lapso_torch.stability.reference import solve_with_gscr
 from lapso_torch.stability.strength import check_limit, gscr
@@ -20,6 +21,7 @@ def exact_schedule(
     uc: UnitCommitment, renewable: Any, load: Any, limit: float, settings: MilpSettings | None = None
 ) -> Schedule:
     """The cheapest schedule with gSCR ≥ `limit` in every hour. The arrays are (hours, n), in MW."""
+    check_unit_commitment(uc)
     day = uc.formulate(renewable, load)
     report = solve_with_gscr(
         day.problem, uc.grid, day.on, day.net_renewable, limit, settings, available=day.renewable
@@ -39,6 +41,7 @@ def repair_schedule(
 
     Without `start_units` the commitment stays as it is, and curtailment alone restores stability.
     """
+    check_unit_commitment(uc)
     if (gscr(uc.grid, schedule.on, schedule.net_renewable) >= check_limit(limit)).all():
         return schedule
     day = uc.formulate(schedule.renewable, schedule.load)
@@ -64,9 +67,12 @@ def assessed_schedule(
     a first point that a network accepts, so one is found from the network's tangents, without its binaries.
     If that is already within the gap of a valid bound, the search ends there.
     """
+    check_unit_commitment(uc)
     day = uc.formulate(renewable, load)
     clock = Clock(settings)
-    model = encode_assessor(assessor, day.on, day.net_renewable, day.renewable, margin, hard=True)
+    model = encode_assessor(
+        assessor, day.on, day.net_renewable, day.renewable, margin, hard=True, clock=clock
+    )
     if model.encoding is None or not model.encoding.binaries:
         report = solve_from_rounding(constrained(day.problem, model.constraints()), day.on, clock)
     else:

@@ -20,6 +20,7 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
+from lapso_torch.operations.pieces import checked_grid
 
 _CHUNK_ENTRIES = 2**22  # matrix entries handled at once
 _NO_SUPPORT = 1e-9  # per unit: an island with less than this from its units has none on
@@ -31,6 +32,7 @@ def gscr(grid: Grid, commitment: Any, renewable: Any) -> Tensor:
 
     commitment: (..., generators), each from 0 to 1.
     renewable: (..., plants), net output in MW. Leading axes broadcast, and are the result's shape.
+        A negative output absorbs power, which strengthens the grid.
 
     It is infinite where no plant produces. It is 0 with no unit on, or where a plant feeds an island with
     none on. At both extremes the gradient is zero. The result has the dtype and device of the inputs.
@@ -51,6 +53,7 @@ def gscr(grid: Grid, commitment: Any, renewable: Any) -> Tensor:
 
 def operating_points(grid: Grid, commitment: Any, renewable: Any) -> tuple[Tensor, Tensor]:
     """Checked float64 tensors with the same leading axes."""
+    checked_grid(grid)
     device = next((x.device for x in (renewable, commitment) if torch.is_tensor(x)), None)
     on = _checked("commitment", commitment, len(grid.generators), "generator", device)
     output = _checked("renewable", renewable, len(grid.renewables), "plant", device)
@@ -91,8 +94,10 @@ def every_commitment(generators: int) -> Floats:
 
 
 def check_limit(limit: float) -> float:
-    if not (isinstance(limit, Real) and 0 < float(limit) < np.inf):
-        raise InputError(f"The gSCR limit must be a positive number, such as 2.5; got {limit!r}.")
+    is_number = isinstance(limit, Real) or getattr(limit, "shape", None) == ()
+    if not (is_number and 0 < float(limit) < np.inf):
+        got = limit if is_number else f"a {type(limit).__name__}"
+        raise InputError(f"The gSCR limit must be a positive number, such as 2.5; got {got}.")
     return float(limit)
 
 

@@ -233,3 +233,14 @@ def test_wide_bounds_let_no_binary_leak(seed):
     assert report.objective == pytest.approx(network(torch.tensor(centre)).item(), abs=1e-5)
     with pytest.warns(UserWarning, match="Narrow the bounds"):
         form_milp(network, (np.full(3, -1e9), np.full(3, 1e9)))
+
+
+def test_a_time_limit_leaves_the_linear_bounds():
+    torch.manual_seed(1)
+    layers = [part for width in (2, 12, 12, 12, 12) for part in (nn.Linear(width, 12), nn.ReLU())]
+    network, box = nn.Sequential(*layers), (np.full(2, -3.0), np.full(2, 3.0))
+    hurried, linear, by_lp = (
+        form_milp(network, box, **options).binaries
+        for options in ({"time_limit": 1e-9}, {"tighten": "linear"}, {})
+    )
+    assert hurried == linear > by_lp

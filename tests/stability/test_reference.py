@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpError, MilpSettings, MilpStatus
 from lapso_torch.grid import assign_profiles, load_grid
 from lapso_torch.operations import UnitCommitment
@@ -111,3 +112,24 @@ def test_a_commitment_may_be_less_than_one_unit():
     expected = cp.Problem(problem.objective, [semidefinite(GRID, on, output, LIMIT)]).solve("CLARABEL")
     report = solve_with_gscr(problem, GRID, on, output, LIMIT, MilpSettings(gap=1e-2))
     assert report.objective == pytest.approx(expected, rel=1e-2)
+
+
+def test_output_is_held_within_what_is_said_to_be_available():
+    on, output = cp.Variable(5, bounds=[0, 1]), cp.Variable(4)
+    problem, most = cp.Problem(cp.Maximize(cp.sum(output))), GRID.renewables.capacity / 4
+    limit = gscr(GRID, np.ones(5), GRID.renewables.capacity)  # a tensor
+    assert solve_with_gscr(problem, GRID, on, output, limit, available=most).objective == pytest.approx(
+        most.sum()
+    )
+
+
+def test_arguments_of_another_kind_are_named():
+    day = spring_hours(9)
+    for call, message in [
+        (lambda: exact_schedule(GRID, *day, LIMIT), "Expected a UnitCommitment"),
+        (lambda: exact_schedule(UC, *day, UC), "positive number"),
+        (lambda: solve_with_gscr([], GRID, np.ones(5), day[0], LIMIT), "cvxpy.Problem"),
+        (lambda: gscr("ieee14", np.ones(5), day[0]), "load_grid"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            call()

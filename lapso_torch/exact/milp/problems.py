@@ -6,7 +6,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from lapso_torch.errors import InputError
+
 Values = dict[cp.Variable, Any]
+
+
+def check_problem(problem: cp.Problem) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise InputError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
 
 
 def constrained(problem: cp.Problem, constraints: Iterable[cp.Constraint]) -> cp.Problem:
@@ -22,15 +29,6 @@ def with_cost(problem: cp.Problem, cost: cp.Expression, constraints: Iterable[cp
     """`problem` with a further cost, which a maximization pays too, and further constraints."""
     objective = type(problem.objective)(problem.objective.expr + sense(problem) * cost)
     return cp.Problem(objective, [*problem.constraints, *constraints])
-
-
-def substituted(problem: cp.Problem, replacements: Mapping[cp.Variable, cp.Expression]) -> cp.Problem:
-    """A copy of `problem` with some variables replaced, by parameters say."""
-    by_identity = {id(variable): other for variable, other in replacements.items()}
-    objective, *constraints = (
-        part.tree_copy(by_identity) for part in (problem.objective, *problem.constraints)
-    )
-    return cp.Problem(objective, constraints)
 
 
 def values_of(problem: cp.Problem) -> Values:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from lapso_torch.errors import InputError
 from lapso_torch.exact.milp.problems import (
     Values,
+    check_problem,
     holding_integers,
     restore,
     sense,
@@ -131,8 +132,7 @@ def solve_relaxation(problem: cp.Problem, settings: MilpSettings) -> MilpReport:
 
 
 def _compile(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, list[Any]]:
-    if not isinstance(problem, cp.Problem):
-        raise InputError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
+    check_problem(problem)
     unset = [parameter.name() for parameter in problem.parameters() if parameter.value is None]
     if unset:
         raise InputError(f"Give these parameters a value before solving: {', '.join(unset)}.")

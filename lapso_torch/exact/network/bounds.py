@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact.milp.highs import load_highs
+from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph, Stage
 
 METHODS = ("auto", "interval", "linear", "lp")
@@ -24,8 +25,14 @@ class NetworkBounds:
     leads: list[tuple[Floats, Floats]] = field(default_factory=list)
 
 
-def bound_network(graph: NetworkGraph, lower: Floats, upper: Floats, method: str) -> NetworkBounds:
-    """Bound stage after stage. Each method refines the one before it in `METHODS`."""
+def bound_network(
+    graph: NetworkGraph, lower: Floats, upper: Floats, method: str, clock: Clock | None = None
+) -> NetworkBounds:
+    """Bound stage after stage. Each method refines the one before it in `METHODS`.
+
+    The LPs end when `clock` runs out, which leaves the remaining units their linear bounds.
+    """
+    clock = clock or Clock(None)
     if method not in METHODS:
         raise InputError(unknown_name("bounding method", method, METHODS))
     if method == "auto":
@@ -44,8 +51,8 @@ def bound_network(graph: NetworkGraph, lower: Floats, upper: Floats, method: str
     for stage in graph.stages:
         lead = stage.first - stage.second
         low, high = span(lead)
-        if method == "lp" and lead.width > graph.inputs:
-            low, high = _tighten_by_lp(lead, low, high, envelopes, bounds, graph.copies)
+        if method == "lp" and lead.width > graph.inputs and clock.left > 0:
+            low, high = _tighten_by_lp(lead, low, high, envelopes, bounds, graph.copies, clock)
         low = np.minimum(low, high)  # rounding may cross the bounds of a constant
         second_low, second_high = span(stage.second)
         first_low, first_high = span(stage.first)
@@ -91,7 +98,13 @@ def _substituted_maximum(values: Affine, envelopes: list[_Envelope], bounds: Net
 
 
 def _tighten_by_lp(
-    lead: Affine, low: Floats, high: Floats, envelopes: list[_Envelope], bounds: NetworkBounds, copies: int
+    lead: Affine,
+    low: Floats,
+    high: Floats,
+    envelopes: list[_Envelope],
+    bounds: NetworkBounds,
+    copies: int,
+    clock: Clock,
 ) -> tuple[Floats, Floats]:
     """Minimize and maximize each row of open sign over the convex hulls of all earlier units."""
     nonnegative = Affine.stack(
@@ -112,6 +125,8 @@ def _tighten_by_lp(
     columns = np.arange(width, dtype=np.int32)
     low, high = low.copy(), high.copy()
     for unit in np.flatnonzero(((low < 0) & (high > 0)).reshape(-1, copies).any(axis=1)):
+        if clock.left <= 0:
+            break
         # The copies share no atom, so one LP optimizes this unit in all of them.
         own = slice(unit * copies, (unit + 1) * copies)
         values = lead[own]

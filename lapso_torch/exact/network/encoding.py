@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.exact.milp.settings import Clock, MilpSettings
 from lapso_torch.exact.network.bounds import NetworkBounds, bound_network
 from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph
 from lapso_torch.exact.network.trace import trace_network
@@ -51,6 +52,7 @@ def form_milp(
     tighten: str = "auto",
     output_use: str = "any",
     batched: bool = False,
+    time_limit: float | None = None,
 ) -> NetworkEncoding:
     """Encode `network` exactly, for inputs between `bounds = (lower, upper)`.
 
@@ -61,7 +63,9 @@ def form_milp(
         Units that can only raise it then need no binary, so an input-convex network needs none at all, and
         `.output` may lie above the network's value but never below. "lower_bounded" is the mirror image.
     batched: the first axis of the bounds counts independent samples, each encoded with its own bounds.
+    time_limit: seconds after which no more LPs are solved for bounds. The encoding stays exact.
     """
+    clock = Clock(MilpSettings(time_limit=time_limit))
     if output_use not in _OUTPUT_USES:
         raise InputError(unknown_name("output_use", output_use, _OUTPUT_USES))
     lower, upper = _checked(bounds, batched)
@@ -73,7 +77,7 @@ def form_milp(
     def interleaved(values: Floats) -> Floats:
         return values.reshape(copies, -1).T.ravel()
 
-    box = bound_network(graph, interleaved(lower), interleaved(upper), tighten)
+    box = bound_network(graph, interleaved(lower), interleaved(upper), tighten, clock)
     point = cp.Variable(lower.shape)
     atoms = cp.vec(cp.reshape(point, (copies, lower.size // copies), order="C"), order="F")
     constraints: list[cp.Constraint] = [atoms >= interleaved(lower), atoms <= interleaved(upper)]

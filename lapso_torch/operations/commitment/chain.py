@@ -18,7 +18,7 @@ from lapso_torch.layers.inputs import as_double, result_type
 from lapso_torch.modes import run_eagerly
 from lapso_torch.operations.arguments import by_name, checked_reduction, reduced
 from lapso_torch.operations.commitment.inputs import checked_day
-from lapso_torch.operations.commitment.problem import UnitCommitment, switch_prices
+from lapso_torch.operations.commitment.problem import UnitCommitment, check_unit_commitment, switch_prices
 from lapso_torch.operations.commitment.schedule import SWITCHES, CommitmentProblem, with_switches
 from lapso_torch.operations.figures import figures_of
 from lapso_torch.operations.redispatch import Redispatch
@@ -50,8 +50,7 @@ class CommitmentChain(nn.Module):
         reduction: str = "mean",
     ) -> None:
         super().__init__()
-        if not isinstance(uc, UnitCommitment):
-            raise InputError(f"Expected a UnitCommitment, got {type(uc).__name__}.")
+        check_unit_commitment(uc)
         if gradient not in _GRADIENTS:
             raise InputError(unknown_name("gradient", gradient, _GRADIENTS))
         if not isinstance(horizon, int | np.integer) or horizon < 2:

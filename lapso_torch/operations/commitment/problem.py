@@ -116,6 +116,13 @@ class UnitCommitment:
         ]
 
 
+def check_unit_commitment(uc: UnitCommitment) -> None:
+    if not isinstance(uc, UnitCommitment):
+        raise InputError(
+            f"Expected a UnitCommitment, got {type(uc).__name__}. Make one with UnitCommitment(grid)."
+        )
+
+
 def _recent(events: cp.Variable, windows: Any) -> Any:
     """Each unit's events in its window of hours up to now."""
     hours = events.shape[0]

@@ -15,6 +15,11 @@ def box_around(name: str, nominal: np.ndarray, error: Any) -> Range:
         lower, upper = checked_range(name, error, nominal.shape)
         if np.isinf(upper - lower).any():
             raise InputError(f"The box of {name} must be finite.")
+        if not any(map(np.ndim, error)) and ((nominal < lower) | (nominal > upper)).any():
+            raise InputError(
+                f"The box {tuple(error)} leaves out nominal values of {name}. Its ends are values, "
+                "not factors: for ±5% give 0.05."
+            )
         return lower, upper
     if isinstance(error, bool) or not isinstance(error, int | float | np.number) or not 0 <= error <= 1:
         raise InputError(

@@ -1,12 +1,10 @@
 """A `DecisionChain` on given samples, as standard forms and the links between them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -18,28 +16,11 @@ from lapso_torch.layers.flat import Flat
 from lapso_torch.operations import DecisionChain
 from lapso_torch.operations.arguments import by_name
 from lapso_torch.operations.chain import links_of
-from lapso_torch.operations.figures import forecast_limits
-from lapso_torch.program.form import Block, StandardForm
+from lapso_torch.program.form import Block
 from lapso_torch.solvers.base import Answer
 from lapso_torch.training.exact.costs import grid_costs, probed_costs
+from lapso_torch.training.exact.layout import Stage, clamp_of, decision_positions, forecast_positions
 from lapso_torch.training.losses import RealizedCost
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """A stage's standard form, its parameters on the samples, and the positions of those that are linked."""
-
-    form: StandardForm
-    theta: np.ndarray
-    linked: np.ndarray
-
-    def with_linked(self, values: Any, theta: np.ndarray | None = None) -> Any:
-        """The parameters with `values`, numbers or an expression, in the linked positions."""
-        theta = np.array(self.theta if theta is None else theta)
-        theta[:, self.linked] = values if isinstance(values, np.ndarray) else 0
-        if isinstance(values, np.ndarray):
-            return theta
-        return theta + values @ sp.eye_array(theta.shape[1], format="csr")[self.linked]
 
 
 class ChainModel:
@@ -61,22 +42,19 @@ class ChainModel:
         self.chain, self.links, self._y, self._known = chain, links_of(chain), y, dict(known or {})
         self.shape, forecast = tuple(forecast.shape), forecast.detach().cpu().double()
         plan, outcome = self._solved(forecast)
-        if (
-            not plan.batch
-            or plan.batch != outcome.batch
-            or plan.batch[0] != len(forecast)
-            or not len(forecast)
-        ):
+        if not len(forecast) or plan.batch != self.shape[:1] or outcome.batch != plan.batch:
             raise InputError(
                 f"The forecast has shape {self.shape}. It needs a first axis of samples, as long as y's."
             )
         self.samples, self.periods = len(forecast), outcome.periods[0] if outcome.periods else 1
         self._second_problem = outcome.compiled
         forms = plan.compiled.form, outcome.compiled.form
-        self.first = Stage(forms[0], plan.theta.numpy(), self._forecast_positions(forms[0]))
-        sources, links = self._decision_positions(*forms)
+        self.first = Stage(
+            forms[0], plan.theta.numpy(), forecast_positions(self.links, self._targets, forms[0])
+        )
+        sources, links = decision_positions(self.links, *forms, self.periods)
         self.second, self.decisions = Stage(forms[1], outcome.theta.numpy(), links), sources
-        self.clamp, self.actual = self._clamp(), self._actual()
+        self.clamp, self.actual = clamp_of(self.links, self.first), self._actual()
         if standard := self.links.standard:
             self.paid = grid_costs(standard.rd.grid, *forms, self.samples, len(outcome.theta))
         else:
@@ -118,11 +96,7 @@ class ChainModel:
         lower, upper = (end.reshape(start.shape) for end in checked_range("the forecast", bounds, self.shape))
         least, most = (end[self.first.linked] for end in declared_range(self.first.form))
         lower, upper = np.maximum(lower, least).clip(*self.clamp), np.minimum(upper, most).clip(*self.clamp)
-        met = (
-            start.clip(*self.clamp)
-            if self.actual is None
-            else np.vstack([start.clip(*self.clamp), self.actual])
-        )
+        met = np.vstack([start.clip(*self.clamp), *([] if self.actual is None else [self.actual])])
         room = np.maximum(np.ptp(met, axis=0), np.abs(met).max(0) / 2) + 1e-3
         lower = np.where(np.isinf(lower), np.minimum(met.min(0), upper) - room, lower)
         return lower, np.where(np.isinf(upper), np.maximum(met.max(0), lower) + room, upper)
@@ -173,28 +147,6 @@ class ChainModel:
             raise SolveError('The chain fails on some samples. Leave them out; on_failure="raise" says why.')
         return plan, outcome
 
-    def _forecast_positions(self, form: StandardForm) -> np.ndarray:
-        blocks, targets = form.signature.parameters, self._targets
-        if targets is None:
-            return _positions(blocks[self.links.forecast]).ravel()
-        parts = [_positions(blocks["renewable"])[..., list(targets.plants)]]
-        return np.concatenate(parts + [_positions(blocks["load"])] * targets.has_load, -1).ravel()
-
-    def _decision_positions(self, first: StandardForm, second: StandardForm) -> tuple[np.ndarray, np.ndarray]:
-        sources, links = [np.zeros((self.periods, 0), dtype=int)], [np.zeros(0, dtype=int)]
-        for parameter, variable in self.links.decisions.items():
-            sources.append(_positions(first.signature.variables[variable]).reshape(self.periods, -1))
-            links.append(_positions(second.signature.parameters[parameter]).ravel())
-        return np.hstack(sources), np.concatenate(links)
-
-    def _clamp(self) -> Range:
-        lower = np.full(self.first.form.n_parameters, -np.inf)
-        upper, blocks = -lower, self.first.form.signature.parameters
-        if settlement := self.links.settlement:
-            for name, ends in forecast_limits(settlement.dp.grid).items():
-                lower[_positions(blocks[name])], upper[_positions(blocks[name])] = ends
-        return lower[self.first.linked], upper[self.first.linked]
-
     def _actual(self) -> np.ndarray | None:
         if self._targets is not None:
             return self._targets.select(self._y).numpy(force=True).reshape(self.samples, -1)
@@ -223,7 +175,3 @@ class ChainModel:
                     "This chain's inputs or cost are not those that its two problems state, so it cannot be "
                     "written as one program. Give both stages the same grid, or state the rest in cvxpy."
                 )
-
-
-def _positions(block: Block) -> np.ndarray:
-    return block.start + np.arange(block.size).reshape(block.shape)

@@ -201,6 +201,7 @@ def test_bad_boxes_are_refused_by_name():
         ((0, None), {}, "must be finite"),
         (0.05, {"uncertain": "pg"}, "Unknown input of the second stage 'pg'"),
         (0.05, {"method": "corner"}, "Did you mean 'corners'"),
+        ((0.95, 1.05), {}, "not factors"),
         (0.05, {"jobs": 0}, "number of processes"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -208,4 +209,4 @@ def test_bad_boxes_are_refused_by_name():
     with pytest.raises(SolveError, match="infinite"):
         worst_case(chain, Shares()(x), y, (-y.load, y.load))
     with pytest.raises(InputError, match="no input was found"):
-        joint_worst_case(chain, Shares(), x, y, input_error=0.01, output_error=(0, 1))
+        joint_worst_case(chain, Shares(), x, y, input_error=0.01, output_error=(0, np.ones(4)))

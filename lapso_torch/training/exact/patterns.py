@@ -1,0 +1,164 @@
+"""The realized cost through unit commitment (UC) and redispatch, as an objective for the search.
+
+
+UC has no KKT conditions, but with its binaries fixed to a *pattern* it is an LP that has. The master picks
+any feasible schedule that is planned to cost no more than each known pattern's optimum. Solving the real UC
+at the master's forecast then gives an upper bound, and a new pattern if the schedule was not optimal.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lapso_torch.exact import MilpSettings, solve_milp
+from lapso_torch.exact.kkt.follower import Follower, feasible, solve_plainly
+from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
+from lapso_torch.exact.milp.settings import by_branching
+from lapso_torch.exact.ranges import Range
+from lapso_torch.operations import Actuals, UnitCommitment
+from lapso_torch.operations.commitment.schedule import SWITCHES, with_switches
+from lapso_torch.operations.figures import forecast_limits
+from lapso_torch.program.extract import standard_form
+from lapso_torch.program.form import StandardForm
+from lapso_torch.training.exact.chain_model import ChainModel
+from lapso_torch.training.exact.closed_loop import is_optimal
+from lapso_torch.training.exact.layout import Stage, positions
+from lapso_torch.training.exact.objective import Master
+from lapso_torch.training.exact.parallel import in_parallel
+
+_TO_OPTIMALITY = by_branching(MilpSettings(gap=0.0))
+
+
+def operate(
+    uc: UnitCommitment, forecast: np.ndarray, y: Actuals, jobs: int
+) -> list[tuple[float, np.ndarray]]:
+    """Each day's realized cost and pattern."""
+    clamped = forecast.reshape(y.renewable.shape).clip(*forecast_limits(uc.grid)["renewable"])
+    return in_parallel(_day, ((uc, *day) for day in zip(clamped, *y, strict=True)), jobs)
+
+
+def _day(uc: UnitCommitment, forecast: np.ndarray, actual: Any, load: Any) -> tuple[float, np.ndarray]:
+    day = uc.formulate(forecast, load)
+    schedule = day.schedule(solve_milp(day.problem, _TO_OPTIMALITY))
+    pattern = np.concatenate([np.ravel(np.array(day.variables[name].value)) for name in SWITCHES])
+    return uc.realized_cost(schedule, actual), np.abs(pattern.round())
+
+
+def _pattern_form(uc: UnitCommitment, y: Actuals) -> StandardForm:
+    """A day's UC with its binaries as parameters."""
+    day = uc.formulate(*(cp.Parameter(part.shape[1:], name=name) for name, part in y._asdict().items()))
+    return standard_form(with_switches(day, cp.Parameter))
+
+
+@dataclass(eq=False)
+class _Cut:
+    day: int
+    pattern: np.ndarray
+    stage: Bounded
+
+
+class ThroughCommitment:
+    """The `Objective` of the search. A cut is a day's pattern."""
+
+    def __init__(self, uc: UnitCommitment, hourly: ChainModel, y: Actuals, limits: Range, jobs: int) -> None:
+        self._uc, self._hourly, self._y, self._limits, self._jobs = uc, hourly, y, limits, jobs
+        form = _pattern_form(uc, y)
+        blocks = form.signature.parameters
+        theta = np.zeros((len(y.load), form.n_parameters))
+        theta[:, blocks["load"].span] = y.load.flatten(1).numpy(force=True)
+        linked = np.concatenate([positions(blocks[name]).ravel() for name in ("renewable", *SWITCHES)])
+        self._stage = Stage(form, theta, linked)
+        self._cuts: list[_Cut] = []
+
+    @property
+    def condition(self) -> str | None:
+        guessed = [cut.stage.condition for cut in self._cuts if cut.stage.condition]
+        return f"{guessed[0]} (in {len(guessed)} of {self.cuts} patterns)" if guessed else None
+
+    @property
+    def cuts(self) -> int:
+        return len(self._cuts)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
+    def grow(self) -> bool:
+        for cut in self._cuts:
+            cut.stage = cut.stage.grown()
+        return self.condition is not None
+
+    def evaluate(self, forecast: np.ndarray) -> float:
+        days, form = operate(self._uc, forecast, self._y, self._jobs), self._stage.form
+        for day, (_, pattern) in enumerate(days):
+            if not any(cut.day == day and (cut.pattern == pattern).all() for cut in self._cuts):
+                lowest, highest = (self._theta([day], end[[day]], pattern[None]) for end in self._limits)
+                # More output can be curtailed, so a pattern that works with the least works throughout.
+                if not solve_plainly(form, lowest).status.any():
+                    self._cuts.append(_Cut(day, pattern, bound_follower(form, lowest, highest)))
+        return float(np.mean([cost for cost, _ in days]))
+
+    def master(self, forecast: cp.Expression) -> Master:
+        form, days = self._stage.form, len(self._stage.theta)
+        chosen = cp.Variable((days, len(self._stage.linked) - forecast.shape[1]), boolean=True)
+        theta = self._stage.with_linked(cp.hstack([forecast, chosen]))
+        primal, constraints = feasible(form, theta)
+        planned, leads = self._planned(theta, primal), []
+        followers = [cut.stage.encode() for cut in self._cuts]
+        for cut, follower in zip(self._cuts, followers, strict=True):
+            leads.append(self._planned(follower.theta, follower.primal)[0] - planned[cut.day])
+            same = follower.theta[0, self._stage.linked[: forecast.shape[1]]] == forecast[cut.day]
+            constraints += [*follower.constraints, same, leads[-1] >= 0]
+        mending, feasibility = self._redispatch(theta, primal)
+        pairs = list(zip(self._cuts, followers, strict=True))
+
+        def decisive() -> list[cp.Constraint]:
+            taken, margins = np.round(np.array(chosen.value)), 1e-6 * np.abs(np.array(planned.value)) + 1e-4
+            rivals = [
+                k for k, cut in enumerate(self._cuts[: len(leads)]) if (cut.pattern != taken[cut.day]).any()
+            ]
+            return [chosen == taken, *(leads[k] >= margins[self._cuts[k].day] for k in rivals)]
+
+        return Master(
+            (cp.sum(theta @ form.offset[:-1]) + mending) / days + form.offset[-1],
+            constraints + feasibility,
+            lambda given: self._pattern(given, chosen, pairs),
+            lambda: all(is_optimal(cut.stage, follower) for cut, follower in pairs),
+            decisive=decisive,
+        )
+
+    def _theta(self, days: list[int], forecast: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+        return self._stage.with_linked(np.hstack([forecast, patterns]), self._stage.theta[days])
+
+    def _planned(self, theta: Any, primal: Any) -> Any:
+        form = self._stage.form
+        return primal @ form.cost[:, [-1]].toarray()[:, 0] + theta @ form.offset[:-1]
+
+    def _redispatch(self, theta: Any, primal: Any) -> tuple[Any, list[cp.Constraint]]:
+        """The cost of fuel and of mending every hour's schedule."""
+        signature, second = self._stage.form.signature, self._hourly.second
+        shape = len(second.theta), len(second.linked)
+        pg = cp.reshape(primal[:, signature.variables["pg"].span], shape, order="C")
+        on = cp.reshape(theta[:, signature.parameters["on"].span], shape, order="C")
+        switches = positions(second.form.signature.parameters["commitment"])
+        hours = Stage(second.form, second.theta, np.append(second.linked, switches)).with_linked(
+            cp.hstack([pg, on])
+        )
+        moves, constraints = feasible(second.form, hours)
+        return cp.sum(self._hourly.paid.second.expression(hours, moves)), constraints
+
+    def _pattern(
+        self, forecast: np.ndarray, chosen: cp.Variable, pairs: list[tuple[_Cut, Follower]]
+    ) -> dict[cp.Variable, Any]:
+        """The binaries at `forecast`, with each day on its cheapest known pattern."""
+        form, clamped, binaries = self._stage.form, forecast.clip(*self._limits), {}
+        taken, least = np.full(chosen.shape, np.nan), np.full(chosen.shape[0], np.inf)
+        for cut, follower in pairs:
+            theta = self._theta([cut.day], clamped[[cut.day]], cut.pattern[None])
+            answer = solve_plainly(form, theta)
+            binaries.update(follower.pattern(form, theta, answer.primal.numpy()))
+            if answer.objective.item() < least[cut.day]:
+                least[cut.day], taken[cut.day] = answer.objective.item(), cut.pattern
+        return binaries | {chosen: taken}
