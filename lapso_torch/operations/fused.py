@@ -7,6 +7,7 @@ unusual, a failed sample included, and the chain then takes its ordinary path.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -46,31 +47,22 @@ def fuse(
     terms: Terms,
 ) -> "FusedChain | None":
     """`routes` gives each layer's parameters a position among the `count` inputs of a call."""
-    engines = [engine_of(layer) for layer in layers if type(layer) in _PLAIN_LAYERS]
-    if len(engines) < 2 or any(engine.periods or engine.smoothing for engine in engines):
+    backends = [backend for layer in layers if (backend := _native_backend(layer))]
+    if len(backends) < 2 or backends[1].signature.maximize or engine_of(layers[0]).periods:
         return None
-    first, second = (engine.compiled.backend(torch.device("cpu")) for engine in engines)
-    if (
-        not (isinstance(first, ActiveSetBackend) and isinstance(second, ActiveSetBackend))
-        or second.signature.maximize
-        or first.has_large_constants
-        or second.has_large_constants
-    ):
-        return None
+    (first, second), periods = backends, engine_of(layers[1]).periods
     variables = first.signature.variables
     passed = {parameter: variables[variable] for parameter, variable in decisions.items()}
     shapes: dict[int, tuple[int, ...]] = {}
-    for backend, route, defaults, decided in zip(
-        (first, second), routes, terms.defaults, ({}, passed), strict=True
+    for backend, route, defaults, decided, leading in zip(
+        backends, routes, terms.defaults, ({}, passed), ((), periods), strict=True
     ):
-        parameters = backend.signature.parameters
-        if not route.keys() <= parameters.keys() <= {*route, *defaults, *decided}:
+        wanted = {name: leading + block.shape for name, block in backend.signature.parameters.items()}
+        if not route.keys() <= wanted.keys() <= {*route, *defaults, *decided}:
             return None
-        given = {
-            name: shapes.setdefault(position, parameters[name].shape) for name, position in route.items()
-        }
+        given = {name: shapes.setdefault(position, wanted[name]) for name, position in route.items()}
         given |= {name: block.shape for name, block in decided.items()}
-        if any(shape != parameters[name].shape for name, shape in given.items()):
+        if any(shape != wanted[name] for name, shape in given.items()):
             return None
     if len(shapes) < count or not count:
         return None
@@ -79,14 +71,25 @@ def fuse(
     before, after = ({name: inputs[position] for name, position in route.items()} for route in routes)
     wirings = (
         Wiring(before, {}, terms.defaults[0], terms.clamps),
-        Wiring(after, passed, terms.defaults[1], {}),
+        Wiring(after, passed, terms.defaults[1], {}, prod(periods)),
     )
     prices = np.zeros((2, first.model.n_variables))
     for name, pair in terms.prices.items():
-        prices[:, variables[name].span] = pair
+        prices[:, variables[name].span] = [
+            np.broadcast_to(part, variables[name].shape).ravel() for part in pair
+        ]
     problems = LinkedProblems((first, second), wirings, inputs[-1].span.stop, *prices)
     # A grid's inputs are MW. Those of other problems may be far limits or penalties.
     return FusedChain(problems, inputs, any(type(layer) is ProblemLayer for layer in layers))
+
+
+def _native_backend(layer: ProblemLayer) -> ActiveSetBackend | None:
+    """The layer's back end, if the compiled solver alone does all that the layer would."""
+    engine = engine_of(layer)
+    if type(layer) not in _PLAIN_LAYERS or engine.smoothing:
+        return None
+    backend = engine.compiled.backend(torch.device("cpu"))
+    return backend if isinstance(backend, ActiveSetBackend) and not backend.has_large_constants else None
 
 
 class FusedChain:

@@ -12,6 +12,8 @@ from lapso_torch.solvers.native.batch import RUN_LINKED
 from lapso_torch.solvers.native.launch import Runner
 from lapso_torch.solvers.native.linked import Feed, Link
 
+_UNCLAMPED = np.array(-np.inf), np.array(np.inf)
+
 
 @dataclass
 class Wiring:
@@ -20,7 +22,8 @@ class Wiring:
     inputs: dict[str, Block]  # a stretch of the caller's input rows
     decisions: dict[str, Block]  # a stretch of the first problem's variables
     constants: dict[str, np.ndarray]
-    clamps: dict[str, tuple[np.ndarray | float, np.ndarray | float]]
+    clamps: dict[str, tuple[np.ndarray, np.ndarray]]
+    periods: int = 1  # copies of the problem, along the first axis of each stretch
 
 
 class LinkedProblems:
@@ -45,6 +48,7 @@ class LinkedProblems:
             n_inputs=n_inputs,
             first=first,
             second=second,
+            periods=wirings[1].periods,
             n_passed=used.sum(),
             passed=np.flatnonzero(used),
             linear=linear[used],
@@ -62,14 +66,17 @@ class LinkedProblems:
 
 
 def _feed(signature: Signature, wiring: Wiring, zero: int, variable_places: np.ndarray) -> Feed:
-    size = len(signature.lowest)
-    source, lowest, highest = np.full(size, zero), np.full(size, -np.inf), np.full(size, np.inf)
+    shape = wiring.periods, len(signature.lowest)
+    source, lowest, highest = np.full(shape, zero), np.full(shape, -np.inf), np.full(shape, np.inf)
     for name, block in signature.parameters.items():
         if name in wiring.decisions:
-            source[block.span] = variable_places[wiring.decisions[name].span]
+            places, ends = variable_places[wiring.decisions[name].span], _UNCLAMPED
         elif name in wiring.inputs:
-            source[block.span] = wiring.inputs[name].start + np.arange(block.size)
-            lowest[block.span], highest[block.span] = wiring.clamps.get(name, (-np.inf, np.inf))
+            places, ends = np.r_[wiring.inputs[name].span], wiring.clamps.get(name, _UNCLAMPED)
         else:
-            lowest[block.span] = highest[block.span] = wiring.constants[name]
+            places, ends = np.full(wiring.periods * block.size, zero), (wiring.constants[name],) * 2
+        source[:, block.span] = places.reshape(wiring.periods, block.size)
+        lowest[:, block.span], highest[:, block.span] = (
+            np.broadcast_to(e, block.shape).ravel() for e in ends
+        )
     return Feed(source=source, lowest=lowest, highest=highest)

@@ -33,13 +33,13 @@ def test_the_loss_works_as_advertised(ieee14):
     assert losses[-1] - perfect < 0.5 * (losses[0] - perfect)
 
 
-@pytest.mark.parametrize("reduction", ["none", "mean", "sum"])
+@pytest.mark.parametrize(("reduction", "hours"), [("none", ()), ("mean", ()), ("sum", ()), ("none", (5,))])
 @pytest.mark.parametrize(
     ("name", "options"), [("ieee14", {}), ("ieee39", {"costs": "quadratic"}), ("rts_gmlc", {})]
 )
-def test_the_fused_call_equals_the_two_layers(name, options, reduction):
+def test_the_fused_call_equals_the_two_layers(name, options, reduction, hours):
     grid = lt.load_grid(name, **options)
-    chain, (forecast, y) = chain_on(grid), random_samples(grid, (21,))
+    chain, (forecast, y) = chain_on(grid, horizon=max(hours, default=1)), random_samples(grid, (21, *hours))
     forecast = (
         1.5 * forecast.detach() - 0.2 * forecast.detach().mean(0)
     ).requires_grad_()  # some are clamped
@@ -54,6 +54,13 @@ def test_the_fused_call_equals_the_two_layers(name, options, reduction):
     assert_close(fused, layered, rtol=1e-12, atol=0)
     weights = torch.rand_like(fused)
     assert_close(torch.autograd.grad(fused, inputs, weights), torch.autograd.grad(layered, inputs, weights))
+
+
+def test_a_fused_day_without_loads_has_the_grids_own_in_every_hour(ieee14):
+    chain, (forecast, y) = chain_on(ieee14, horizon=3), random_samples(ieee14, (4, 3))
+    fused, demand = chain(forecast, y.renewable), torch.tensor(ieee14.loads.demand).expand(3, -1)
+    assert "_Cost" in fused.grad_fn.name()
+    assert_close(fused, chain.solve(forecast, y.renewable, load=demand).cost, rtol=1e-12, atol=0)
 
 
 def test_every_way_to_give_what_happened(chain, ieee14):

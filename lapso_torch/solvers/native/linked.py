@@ -8,7 +8,7 @@ from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors, 
 
 
 class Feed(Struct):
-    """Parameter k is values[source[k]], clamped to [lowest[k], highest[k]]."""
+    """Parameter k is values[source[k]], clamped to [lowest[k], highest[k]]; period after period."""
 
     source: Indices
     lowest: Reals
@@ -18,12 +18,14 @@ class Feed(Struct):
 class Link(Struct):
     """The values are the caller's inputs, a zero, and then the first problem's variables.
 
-    What is paid is the second objective plus Σ linear·x + quadratic·x² over some of those variables.
+    What is paid is the second objective of each period, plus Σ linear·x + quadratic·x² over some of
+    those variables.
     """
 
     n_inputs: int
     first: Feed
     second: Feed
+    periods: int  # copies of the second problem
     n_passed: int  # variables that are passed on or paid for
     passed: Indices
     linear: Reals
@@ -31,17 +33,19 @@ class Link(Struct):
 
 
 @inlined
-def _feed(feed: Feed, values: Vectors, block: Block) -> None:
+def _feed(feed: Feed, period: int, values: Vectors, block: Block) -> None:
     for k in range(block.model.n_parameters):
-        value = values[feed.source[k]]
+        at = period * block.model.n_parameters + k
+        value = values[feed.source[at]]
         # 0·value keeps an input that is not finite from being clamped into range.
-        block.slots[k] = smaller(larger(value, feed.lowest[k]), feed.highest[k]) + 0.0 * value
+        block.slots[k] = smaller(larger(value, feed.lowest[at]), feed.highest[at]) + 0.0 * value
 
 
 @inlined
-def _feed_back(feed: Feed, values: Vectors, block: Block, gradient: Vectors) -> None:
+def _feed_back(feed: Feed, period: int, values: Vectors, block: Block, gradient: Vectors) -> None:
     for k in range(block.model.n_parameters):
-        gradient[feed.source[k]] += if_equal(block.slots[k], values[feed.source[k]], block.adjoint[k], 0.0)
+        source = feed.source[period * block.model.n_parameters + k]
+        gradient[source] += if_equal(block.slots[k], values[source], block.adjoint[k], 0.0)
 
 
 @inlined
@@ -49,27 +53,30 @@ def run_linked(link: Link, first: Block, second: Block, samples: int, differenti
     """From `first.linked` to the cost in `second.objective` and its gradient in `second.linked`."""
     values, gradient = first.linked, second.linked
     decided, by_decided = vectors(values, link.n_inputs + 1), vectors(gradient, link.n_inputs + 1)
-    _feed(link.first, values, first)
+    _feed(link.first, 0, values, first)
     if solve_block(first, samples):
         return False
+    cost = splat(0.0)
     for k in range(link.n_passed):
         decided[k] = first.slots[first.model.primal + link.passed[k]]
-    _feed(link.second, values, second)
-    if solve_block(second, samples):
-        return False
-    for k in range(link.n_passed):
-        second.objective[0] += decided[k] * (link.linear[k] + link.quadratic[k] * decided[k])
+        cost += decided[k] * (link.linear[k] + link.quadratic[k] * decided[k])
         by_decided[k] = link.linear[k] + 2 * link.quadratic[k] * decided[k]
+    for k in range(link.n_inputs + 1):
+        gradient[k] = splat(0.0)
+    for period in range(link.periods):
+        _feed(link.second, period, values, second)
+        if solve_block(second, samples):
+            return False
+        cost += second.objective[0]
+        _feed_back(link.second, period, values, second, gradient)
+    second.objective[0] = cost
     if not differentiate:
         return True
 
-    for k in range(link.n_inputs + 1):
-        gradient[k] = splat(0.0)
-    _feed_back(link.second, values, second, gradient)
     clear_adjoint(first)
     for k in range(link.n_passed):
         first.adjoint[first.model.primal + link.passed[k]] = by_decided[k]
     if differentiate_block(first, samples, 0):
         return False
-    _feed_back(link.first, values, first, gradient)
+    _feed_back(link.first, 0, values, first, gradient)
     return True
