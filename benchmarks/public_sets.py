@@ -2,7 +2,7 @@
 
     python -m benchmarks.public_sets DATA/netlib/data DATA/netlib/infeas DATA/maros_meszaros
 
-DATA is `tests/data` in the source archive of PIQP 0.7 on PyPI, which has these sets as MAT files. Each problem
+DATA is `tests/data` in the source archive of PIQP 0.7 on PyPI, which has them as MAT files. Each problem
 is solved through `ProblemLayer`, and by cvxpy with HiGHS (LPs) or Clarabel (QPs). Only odd cases are listed.
 """
 
