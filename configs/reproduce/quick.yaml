@@ -6,7 +6,7 @@ sco:
     NN161: {steps: 1000}
     NN221: {steps: 1000}
     ICNN: {steps: 500}
-  solver: {time_limit: 30}
+  solver: {time_limit: 45}
 obf_seeds: 2
 robust:
   solver: {time_limit: 25}

@@ -87,10 +87,10 @@ def test_the_regions_give_the_studys_rates_and_a_resumed_run_solves_only_what_is
     (tmp_path / "sco/finished.json").unlink()
     (tmp_path / "sco/days/2020-04-27/LgR.json").unlink()
     kept = {path: path.read_bytes() for path in tmp_path.glob("sco/days/*/*.json")}
-    assert main(["reproduce", "--out", str(tmp_path), "--resume"]) == 0
+    assert main(["reproduce", "--out", str(tmp_path), "--resume", "sco.solver.time_limit=900"]) == 0
     assert kept == {path: path.read_bytes() for path in kept}
     assert report_in(tmp_path).row("LgR")[:12] == report.row("LgR")[:12]
-    assert "a limit of 600 s" in report_in(tmp_path).text
+    assert "a limit of 900 s" in report_in(tmp_path).text
 
 
 def test_the_abf_head_is_the_least_squares_one(tmp_path):

@@ -49,6 +49,7 @@ def test_the_saving_that_the_paper_states_follows_from_its_table():
         (sco, "conservative", {"cLgR.cost": 17000}, False),
         (sco, "conservative", {"cLgR.unstable_days": 0.01}, False),
         (sco, "conservative", {"cLgR.cost": None}, None),
+        (sco, "conservative", {"NN12.cost": 30000, "NN12.statuses": STOPPED}, True),
         (sco, "A network", {"LgR.cost": 17000}, False),
         (sco, "A network", {"LgR.cost": 17670, "LgR.unstable_days": 0, "LgR.worst_gap": 1e-3}, None),
         (sco, "Cost rises", {"cLgR.cost": 16000}, False),

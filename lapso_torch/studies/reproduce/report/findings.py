@@ -42,7 +42,7 @@ def rising(rows: Iterable[Rows], cause: str, effect: str) -> Outcome:
     except StatisticsError:  # a constant column
         found = None
     if found is None:
-        return Outcome(None, "too few different models")
+        return Outcome(None, "too few solved models that differ")
     return Outcome(found >= STRONG, f"correlation {found:z.2f} over {len(points)} models")
 
 

@@ -44,7 +44,7 @@ def section(run: Run) -> Iterator[str]:
     sources = {"Ours": rows, "The paper's Table III": paper.SCO}
     yield pictures(
         "Cost against overreaction, and time against binaries (Fig. 9)",
-        "Models that give the same schedules lie on one another.",
+        "Models that give the same schedules lie on one another. * A time limit stopped some of its solves.",
         [plot(title, each) for plot in (_plot_costs, _plot_times) for title, each in sources.items()],
     )
 
@@ -59,6 +59,11 @@ def _assessors(rows: Rows) -> Rows:
     return {name: rows[name] for name in names if rows[name]["cost"] is not None}
 
 
+def _solved(rows: Rows) -> dict[str, Rows]:
+    """Those that reached the gap every day: a stopped solve's cost and time say little about its assessor."""
+    return {name: row for name, row in _assessors(rows).items() if solved(row)}
+
+
 def _few_unstable_days(rows: Rows) -> Outcome:
     rates, before = (
         [row["unstable_days"] for row in _assessors(rows).values()],
@@ -70,10 +75,10 @@ def _few_unstable_days(rows: Rows) -> Outcome:
 
 
 def _conservative_is_dear(rows: Rows) -> Outcome:
-    others = dict(_assessors(rows))
+    others = _solved(rows)
     own = others.pop("cLgR", None)
     if not own or not others:
-        return Outcome(None, "no cLgR, or nothing to compare it with")
+        return Outcome(None, "it needs cLgR and another assessor, both solved")
     next_dearest = max(row["cost"] for row in others.values())
     return Outcome(
         not own["unstable_days"] and own["cost"] > next_dearest,
@@ -83,11 +88,11 @@ def _conservative_is_dear(rows: Rows) -> Outcome:
 
 
 def _network_beats_regressions(rows: Rows) -> Outcome:
-    assessors = _assessors(rows)
+    assessors = _solved(rows)
     linear = [row for name, row in assessors.items() if name in _LINEAR]
     networks = [row for name, row in assessors.items() if name not in _LINEAR]
     if not linear or not networks:
-        return Outcome(None, "it needs a regression and a network")
+        return Outcome(None, "it needs a regression and a network, both solved")
     regression = min(linear, key=lambda row: row["cost"])
     network = min(networks, key=lambda row: (row["unstable_days"] > regression["unstable_days"], row["cost"]))
     saving, gap = 1 - network["cost"] / regression["cost"], regression.get("worst_gap") or 0
@@ -102,12 +107,12 @@ def _network_beats_regressions(rows: Rows) -> Outcome:
 
 
 def _cost_rises(rows: Rows) -> Outcome:
-    known = [row for row in _assessors(rows).values() if row["overreaction"] is not None]
+    known = [row for row in _solved(rows).values() if row["overreaction"] is not None]
     return rising(known, "overreaction", "cost")
 
 
 def _time_rises(rows: Rows) -> Outcome:
-    return rising(filter(solved, _assessors(rows).values()), "binaries", "seconds")
+    return rising(_solved(rows).values(), "binaries", "seconds")
 
 
 TESTS: dict[str, Callable[[Rows], Outcome]] = {
@@ -138,7 +143,8 @@ def _scatter(title: str, rows: Rows, points: Rows, xlabel: str, ylabel: str) -> 
     # The paper's models come first, so that each has one colour and marker in all four panels.
     for place, (name, marker) in enumerate(zip({**paper.SCO, **rows}, cycle("xos^vDP<*>"))):
         if name in points:
-            axes.plot(*points[name], marker, color=f"C{place}", fillstyle="none", markersize=9, label=name)
+            label = name + "*" * (not solved(rows[name]))
+            axes.plot(*points[name], marker, color=f"C{place}", fillstyle="none", markersize=9, label=label)
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.update_datalim([(min((x for x, _ in points.values()), default=0), 0)])
     axes.margins(0.08)
