@@ -40,11 +40,15 @@ _HOMES = {
     "load_grid": "grid",
     "read_profiles": "profiles",
 }
+_FOLDERS = ("diagnostics", "exact", "grid", "operations", "profiles", "stability", "training")
 
+__version__ = "0.1.0"
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in _FOLDERS:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
