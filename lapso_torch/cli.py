@@ -9,9 +9,10 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module, metadata
+from importlib import import_module
 from types import ModuleType
 
+import lapso_torch
 from lapso_torch import commands
 from lapso_torch.errors import LapsoError, unknown_name
 
@@ -94,7 +95,7 @@ def _build_parsers(
         epilog="`lapso-torch COMMAND --help` describes a command.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {_installed_version()}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {lapso_torch.__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
     parsers = {}
     for name, module in found.items():
@@ -108,13 +109,6 @@ def _build_parsers(
         )
         module.add_arguments(parsers[name])
     return parser, parsers
-
-
-def _installed_version() -> str:
-    try:
-        return metadata.version("lapso-torch")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 if __name__ == "__main__":

@@ -9,12 +9,13 @@ from scipy.spatial.distance import cdist
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.limits import MAX_DRAWN_BUSES
-from lapso_torch.grid.model import Grid
 from lapso_torch.grid.tables import KINDS, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from lapso_torch.grid.model import Grid
 
 _MOST_LABELS = 130
 # Marker, colour, and the direction in which the marker sits beside its bus.
@@ -26,7 +27,7 @@ _STYLES = {
 }
 
 
-def draw(grid: Grid) -> "Figure":
+def draw(grid: "Grid") -> "Figure":
     from matplotlib.figure import Figure
 
     count = len(grid.buses)
@@ -57,7 +58,7 @@ def draw(grid: Grid) -> "Figure":
     return figure
 
 
-def bus_layout(grid: Grid) -> Floats:
+def bus_layout(grid: "Grid") -> Floats:
     """(buses, 2): places as far apart as there are branches between them, by stress majorization."""
     count = len(grid.buses)
     if count < 3:
@@ -80,7 +81,7 @@ def bus_layout(grid: Grid) -> Floats:
     return places
 
 
-def _draw_branches(axes: "Axes", grid: Grid, places: Floats, zoom: float) -> None:
+def _draw_branches(axes: "Axes", grid: "Grid", places: Floats, zoom: float) -> None:
     from matplotlib.collections import LineCollection
 
     branches = grid.branches
@@ -100,7 +101,7 @@ def _draw_branches(axes: "Axes", grid: Grid, places: Floats, zoom: float) -> Non
             axes.add_collection(lines)
 
 
-def _draw_equipment(axes: "Axes", figure: "Figure", grid: Grid, places: Floats, zoom: float) -> None:
+def _draw_equipment(axes: "Axes", figure: "Figure", grid: "Grid", places: Floats, zoom: float) -> None:
     from matplotlib.transforms import offset_copy
 
     units, plants = grid.generators, grid.renewables

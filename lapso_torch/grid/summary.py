@@ -1,14 +1,18 @@
 """A grid in a screenful of text."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from lapso_torch.grid.costs import mean_marginal_cost
 from lapso_torch.grid.defaults import DEFAULTS
-from lapso_torch.grid.model import Grid
 from lapso_torch.grid.tables import KINDS
 
+if TYPE_CHECKING:
+    from lapso_torch.grid.model import Grid
 
-def summarize(grid: Grid) -> str:
+
+def summarize(grid: "Grid") -> str:
     sections = {
         f"{grid.name} (base {grid.base_mva:g} MVA)": _overview(grid),
         "Operating figures, lowest to highest": _figures(grid),
@@ -31,7 +35,7 @@ def _span(values: np.ndarray) -> str:
     return " to ".join(ends)
 
 
-def _overview(grid: Grid) -> list[tuple[str, str, str]]:
+def _overview(grid: "Grid") -> list[tuple[str, str, str]]:
     buses, branches, units, plants = grid.buses, grid.branches, grid.generators, grid.renewables
     demand = grid.loads.demand.sum()
     islands = len(np.unique(grid.network.island[buses.in_service]))
@@ -58,7 +62,7 @@ def _overview(grid: Grid) -> list[tuple[str, str, str]]:
     return rows
 
 
-def _figures(grid: Grid) -> list[tuple[str, str, str]]:
+def _figures(grid: "Grid") -> list[tuple[str, str, str]]:
     units, live = grid.generators.columns(), grid.generators.in_service
     figures = {"marginal cost": mean_marginal_cost(units, grid.segments.columns())[live]}
     figures |= {name: values[live] for name, values in units.items() if name not in ("bus", "in_service")}
