@@ -1,7 +1,6 @@
 """ABF, OBF and OBF/SCO under plain and stability-constrained operation, on the held-out hours."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,11 +16,12 @@ from lapso_torch.stability import unstable_rates
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.exact.report import mean_of
 from lapso_torch.studies.reproduce.panels import panel
-from lapso_torch.studies.results import ResultFolder, read_results
+from lapso_torch.studies.results import Report, ResultFolder, read_results
 from lapso_torch.studies.train.config import Stage, TrainConfig
 from lapso_torch.studies.train.regimes import nominal_chain
 from lapso_torch.studies.train.setting import Setting
-from lapso_torch.training import ForecastModule, MLPForecaster, SquaredError, fit
+from lapso_torch.studies.train.stages import fit_stage
+from lapso_torch.training import MLPForecaster, SquaredError
 from lapso_torch.training.batches import Loss, predict
 from lapso_torch.training.scaling import best_factors, rescaled
 
@@ -140,24 +140,20 @@ class ObfStudy:
         return {"ABF": abf, "ABF x constant": starts["OBF/SCO"], **models}
 
     def _trained(self, model: MLPForecaster, name: str, stage: Stage, seed: int) -> MLPForecaster:
-        module = ForecastModule(
-            model, self._losses[name], learning_rate=stage.learning_rate, weight_decay=stage.weight_decay
-        )
-        fit(module, self.task.data(stage.batch_hours, seed=seed), stage.epochs, progress=None)
+        fit_stage(model, self._losses[name], self.task, stage, seed=seed, progress=None)
         return model
 
 
-def run_obf(config: TrainConfig, seeds: int, out: Path, say: Callable[[str], None]) -> None:
+def run_obf(config: TrainConfig, seeds: int, out: Path, report: Report) -> None:
     """Run each seed that `out` lacks. Save the first seed's plots, and the means in metrics.json."""
     study, folder, summaries = ObfStudy(config), ResultFolder(out, out.exists()), []
     for seed in range(config.seed, config.seed + seeds):
         file = f"seeds/{seed}.json"
         if not (out / file).exists():
-            say(f"Training ABF, OBF and OBF/SCO with seed {seed}")
+            report(f"Training ABF, OBF and OBF/SCO with seed {seed}")
             trial = study.trial(seed)
             for name, figure in (trial.figures() if seed == config.seed else {}).items():
-                with folder.writing(name) as scratch:
-                    figure.savefig(scratch)
+                folder.write_figure(name, figure)
             folder.write_json(file, trial.summary())
         summaries.append({key: read_results(out / file)[key] for key in ("rows", "cosines", "seasons")})
     folder.write_json("metrics.json", mean_of(summaries) | {"seeds": seeds, "hours": len(study.task.test)})

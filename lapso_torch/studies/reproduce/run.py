@@ -1,7 +1,6 @@
 """Run the chosen parts, each in its own folder, and report on all that are finished."""
 
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 from lapso_torch.errors import LapsoError
@@ -12,66 +11,66 @@ from lapso_torch.studies.reproduce.abf_heads import ABF_HEADS, fit_abf_heads
 from lapso_torch.studies.reproduce.config import PARTS, ReproduceConfig, part_of
 from lapso_torch.studies.reproduce.finished import FINISHED, Run
 from lapso_torch.studies.reproduce.obf import run_obf
-from lapso_torch.studies.reproduce.report.document import report
-from lapso_torch.studies.results import Earlier, ResultFolder, result_folder
+from lapso_torch.studies.reproduce.report.document import report_page
+from lapso_torch.studies.results import Earlier, Report, ResultFolder, result_folder
 from lapso_torch.studies.sco.config import ScoConfig
 from lapso_torch.studies.sco.run import run_sco
 from lapso_torch.studies.train.config import TrainConfig
+from lapso_torch.training.saved import ABF_FILE
 
 REPORT = "report.html"
 _MAY_CHANGE = ("parts", "jobs", *(f"{part}.solver.time_limit" for part in PARTS))
 _REPORT_EVERY = 600  # seconds: a long run can be read while it goes on, and after it is killed
-Say = Callable[[str], None]
 
 
 def reproduce(
-    config: ReproduceConfig, out: str | Path, earlier: Earlier = "refuse", say: Say = print
+    config: ReproduceConfig, out: str | Path, earlier: Earlier = "refuse", report: Report = print
 ) -> Path:
     """Run into the folder `out`, and return the report's path. A run that fails does not stop the others."""
     runs = config.runs()
     failures: dict[str, str] = {}
     with result_folder(out, config, (REPORT, *PARTS), earlier, may_change=_MAY_CHANGE) as folder:
-        chosen, reported = [name for name in runs if part_of(name) in config.parts], time.monotonic()
+        chosen, written = [name for name in runs if part_of(name) in config.parts], time.monotonic()
         try:
             for name in (name for name in chosen if not (folder.path / name / FINISHED).exists()):
-                say(f"\n== {name} ({chosen.index(name) + 1} of {len(chosen)}) ==")
+                report(f"\n== {name} ({chosen.index(name) + 1} of {len(chosen)}) ==")
                 try:
-                    _run(name, runs[name], config.obf_seeds, folder, say)
+                    _run(name, runs[name], config.obf_seeds, folder, report)
                 except LapsoError as error:
                     failures[name] = str(error)
-                    say(f"{name} failed: {error}")
-                if time.monotonic() - reported > _REPORT_EVERY:
-                    _write_report(folder, runs, failures)
-                    reported = time.monotonic()
+                    report(f"{name} failed: {error}")
+                if time.monotonic() - written > _REPORT_EVERY:
+                    _write_page(folder, runs, failures)
+                    written = time.monotonic()
         except KeyboardInterrupt:
-            say(f"To continue all parts: lapso-torch reproduce --out {out} --resume")
+            report(f"To continue all parts: lapso-torch reproduce --out {out} --resume")
             raise
         finally:
-            _write_report(folder, runs, failures)
-    say(f"\nThe report is {folder.path / REPORT}")
+            _write_page(folder, runs, failures)
+    report(f"\nThe report is {folder.path / REPORT}")
     if failures:
         causes = "".join(f"\n  {name}: {cause}" for name, cause in failures.items())
         raise LapsoError(f"The report lacks the runs that failed:{causes}")
     return folder.path / REPORT
 
 
-def _run(name: str, study: GridStudyConfig, seeds: int, folder: ResultFolder, say: Say) -> None:
+def _run(name: str, study: GridStudyConfig, seeds: int, folder: ResultFolder, report: Report) -> None:
     started, out = time.perf_counter(), folder.path / name
     match study:
         case ScoConfig():
-            run_sco(study, out, "resume", say)
+            run_sco(study, out, "resume", report)
         case ExactConfig():
-            weeks = map(int, run_exact(study, out, "resume", say)["weeks"])
-            folder.write_json(f"{name}/{ABF_HEADS}", fit_abf_heads(study, out / "forecaster_abf.pt", weeks))
+            weeks = map(int, run_exact(study, out, "resume", report)["weeks"])
+            folder.write_json(f"{name}/{ABF_HEADS}", fit_abf_heads(study, out / ABF_FILE, weeks))
         case TrainConfig():
-            run_obf(study, seeds, out, say)
+            run_obf(study, seeds, out, report)
     folder.write_json(f"{name}/{FINISHED}", {"seconds": time.perf_counter() - started})
 
 
-def _write_report(folder: ResultFolder, runs: dict[str, GridStudyConfig], failures: dict[str, str]) -> None:
+def _write_page(folder: ResultFolder, runs: dict[str, GridStudyConfig], failures: dict[str, str]) -> None:
     finished = {
         name: Run.read(folder.path / name, study)
         for name, study in runs.items()
         if (folder.path / name / FINISHED).exists()
     }
-    folder.write_text(REPORT, report(runs, finished, failures))
+    folder.write_text(REPORT, report_page(runs, finished, failures))

@@ -29,7 +29,7 @@ class _Section(NamedTuple):
     findings: Callable[..., list[Finding]]
 
 
-def report(planned: Iterable[str], runs: Mapping[str, Run], failures: Mapping[str, str]) -> str:
+def report_page(planned: Iterable[str], runs: Mapping[str, Run], failures: Mapping[str, str]) -> str:
     """The page for the finished `runs` among those `planned`. `failures` holds each failed run's error."""
     states = dict.fromkeys(planned, "not finished")
     states |= {name: f"failed: {cause}" for name, cause in failures.items()}

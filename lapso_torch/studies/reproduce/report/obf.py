@@ -19,7 +19,7 @@ def section(run: Run) -> Iterator[str]:
     yield paragraph(
         "ABF is trained for accuracy, OBF on the cost of plain operation, and OBF/SCO on that of stable "
         "(stability-constrained) operation. The paper fits the last layer to each week by a mixed-integer "
-        "program and scores that week, over 8,760 hours. We tune the whole network by SGD and score "
+        "program and scores that week, over 8,760 hours. We tune the network by SGD and score "
         f"{metrics['hours']:,} held-out hours. Tables are means of {counted(metrics['seeds'], 'seed')}; "
         "plots show the first."
     )

@@ -16,7 +16,15 @@ from lapso_torch.studies.reproduce.finished import Run
 from lapso_torch.studies.reproduce.panels import panel
 from lapso_torch.studies.reproduce.report.commitment import COLUMNS, caveats, cells, premium, solved, solves
 from lapso_torch.studies.reproduce.report.findings import Finding, Outcome, Rows, on_both
-from lapso_torch.studies.reproduce.report.page import Beside, Row, number, paragraph, pictures, solver_name, table
+from lapso_torch.studies.reproduce.report.page import (
+    Beside,
+    Row,
+    number,
+    paragraph,
+    pictures,
+    solver_name,
+    table,
+)
 from lapso_torch.studies.sco.days import HOURS
 
 _KEYS = ("stabilized", "binaries", "seconds")
@@ -107,7 +115,11 @@ def _settings_table(runs: Sequence[Run]) -> str:
         seeds = (sampling.seed_days, sampling.extra_seeds) if sampling.method == "active" else (None, None)
         values = [len(run.metrics["days"]), 100 * solver.gap, solver.time_limit, config.gscr_limit]
         values += [sampling.label_margin, config.operation.renewable_scale, *seeds]
-        return [config.grid, solver_name(solver.name), *("–" if value is None else f"{value:,g}" for value in values)]
+        return [
+            config.grid,
+            solver_name(solver.name),
+            *("–" if value is None else f"{value:,g}" for value in values),
+        ]
 
     return table(
         "Our settings",
