@@ -1,11 +1,7 @@
 # Every part at a size that two cores finish in about ten minutes. docs/reproduce.md lists the keys.
 sco:
   days: 12
-  assessors:
-    NN111: {steps: 1000}
-    NN161: {steps: 1000}
-    NN221: {steps: 1000}
-    ICNN: {steps: 500}
+  assessors: {ICNN: null}  # not in the paper, and the slowest to solve
   solver: {time_limit: 45}
 obf_seeds: 2
 robust:

@@ -17,7 +17,7 @@ _SCO: dict[str, tuple[float | None, ...]] = {
     "NN161": (17645.20, 0.28, 99.95, 0.00, 1.03, 161, 720, 15.598),
     "NN221": (17667.87, 0.00, 100.00, 0.00, 0.52, 221, 840, 54.752),
 }
-SCO_CHOICE = "NN161"
+SCO_CHOICE, SCO_DAYS = "NN161", 365
 
 # Table IV. MAPE; cost an hour in pounds, DP-UR and RD-UR under plain operation; the same under stable.
 _OBF = {

@@ -43,7 +43,7 @@ def reproduce(
                     _write_page(folder, runs, failures)
                     written = time.monotonic()
         except KeyboardInterrupt:
-            report(f"To continue all parts: lapso-torch reproduce --out {out} --resume")
+            report(f"To continue with the other runs too: lapso-torch reproduce --out {out} --resume")
             raise
         finally:
             _write_page(folder, runs, failures)

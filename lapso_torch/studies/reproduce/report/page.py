@@ -31,7 +31,7 @@ th, td { padding: .2em .55em; border-bottom: 1px solid #ddd; text-align: right; 
 thead th { white-space: normal; vertical-align: bottom }
 th[colspan] { text-align: center }
 .name { text-align: left; position: sticky; left: 0; background: white }
-.words { text-align: left }
+.words { text-align: left; white-space: normal; min-width: 6.5em }
 .paper { background: #f4efe4 }
 figure { display: flex; flex-wrap: wrap; gap: 1em; align-items: flex-start; margin: 0 }
 img { width: 36em; max-width: 100% }

@@ -43,8 +43,9 @@ def scale_section(*runs: Run) -> Iterator[str]:
     """The runs may include 14 buses, whose costs have their own section."""
     yield table(
         "Time to fit a head (Table VIII)",
-        "Means a fit. The paper averages 52 weeks at 14 buses and five on the others. ABF's is a "
-        "least-squares fit of the head; in the tables of costs, ABF is the pretrained network as it is.",
+        "Means a fit. The paper averages 52 weeks at 14 buses and five on the others. Each table of costs "
+        "says among which heads we search. ABF's time is for a least-squares fit of the head; in the tables "
+        "of costs, ABF is the pretrained network as it is.",
         ["Grid and head", "Hours fitted", "Time, s", "Our fits"],
         [row for run in runs for row in _time_rows(run)],
     )
@@ -77,7 +78,7 @@ def span(run: Run) -> str:
 
 def reading(costs: Rows) -> str:
     conditional = " * That no cost is higher is conditional on guessed bounds." * is_conditional(costs)
-    return f"A range runs from the worst case found to its bound.{conditional}"
+    return f"Any range runs from the worst case found to its bound.{conditional}"
 
 
 def ended(fits: Sequence[Rows]) -> Words:

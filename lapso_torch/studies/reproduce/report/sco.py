@@ -21,7 +21,7 @@ def section(run: Run) -> Iterator[str]:
     rows, config = run.metrics["rows"], run.config
     yield paragraph(
         "An assessor is a classifier that learns whether an hour is stable, and then constrains unit "
-        "commitment. The paper solves 365 days with MOSEK, to a gap of 0.1%. We solve "
+        f"commitment. The paper solves {paper.SCO_DAYS} days with MOSEK, to a gap of 0.1%. We solve "
         f"{counted(len(run.metrics['days']), 'day')} with {solver_setting(config.solver)}. "
         f"Renewables are scaled by {config.operation.renewable_scale:g}, and an hour is unstable "
         f"if its grid strength (gSCR) is below {config.gscr_limit:g}.{caveats(run)}"
@@ -44,7 +44,9 @@ def section(run: Run) -> Iterator[str]:
     sources = {"Ours": rows, "The paper's Table III": paper.SCO}
     yield pictures(
         "Cost against overreaction, and time against binaries (Fig. 9)",
-        "Models that give the same schedules lie on one another. * A time limit stopped some of its solves.",
+        "Models that give the same schedules lie on one another. * A time limit stopped some of its solves. "
+        "We bound each hour's accepted points and start from a network's tangents, so its binaries cost less "
+        "time than in a plain encoding.",
         [plot(title, each) for plot in (_plot_costs, _plot_times) for title, each in sources.items()],
     )
 
@@ -71,7 +73,9 @@ def _few_unstable_days(rows: Rows) -> Outcome:
     )
     if not rates or before < _FEW_UNSTABLE_DAYS:
         return Outcome(None, "no assessor, or too few unstable days to test one")
-    return Outcome(max(rates) < _FEW_UNSTABLE_DAYS, f"from {before:.1%} of days to at most {max(rates):.1%}")
+    days = sum(rows["basic"].get("statuses", {}).values()) or paper.SCO_DAYS
+    figures = f"from {before:.1%} of {counted(days, 'day')} to at most {max(rates):.1%}"
+    return Outcome(max(rates) < _FEW_UNSTABLE_DAYS, figures)
 
 
 def _conservative_is_dear(rows: Rows) -> Outcome:

@@ -30,6 +30,10 @@ from lapso_torch.studies.sco.days import HOURS
 _KEYS = ("stabilized", "binaries", "seconds")
 _MODELS = ("basic", *NETWORKS, "exact")
 _COLOURS = ("#999999", "#9ecae1", "#4292c6", "#08519c", "#08204b", "#E69F00")
+_SETTINGS = (
+    *("Grid", "Solver", "Days", "Gap %", "Time limit, s", "gSCR limit", "Label margin", "Renewable scale"),
+    *("Seed days, at most", "Extra seeds"),
+)
 _MOST = 0.87  # the paper's text says 92%, and its table goes down to 87.72%
 
 
@@ -127,10 +131,7 @@ def _settings_table(runs: Sequence[Run]) -> str:
         "points, as in the paper. Two things are ours: an extra seed gives up to four, from a seed day's "
         "commitment changed at random and the renewables of a day not tested; and points are labelled "
         "unstable up to a margin above the limit, which raises SR and cost.",
-        [
-            *("Grid", "Solver", "Days", "Gap %", "Time limit, s", "gSCR limit", "Label margin"),
-            *("Renewable scale", "Seed days, at most", "Extra seeds"),
-        ],
+        _SETTINGS,
         list(map(row, runs)),
     )
 
