@@ -19,7 +19,7 @@ from lapso_torch.training.batches import Loss
 from lapso_torch.training.submodules import check_model, submodule
 
 # "all", "last", names of submodules or parameters, or the parameters themselves.
-Parameters = str | Iterable[str | Tensor]
+Layers = str | Iterable[str | Tensor]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +119,7 @@ def gradient_alignment(
     x: Any,
     y: Any,
     *,
-    parameters: Parameters = "all",
+    layers: Layers = "all",
     chunk_size: int | None = None,
 ) -> Alignment:
     """For each sample, the cosine between the gradients of two losses by the model's parameters.
@@ -129,12 +129,12 @@ def gradient_alignment(
     Args:
         loss_a, loss_b: map `(prediction, y)` to one loss a sample, (batch,); or a `DecisionChain`.
         x, y: tensors, or tuples or dicts of them, with samples on the first axis.
-        parameters: "all", "last" (the last submodule with parameters), names of submodules or parameters,
+        layers: "all", "last" (the last submodule with parameters), names of submodules or parameters,
             or the parameters themselves. Frozen ones are left out.
         chunk_size: samples at a time. The default holds about 16 million gradient entries.
     """
     losses = {"a": loss_a, "b": loss_b}
-    alignment = alignment_matrix(model, losses, x, y, parameters=parameters, chunk_size=chunk_size)["a", "b"]
+    alignment = alignment_matrix(model, losses, x, y, layers=layers, chunk_size=chunk_size)["a", "b"]
     if not alignment.count:
         warnings.warn(
             f"No sample has a cosine, so there is no mean: {int(alignment.zero.sum())} have a zero gradient "
@@ -150,24 +150,28 @@ def alignment_matrix(
     x: Any,
     y: Any,
     *,
-    parameters: Parameters = "all",
+    layers: Layers = "all",
     chunk_size: int | None = None,
 ) -> AlignmentMatrix:
     """`gradient_alignment` for every two of the named losses, each of which is evaluated once."""
     if not isinstance(losses, Mapping) or len(losses) < 2:
         raise InputError('Alignment needs two or more losses by name, such as {"abf": ..., "obf": ...}.')
-    weights = _chosen(model, parameters)
+    weights = _chosen(model, layers)
     products = gradient_products(model, weights, list(losses.values()), as_samples(x, y), chunk_size)
     return AlignmentMatrix(tuple(losses), products)
 
 
-def _chosen(model: nn.Module, parameters: Parameters) -> dict[str, Tensor]:
+def listed_layers(layers: Layers) -> list[str | Tensor]:
+    """As a list, which unlike `module.parameters()` can be read more than once."""
+    return [layers] if isinstance(layers, str | Tensor) else list(layers)
+
+
+def _chosen(model: nn.Module, layers: Layers) -> dict[str, Tensor]:
     """The unfrozen parameters that were asked for, each once, however many layers share it."""
     check_model(model)
-    entries = [parameters] if isinstance(parameters, str | Tensor) else parameters
-    wanted = {tensor for entry in entries for tensor in _named(model, entry)}
+    wanted = {tensor for entry in listed_layers(layers) for tensor in _named(model, entry)}
     if not wanted <= set(model.parameters()):
-        raise InputError("Some of `parameters` are not the model's. Give its own, or their names.")
+        raise InputError("Some of `layers` are not the model's. Give its own parameters, or names.")
     weights = {name: p for name, p in model.named_parameters() if p in wanted and p.requires_grad}
     if not weights:
         raise InputError(

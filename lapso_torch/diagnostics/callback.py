@@ -6,7 +6,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from lapso_torch.diagnostics.alignment import Parameters, alignment_matrix
+from lapso_torch.diagnostics.alignment import Layers, alignment_matrix, listed_layers
 from lapso_torch.diagnostics.calls import as_samples
 from lapso_torch.errors import InputError
 from lapso_torch.training import ForecastModule, Loss
@@ -20,12 +20,12 @@ class LogAlignment(pl.Callback):
     """
 
     def __init__(
-        self, losses: Mapping[str, Loss], x: Any, y: Any, *, every: int = 1, parameters: Parameters = "all"
+        self, losses: Mapping[str, Loss], x: Any, y: Any, *, every: int = 1, layers: Layers = "all"
     ) -> None:
         if every < 1:
             raise InputError(f"every must be at least 1 epoch, not {every}.")
         self.losses, self.samples, self.every = losses, as_samples(x, y), every
-        self.parameters = parameters if isinstance(parameters, str) else list(parameters)
+        self.layers = listed_layers(layers)
         self.history: list[dict[str, float]] = []
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -36,7 +36,7 @@ class LogAlignment(pl.Callback):
         x, y = trainer.strategy.batch_to_device((self.samples.x, self.samples.y), device)
         # A loss that draws scenarios must not move the random numbers of the run that it watches.
         with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-            matrix = alignment_matrix(model, self.losses, x, y, parameters=self.parameters)
+            matrix = alignment_matrix(model, self.losses, x, y, layers=self.layers)
         figures = {}
         for (a, b), pair in matrix.pairs().items():
             if pair.count:

@@ -15,6 +15,16 @@ from lapso_torch.diagnostics.metrics import LABELS, Score
 from lapso_torch.diagnostics.stress import StressTest
 from lapso_torch.errors import InputError
 
+__all__ = [
+    "plot_alignment_matrix",
+    "plot_cosines",
+    "plot_cost_against_error",
+    "plot_cost_distribution",
+    "plot_regret",
+    "plot_seasonal_cost",
+    "plot_worst_case",
+]
+
 # Colours that colour-blind readers can tell apart (Okabe and Ito), fixed so that figures agree.
 COLOURS = {"day_ahead": "#999999", "abf": "#E69F00", "scaled": "#009E73", "obf": "#0072B2"}
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.diagnostics.alignment import Alignment, Parameters, alignment_matrix
+from lapso_torch.diagnostics.alignment import Alignment, Layers, alignment_matrix, listed_layers
 from lapso_torch.diagnostics.calls import as_samples, differentiating
 from lapso_torch.diagnostics.intervals import Estimate, block_mean, cost_difference
 from lapso_torch.errors import InputError, unknown_name
@@ -57,24 +57,24 @@ def transfer_report(
     x: Any,
     y: Any,
     *,
-    parameters: Parameters = "all",
+    layers: Layers = "all",
     block: int | None = None,
 ) -> TransferReport:
     """Use each model under each other objective, on held-out samples in time order.
 
     Args:
         models: each under the name, in `losses`, of the objective that trained it.
-        parameters, block: as for `gradient_alignment` and `cost_difference`.
+        layers, block: as for `gradient_alignment` and `cost_difference`.
     """
     for name in models:
         if name not in losses:
             raise InputError(f"{unknown_name('objective', name, losses)} Name each model after its loss.")
     samples = as_samples(x, y)
-    parameters = parameters if isinstance(parameters, str) else list(parameters)
+    layers = listed_layers(layers)
     paid = {name: _losses(model, losses, samples) for name, model in models.items()}
     transfers = {}
     for trained, model in models.items():
-        matrix = alignment_matrix(model, losses, x, y, parameters=parameters)
+        matrix = alignment_matrix(model, losses, x, y, layers=layers)
         for used, cost in paid[trained].items():
             if used != trained:
                 excess = cost_difference(cost, paid[used][used], block=block) if used in paid else None

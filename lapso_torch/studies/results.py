@@ -92,10 +92,14 @@ def check_same_inputs(folder: ResultFolder, fingerprint: str) -> None:
     if not (folder.path / INPUTS_FILE).exists():
         folder.write_json(INPUTS_FILE, {"fingerprint": fingerprint})
     elif read_results(folder.path / INPUTS_FILE).get("fingerprint") != fingerprint:
-        raise InputError(
-            f"The grid or the time series have changed since the run in {folder.path} began, so it cannot be "
-            "resumed. Start again with --overwrite, or choose another folder."
-        )
+        raise changed_inputs(folder)
+
+
+def changed_inputs(folder: ResultFolder) -> InputError:
+    return InputError(
+        f"The grid, the time series or another input file have changed since the run in {folder.path} began, "
+        "so it cannot be resumed. Start again with --overwrite, or choose another folder."
+    )
 
 
 def results_json(results: Mapping[str, Any]) -> str:

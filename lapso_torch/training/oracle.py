@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from lapso_torch.errors import InputError
 from lapso_torch.modes import in_torch_func
 from lapso_torch.operations import Actuals, Dispatch
-from lapso_torch.training.batches import Loss
+from lapso_torch.training.batches import Loss, each_loss
 from lapso_torch.training.targets import Targets
 
 _MOST_LABELS = 1_000_000  # outcomes that are drawn afresh each epoch must not fill the memory
@@ -52,7 +52,7 @@ class Regret(_AgainstOracle):
     """A cost less that of the perfect forecast. Its gradient by the prediction is the cost's own.
 
     Args:
-        cost: a per-sample loss that does not change, such as a `RealizedCost`.
+        cost: a per-sample loss that does not change, such as a `RealizedCost`; or a `DecisionChain`.
         targets: what the prediction's columns are: by default the cost's targets, or else every plant.
     """
 
@@ -64,13 +64,7 @@ class Regret(_AgainstOracle):
         return self._excess(prediction, y)
 
     def _value(self, prediction: Tensor, y: Actuals) -> Tensor:
-        cost = self.cost(prediction, y)
-        if cost.shape != y.load.shape[:1]:
-            raise InputError(
-                f"The cost must give one value a sample, but gave shape {tuple(cost.shape)}. Wrap a chain in "
-                "RealizedCost."
-            )
-        return cost
+        return each_loss(self.cost, prediction, y, len(y.load))
 
 
 class CounterfactualLoss(_AgainstOracle):

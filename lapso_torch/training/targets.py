@@ -1,6 +1,5 @@
 """Which of a grid's series a forecaster predicts."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +10,7 @@ from torch import Tensor
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid import Grid
 from lapso_torch.operations import Actuals
+from lapso_torch.operations.figures import forecast_limits
 
 KINDS = ("solar", "wind", "load")
 
@@ -50,7 +50,8 @@ class Targets:
                     "plants to the grid with a recipe."
                 )
         names = grid.plant_names + grid.load_names
-        capacity = [*grid.renewables.capacity.tolist(), *[math.inf] * len(grid.loads)]
+        limits = forecast_limits(grid)
+        capacity = [*limits["renewable"][1].tolist(), *limits["load"][1].tolist()]
         rows = [row for row, kind in enumerate(present) if kind in wanted]
         return cls(
             names=tuple(names[row] for row in rows),

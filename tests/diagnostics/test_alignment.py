@@ -139,7 +139,7 @@ def test_chosen_parameters(data):
     head = list(model[2].parameters())
     expected = looped_cosines(model, squared, pinball, *data, [model[0].bias, *head])
     for choice in (["0.bias", "last"], ["0.bias", "2", "2.weight"], iter([model[0].bias, *head])):
-        result = gradient_alignment(model, squared, pinball, *data, parameters=choice)
+        result = gradient_alignment(model, squared, pinball, *data, layers=choice)
         torch.testing.assert_close(result.cosine, expected)
 
 
@@ -204,8 +204,8 @@ def test_through_the_chain_with_every_pair(data):
         ({"loss_a": nn.MSELoss()}, 'reduction="none"'),
         ({"loss_a": lambda p, y: squared(p.detach(), y)}, "no gradient"),
         ({"y": torch.zeros(3, 3)}, "same number of samples"),
-        ({"parameters": "0.wieght"}, "Did you mean '0.weight'"),
-        ({"parameters": [nn.Parameter(torch.ones(1))]}, "not the model's"),
+        ({"layers": "0.wieght"}, "Did you mean '0.weight'"),
+        ({"layers": [nn.Parameter(torch.ones(1))]}, "not the model's"),
         ({"model": mlp().requires_grad_(False)}, "requires_grad_"),
         ({"model": nn.LazyLinear(3)}, "lazy layers"),
         ({"chunk_size": 0}, "at least 1"),

@@ -62,8 +62,9 @@ def test_a_gradient_by_the_outcome_includes_the_oracles(grid):
 def test_faults_are_named(grid):
     forecast, y = random_samples(grid, (2,))
     chain = lt.DecisionChain(lt.Dispatch(grid), lt.Redispatch(grid))
+    torch.testing.assert_close(Regret(chain)(forecast, y), Regret(RealizedCost(chain))(forecast, y))
     with pytest.raises(InputError, match="one value a sample"):
-        Regret(chain)(forecast, y)
+        Regret(lambda prediction, y: chain(prediction, y))(forecast, y)
     with pytest.raises(InputError, match="must be Actuals"):
         Regret(RealizedCost(chain))(forecast, y.renewable)
     with pytest.raises(InputError, match=r"chain\.first"):

@@ -121,7 +121,7 @@ class ObfStudy:
                 for key, cost in self.costs.items()
             },
             {
-                name: alignment_matrix(models[name], self._losses, x, y, parameters="last")
+                name: alignment_matrix(models[name], self._losses, x, y, layers="last")
                 for name in self._losses
             },
             self.task.hours("test"),

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from lapso_torch.studies.config import ConfigPath, Section, Share
+from lapso_torch.studies.solver import Gap, SolverName
 
 
 class Stability(Section):
@@ -30,8 +31,8 @@ class Commitment(Section):
     gradient: Literal["fixed", "relaxed"] = "fixed"
     reserve: Share = 0.0
     min_times: bool = False
-    solver: Literal["highs", "scip", "gurobi", "mosek"] = "highs"
-    gap: Annotated[float, Field(ge=0, lt=1)] = 1e-4
+    solver: SolverName = "highs"
+    gap: Gap = 1e-4
 
 
 class Regime(Section):

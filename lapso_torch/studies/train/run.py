@@ -9,7 +9,7 @@ import torch
 
 from lapso_torch.errors import InputError
 from lapso_torch.profiles import Split
-from lapso_torch.studies.results import Earlier, Report, ResultFolder, result_folder
+from lapso_torch.studies.results import Earlier, Report, ResultFolder, changed_inputs, result_folder
 from lapso_torch.studies.train import report as train_report
 from lapso_torch.studies.train.config import Stage, TrainConfig
 from lapso_torch.studies.train.regimes import training_loss
@@ -65,7 +65,7 @@ def train(
         histories = {"abf": run.fit("abf", abf, config.abf, accuracy, accuracy)}
         run.trained(abf).save(folder.path / ABF_FILE, overwrite=True)
 
-        report("Scaling ABF by the cheapest constant (after an install, the solver is compiled first)")
+        report("Scaling ABF by the cheapest constant")
         x, y = _scaling_samples(config, task)
         factors = best_factors(cost, predict(abf, x), y, task.targets)
         report("  " + ", ".join(f"{kind} x {factor:.3f}" for kind, factor in factors.items()))
@@ -136,10 +136,7 @@ class _Run:
         if not checkpoint.exists():
             return
         if checkpoint_metadata(read_tensors(checkpoint), checkpoint).get("inputs") != self.fingerprint:
-            raise InputError(
-                f"The grid, the time series or the assessor have changed since the run in {self.folder.path} "
-                "began, so it cannot be resumed. Start again with --overwrite, or choose another folder."
-            )
+            raise changed_inputs(self.folder)
 
 
 def _scaling_samples(config: TrainConfig, task: ForecastTask) -> tuple[Any, Any]:
