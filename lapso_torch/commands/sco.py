@@ -2,7 +2,7 @@
 
 With no CONFIG, this makes the paper's table for the IEEE 14-bus grid on 28 days spread over the year.
 The shipped configs are named after the built-in grids, such as ieee118. An interrupted run keeps the days
-that it finished, and --resume continues it, also with more days.
+that it finished, and --resume continues it, also with more days or a longer solver.time_limit.
 
 examples:
   lapso-torch sco days=4 --out runs/sco
