@@ -253,6 +253,7 @@ def test_one_process_runs_in_a_slurm_job_of_several_tasks(monkeypatch):
         (lambda module: fit(module, data(), 1, max_epochs=2), "third argument"),
         (lambda module: fit(module, data(), 1, checkpoint=".", resume=True), "is a folder"),
         (lambda module: fit(module, data(), 1, limit_val_batches=0).best_epoch, "No epoch was validated"),
+        (lambda module: fit(module, data(), 1, overfit_batches=1), "does not take overfit_batches"),
         (lambda module: ForecastModule(module.model, squared, learning_rate=-1), "learning_rate must"),
         (lambda module: ForecastData(line(4, 0)[:], line(4, 0)), "takes Samples"),
         (lambda module: Samples(torch.zeros(4).numpy(), torch.zeros(4)), "hold a ndarray"),
@@ -291,3 +292,16 @@ def test_only_a_small_network_runs_on_one_thread_and_the_loss_never(width, expec
     finally:
         torch.set_num_threads(before)
     assert seen == {"forward": {expected}, "backward": {expected}, "loss": {2}, "loss backward": {2}}
+
+
+def test_steps_that_were_never_validated_are_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="last 2 steps were never validated"):
+        fit(ForecastModule(network(), squared), data(), 3, max_steps=6)
+
+
+def test_a_terminal_gets_a_bar_and_a_log_file_none(capsys, monkeypatch):
+    fit(ForecastModule(network(), squared), data(), 2, progress="Tuning")
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    fit(ForecastModule(network(), squared), data(), 2, progress="Tuning")
+    assert "Tuning" in capsys.readouterr().err

@@ -1,6 +1,7 @@
 """What happens around each epoch: selection on validation data, seeding, and a progress bar."""
 
 import json
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -22,12 +23,25 @@ class KeepBest(pl.Callback):
     def __init__(self) -> None:
         self.history = History()
         self.weights: dict[str, Tensor] = {}
+        self._validated_step = 0
 
     @property
     def state_key(self) -> str:
         return BEST_KEY
 
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._validated_step = trainer.global_step
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self.weights and (lost := trainer.global_step - self._validated_step):
+            warnings.warn(
+                f"The last {lost} steps were never validated, so their weights are not kept. Let the fit end "
+                "on a validation, with val_check_interval or check_val_every_n_epoch.",
+                stacklevel=1,
+            )
+
     def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._validated_step = trainer.global_step
         logged, trained = trainer.callback_metrics, trainer.global_step > 0
         self.history.epoch.append(trainer.current_epoch + 1 if trained else 0)
         self.history.train_loss.append(float(logged["train_loss"]) if trained else None)

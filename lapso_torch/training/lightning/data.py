@@ -81,6 +81,12 @@ class ForecastData(pl.LightningDataModule):
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def _loader(self, samples: Samples, batch_size: int, *, shuffle: bool) -> DataLoader[Any]:
+        if getattr(
+            self.trainer, "overfit_batches", 0
+        ):  # it would swap our sampler of batches for one of rows
+            raise InputError(
+                "ForecastData does not take overfit_batches. Give it a few samples to train and validate on."
+            )
         processes, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         return DataLoader(
             samples,
