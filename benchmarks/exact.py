@@ -51,16 +51,16 @@ def main():
     if args.pretrained and not kept:
         abf.save(args.pretrained)
     cost, samples, rows = setting.cost(task.targets), Samples(task.x, task.y), []
-    fit_head(cost, abf.model, *samples[10:12], start=abf.model)  # loads the compiled kernels
+    fit_head(abf.model, cost, *samples[10:12], start=abf.model)  # loads the compiled kernels
 
     settings = MilpSettings(gap=1e-3, time_limit=args.time_limit)
     for week in chosen_weeks(config, task):
         x, y = samples[168 * week : 168 * (week + 1)]
-        family, chain = read_problem(cost, abf.model, x, y, "full", None)
+        family, chain = read_problem(abf.model, cost, x, y, "full", None)
         sgd = family.head.module(family.weights(descend(family, chain.cost, Pull())))
         for big_m in (None, *args.big_m):
             fit = fit_head(
-                cost, abf.model, x, y, start=sgd, clamping=args.clamping, settings=settings, M=big_m
+                abf.model, cost, x, y, start=sgd, clamping=args.clamping, settings=settings, M=big_m
             )
             rows.append(row(week, f"M = {big_m:g}" if big_m else "derived", fit))
     print(format_table(["week", "bounds", "binaries", "start", "cost", "bound", "gap", "", "seconds"], rows))

@@ -32,7 +32,7 @@ def stress_table(model, cost, task, every):
     rows = [stress_row("load ±5%", stress_test(model, cost, x, y, load_error=0.05), exact)]
     x, y = task.test[::every]
     found = stress_test(model, cost, x, y, input_error=0.1, load_error=0.05, layer="head")
-    exact = joint_worst_case(cost, model, x, y, input_error=0.1, output_error=None, error=0.05)
+    exact = joint_worst_case(model, cost, x, y, input_error=0.1, output_error=None, error=0.05)
     rows.append(stress_row("embedding ±10% and load ±5%", found, exact))
     return format_table(
         ["Uncertain", "Hours", "Nominal", "Found", "Exact", "Rise found", "Hours exact"], rows

@@ -64,30 +64,32 @@ def sample_near_limit(
 
 def sample_actively(
     grid: Grid,
-    seeds: StabilityData,
+    starts: StabilityData,
     limit: float,
     *,
     method: str = "both",
     step: float = 0.05,
     max_steps: int = 100,
 ) -> StabilityData:
-    """The `seeds`, such as hours of plain unit commitment, and then pairs of points that straddle the limit.
+    """The `starts`, such as hours of plain unit commitment, and then pairs of points that straddle the limit.
 
     method: "switching" turns units on or off until the limit is crossed, and "gradient" moves the output.
-        Each gives three points a seed. "both" is the paper's: the first and then the second, nine a seed.
+        Each gives three points a start. "both" is the paper's: the first and then the second, nine a start.
     step: the share of its capacity by which the plant that moves most moves in a gradient step.
     """
     if method not in _METHODS:
         raise InputError(unknown_name("method", method, _METHODS))
-    if not isinstance(seeds, StabilityData) or not len(seeds):
+    if not isinstance(starts, StabilityData) or not len(starts):
         raise InputError(
-            "seeds must be one or more points from StabilityData.at(grid, commitment, renewable)."
+            "starts must be one or more points from StabilityData.at(grid, commitment, renewable)."
         )
     if not (0 < step <= 1 and max_steps >= 1):
         raise InputError(
             f"step is a share of capacity in (0, 1] and max_steps ≥ 1; got {step} and {max_steps}."
         )
-    points = StabilityData.at(grid, seeds.commitment, seeds.renewable)  # they may bear another grid's labels
+    points = StabilityData.at(
+        grid, starts.commitment, starts.renewable
+    )  # they may bear another grid's labels
     if method != "gradient":
         points += _by_switching(grid, points, limit)
     if method != "switching":
@@ -95,14 +97,14 @@ def sample_actively(
     return points
 
 
-def _by_switching(grid: Grid, seeds: StabilityData, limit: float) -> StabilityData:
-    """The paper's heuristic sampling. Rows i and len(seeds) + i are seed i's last two commitments.
+def _by_switching(grid: Grid, starts: StabilityData, limit: float) -> StabilityData:
+    """The paper's heuristic sampling. Rows i and len(starts) + i are start i's last two commitments.
 
     An unstable point gains units, cheapest no-load cost first; a stable one loses them, dearest first, down
     to one. Each stops once it has crossed the limit.
     """
     units = grid.generators
-    on, rising = seeds.commitment > 0.5, seeds.unstable(limit)[:, None]
+    on, rising = starts.commitment > 0.5, starts.unstable(limit)[:, None]
     movable = (on != rising) & units.in_service
     order = np.argsort(np.where(rising, units.no_load, -units.no_load), axis=1, kind="stable")
     turn = np.empty(on.shape, dtype=int)  # a movable unit is switched in this move, counted from 1
@@ -112,25 +114,25 @@ def _by_switching(grid: Grid, seeds: StabilityData, limit: float) -> StabilityDa
         return (on ^ (movable & (turn <= moves[:, None]))).astype(float)
 
     # gSCR is monotone in the commitment, so bisection finds the move that crosses.
-    before, last = np.zeros(len(seeds), dtype=int), np.maximum(movable.sum(axis=1) - ~rising[:, 0], 0)
+    before, last = np.zeros(len(starts), dtype=int), np.maximum(movable.sum(axis=1) - ~rising[:, 0], 0)
     while (open_rows := last - before > 1).any():
         middle = (before + last) // 2
-        crossed = np.zeros(len(seeds), dtype=bool)
-        ratio = gscr(grid, after(middle)[open_rows], seeds.renewable[open_rows]).numpy()
+        crossed = np.zeros(len(starts), dtype=bool)
+        ratio = gscr(grid, after(middle)[open_rows], starts.renewable[open_rows]).numpy()
         crossed[open_rows] = (ratio >= limit) == rising[open_rows, 0]
         before, last = np.where(open_rows & ~crossed, middle, before), np.where(crossed, middle, last)
-    return StabilityData.at(grid, np.stack([after(before), after(last)]), seeds.renewable)
+    return StabilityData.at(grid, np.stack([after(before), after(last)]), starts.renewable)
 
 
 def _by_gradient(
-    grid: Grid, seeds: StabilityData, limit: float, step: float, max_steps: int
+    grid: Grid, starts: StabilityData, limit: float, step: float, max_steps: int
 ) -> StabilityData:
-    """Rows i and len(seeds) + i are seed i's last two outputs on the gradient of gSCR, within capacity."""
+    """Rows i and len(starts) + i are start i's last two outputs on the gradient of gSCR, within capacity."""
     ports, capacity = ports_of(grid), torch.tensor(grid.renewables.capacity)
-    columns = (seeds.commitment, seeds.renewable, seeds.unstable(limit))
+    columns = (starts.commitment, starts.renewable, starts.unstable(limit))
     chunks = zip(*(torch.tensor(column).split(ports.chunk_rows) for column in columns), strict=True)
     pairs = [_walk(ports, u, p, down, capacity, limit, step, max_steps) for u, p, down in chunks]
-    return StabilityData.at(grid, seeds.commitment, torch.cat(pairs, dim=1))
+    return StabilityData.at(grid, starts.commitment, torch.cat(pairs, dim=1))
 
 
 def _walk(

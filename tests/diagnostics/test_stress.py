@@ -39,7 +39,7 @@ def test_input_and_load_together_reach_the_exact_worst_case(grid, chain):
     model, x, y = case(grid, 3)
     cost = RealizedCost(chain, Targets.of(grid))
     found = stress_test(model, cost, x, y, input_error=0.1, load_error=0.05, layer="head")
-    exact = joint_worst_case(cost, model, x, y, input_error=0.1, output_error=None, error=0.05)
+    exact = joint_worst_case(model, cost, x, y, input_error=0.1, output_error=None, error=0.05)
     torch.testing.assert_close(found.cost, exact.cost, rtol=1e-4, atol=0)
     assert (found.cost >= torch.maximum(found.by_source["input"], found.by_source["load"])).all()
 

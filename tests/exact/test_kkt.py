@@ -1,9 +1,11 @@
+import runpy
 import warnings
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from numba.core.dispatcher import Dispatcher
 
 from lapso_torch import Dispatch, Redispatch, load_grid
 from lapso_torch.errors import InputError
@@ -16,6 +18,7 @@ from lapso_torch.exact import (
     solve_bilevel,
     solve_milp,
 )
+from lapso_torch.exact.kkt import propagation
 
 pytestmark = pytest.mark.filterwarnings("error::lapso_torch.exact.ConditionalWarning")
 
@@ -258,3 +261,18 @@ def test_a_leader_on_the_followers_own_variables_is_refused():
         solve_bilevel(cp.Minimize(kkt.parameters["x"] + y), [y >= 0], kkt)
     with pytest.raises(InputError, match=r"\.parameters\['x'\]"):
         solve_bilevel(cp.Minimize(kkt.variables["y"]), [kkt.variables["y"] >= x], kkt)
+
+
+def test_it_loads_where_no_cache_can_be_written(monkeypatch):
+    def nowhere(dispatcher):
+        raise RuntimeError("no locator available")
+
+    monkeypatch.setattr(Dispatcher, "enable_caching", nowhere)
+    kernels = runpy.run_path(propagation.__file__)
+    assert kernels["_rest"](5.0, 2.0, 0, np.inf) == 3
+
+
+def test_a_follower_in_tiny_units_is_warned_of():
+    x, y = cp.Parameter(name="x"), cp.Variable(name="y")
+    with pytest.warns(UserWarning, match="smaller unit"):
+        form_kkt(cp.Problem(cp.Maximize(y), [y <= x, y >= 0, y <= 1e-6]), {"x": (0, 2e-6)})

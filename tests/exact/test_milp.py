@@ -79,7 +79,7 @@ def test_infeasibility_clears_earlier_values(solver):
     assert solve_milp(problem, MilpSettings(solver)).objective == 0
     least.value = 0.1
     report = solve_milp(problem, MilpSettings(solver))
-    assert x.value is None and problem.status == "infeasible"
+    assert x.value is None and problem.status == report.status
     with pytest.raises(MilpError, match="The plan is infeasible") as caught:
         report.require_solution("The plan")
     assert pickle.loads(pickle.dumps(caught.value)).report.status is report.status

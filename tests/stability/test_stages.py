@@ -139,7 +139,7 @@ def test_a_head_is_fitted_exactly_under_a_linear_assessor(grid, criteria):
     chain, (x, y) = stable_chain(grid, criteria["linear"]), sunny_samples(grid, (6,))
     x, model = x.detach().mean(1, keepdim=True), torch.nn.Linear(1, 4).double()
     model.load_state_dict({"weight": torch.tensor([[1.0], [0.6], [0.5], [1.5]]), "bias": torch.zeros(4)})
-    fitted = fit_head(chain, model, x, y, start=model)
+    fitted = fit_head(model, chain, x, y, start=model)
     assert fitted.status == "optimal"
     assert fitted.cost == pytest.approx(chain(fitted.model(x), y).mean().item())
     rivals = [chain(factor * model(x), y).mean().item() for factor in np.linspace(0.7, 1.2, 11)]

@@ -14,6 +14,8 @@ from lapso_torch.exact.ranges import Range, checked_range, declared_range
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import Block, StandardForm
 
+_TINY = 1e-3
+
 
 class FollowerError(LapsoError):
     """A mixed-integer solution whose lower-level variables are not optimal for its parameters."""
@@ -118,6 +120,13 @@ def form_kkt(
             + (f"Give finite bounds= for {', '.join(free)}. " if free else "")
             + remedy,
             ConditionalWarning,
+            stacklevel=2,
+        )
+    largest = max(np.abs(end).max(initial=0.0) for end in bounded.primal_range())
+    if 0 < largest < _TINY:
+        warnings.warn(
+            f"No variable exceeds {largest:.2g}, and a solver's tolerance is about 1e-6, so points that "
+            "are not optimal may pass. State the problem in a smaller unit.",
             stacklevel=2,
         )
     return KktEncoding(problem, bounded, samples)

@@ -4,7 +4,8 @@ Each step keeps every optimal x, with at least one of its multiplier vectors. A 
 *refuted*.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -16,6 +17,16 @@ MARGIN = 1e-7  # "more than t" is taken as "t + MARGIN or more", which is the so
 _ROUNDING = 1e-15
 _PROGRESS = 1e-3  # a bound that moves less than this share of its interval wakes no other row
 _MOST_SWEEPS = 60
+
+
+def _compiled(**options: Any) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        try:
+            return njit(cache=True, **options)(function)
+        except (RuntimeError, OSError):  # no folder for the cache is writable
+            return njit(**options)(function)
+
+    return decorate
 
 
 class Rules(NamedTuple):
@@ -45,7 +56,7 @@ class Rules(NamedTuple):
         return cls(starts, columns, by_row.data, column_starts, rows, slack, multiplier, net, system.side)
 
 
-@njit(cache=True, nogil=True)
+@_compiled(nogil=True)
 def propagate_all(rules: Rules, lower: np.ndarray, upper: np.ndarray, probed: np.ndarray) -> np.ndarray:
     """Tighten each case, a row of `lower` and `upper`, in place. Gives which cases were not refuted.
 
@@ -61,7 +72,7 @@ def propagate_all(rules: Rules, lower: np.ndarray, upper: np.ndarray, probed: np
     return alive
 
 
-@njit(cache=True)
+@_compiled()
 def _probe(rules: Rules, lower: np.ndarray, upper: np.ndarray, awake: np.ndarray, limit: int) -> bool:
     z = rules.multiplier[limit]
     if upper[z] <= ZERO or lower[z] > ZERO or upper[rules.slack[limit]] <= ZERO:
@@ -80,7 +91,7 @@ def _probe(rules: Rules, lower: np.ndarray, upper: np.ndarray, awake: np.ndarray
     return idle or binding
 
 
-@njit(cache=True)
+@_compiled()
 def _propagate(rules: Rules, lower: np.ndarray, upper: np.ndarray, awake: np.ndarray) -> bool:
     for _ in range(_MOST_SWEEPS):
         for row in range(len(awake)):
@@ -103,7 +114,7 @@ def _propagate(rules: Rules, lower: np.ndarray, upper: np.ndarray, awake: np.nda
     return True
 
 
-@njit(cache=True)
+@_compiled()
 def _use_row(rules: Rules, lower: np.ndarray, upper: np.ndarray, awake: np.ndarray, row: int) -> bool:
     """Each term of Σ a·v = 0 lies between −(the others' most) and −(the others' least)."""
     least = most = size = 0.0  # of the finite ends
@@ -132,20 +143,20 @@ def _use_row(rules: Rules, lower: np.ndarray, upper: np.ndarray, awake: np.ndarr
     return True
 
 
-@njit(cache=True, inline="always")
+@_compiled(inline="always")
 def _term(rules: Rules, lower: np.ndarray, upper: np.ndarray, entry: int) -> tuple[float, float]:
     a, j = rules.values[entry], rules.columns[entry]
     return (a * lower[j], a * upper[j]) if a > 0 else (a * upper[j], a * lower[j])
 
 
-@njit(cache=True, inline="always")
+@_compiled(inline="always")
 def _rest(finite: float, own: float, infinite_terms: int, infinity: float) -> float:
     if own == infinity:
         return finite if infinite_terms == 1 else infinity
     return finite - own if infinite_terms == 0 else infinity
 
 
-@njit(cache=True, inline="always")
+@_compiled(inline="always")
 def _narrow(
     rules: Rules, lower: np.ndarray, upper: np.ndarray, awake: np.ndarray, j: int, low: float, high: float
 ) -> bool:

@@ -53,6 +53,11 @@ def _run_scip(problem: cp.Problem, data: dict[str, Any], chain: Any, inverse: An
 def _run_gurobi(problem: cp.Problem, data: dict[str, Any], chain: Any, inverse: Any, ask: Request) -> Outcome:
     raw = _through_cvxpy(problem, data, chain, ask, ask.named("MIPGap", "TimeLimit"))
     model = raw["model"]
+    if model.Status == 1:  # only loaded: cvxpy swallows the error that kept Gurobi from starting
+        raise InputError(
+            "Gurobi did not start on this problem. Its free licence takes up to 2,000 variables and "
+            "constraints: use a full licence, or solver='highs'."
+        )
     status = {
         2: MilpStatus.OPTIMAL,
         3: MilpStatus.INFEASIBLE,

@@ -118,14 +118,14 @@ class Week:
         self._study.report(f"    {seconds:5.0f} s  lower {lower:,.2f}  upper {upper:,.2f}  cuts {cuts}")
 
     def _fit_nominal(self) -> Results:
-        fit = fit_head(self._study.cost, self._study.abf.model, *self._data["in_sample"], **self._options)
+        fit = fit_head(self._study.abf.model, self._study.cost, *self._data["in_sample"], **self._options)
         self._save("sgd", fit.start)
         return self._fitted("obf", fit)
 
     def _fit_robust(self, name: str, error: float) -> Results:
         study, (x, y) = self._study, self._data["in_sample"]
         options: Results = self._options | {"jobs": study.config.jobs, "progress": self._show}
-        return self._fitted(name, fit_robust_head(study.cost, study.abf.model, x, y, error, **options))
+        return self._fitted(name, fit_robust_head(study.abf.model, study.cost, x, y, error, **options))
 
     def _forecast(self, name: str, x: Tensor, y: Actuals) -> Tensor:
         return self._study.task.targets.select(y) if name == "perfect" else predict(self._model(name), x)
@@ -144,7 +144,7 @@ class Week:
     def _stress(self, name: str, errors: Joint) -> Results:
         study, model, (x, y) = self._study, self._model(name), self._data["in_sample"]
         boxes: Results = {"input_error": errors.input_error, "output_error": errors.output_error}
-        stress = partial(joint_worst_case, study.cost, model, x, y, **self._search)
+        stress = partial(joint_worst_case, model, study.cost, x, y, **self._search)
         load = worst_case(study.cost, predict(model, x), y, errors.load_error, **self._search)
         return {
             "nominal": load.nominal.mean(),
@@ -158,7 +158,7 @@ class Week:
         uc, jobs = UnitCommitment(study.grid, study.config.operation.line_limits), study.config.jobs
         options: Results = self._options | {"jobs": jobs, "progress": self._show}
         x, y = days["in_sample"]
-        figures = self._fitted("uc", fit_commitment_head(uc, study.abf.model, x, y, **options))
+        figures = self._fitted("uc", fit_commitment_head(study.abf.model, uc, x, y, **options))
         costs = {
             name: {
                 part: commitment_costs(uc, self._forecast(name, *day), day[1], jobs).mean()

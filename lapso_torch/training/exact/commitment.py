@@ -23,8 +23,8 @@ from lapso_torch.training.exact.space import Frame, HeadSpace
 
 
 def fit_commitment_head(
-    uc: UnitCommitment,
     model: nn.Module,
+    uc: UnitCommitment,
     x: Any,
     y: Actuals,
     *,

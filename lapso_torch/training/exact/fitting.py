@@ -21,8 +21,8 @@ from lapso_torch.training.exact.space import Frame, HeadSpace
 
 
 def fit_head(
-    loss: Any,
     model: nn.Module,
+    loss: Any,
     x: Any,
     y: Any,
     *,
@@ -39,9 +39,9 @@ def fit_head(
     """The head that minimizes the mean of `loss(model(x), y)`, with a lower bound on that minimum.
 
     Args:
-        loss: a `DecisionChain`, or a `RealizedCost` around one.
         model: the pretrained model, which is left as it is. Its head is its last `nn.Linear`; only a
             scaling and a shift may follow that.
+        loss: a `DecisionChain`, or a `RealizedCost` around one.
         weights: "full", or "diagonal" for a factor and a shift on each output of the pretrained head.
         pull: adds `pull · Σ |weight − pretrained weight|^pull_norm` to the cost.
         start: the model with a head trained by SGD. By default that training is done here.
@@ -53,15 +53,15 @@ def fit_head(
         M: one bound for every slack and multiplier of the first stage, in place of the derived ones.
     """
     clock, penalty = Clock(settings, DEFAULT_SETTINGS), Pull(pull, pull_norm)
-    family, chain = read_problem(loss, model, x, y, weights, known)
+    family, chain = read_problem(model, loss, x, y, weights, known)
     first = starting_point(family, start, x, chain.cost, penalty)
     space = head_space(family, chain, first, bounds, clamping)
     return Search(space, ClosedLoop(chain, space.limits, M), penalty, clock).run()
 
 
 def certify_head(
-    loss: Any,
     model: nn.Module,
+    loss: Any,
     x: Any,
     y: Any,
     *,
@@ -76,7 +76,7 @@ def certify_head(
     A time limit makes the certificate weaker, never wrong.
     """
     clock = Clock(settings, DEFAULT_SETTINGS)
-    family, chain = read_problem(loss, model, x, y, weights, known)
+    family, chain = read_problem(model, loss, x, y, weights, known)
     first = np.zeros(len(family))
     space = head_space(family, chain, first, bounds, clamping)
 
@@ -92,7 +92,7 @@ def certify_head(
 
 
 def read_problem(
-    loss: Any, model: nn.Module, x: Any, y: Any, weights: str, known: Mapping[str, Any] | None
+    model: nn.Module, loss: Any, x: Any, y: Any, weights: str, known: Mapping[str, Any] | None
 ) -> tuple[HeadFamily, ChainModel]:
     head = Head(model, x)
     return HeadFamily(head, weights), ChainModel(loss, head.predict(head.weights), y, known)

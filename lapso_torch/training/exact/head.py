@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.operations import DecisionChain, UnitCommitment
+from lapso_torch.training.losses import RealizedCost
 
 _WEIGHTS = ("full", "diagonal")
 
@@ -21,8 +23,7 @@ class Head:
     """
 
     def __init__(self, model: nn.Module, x: Any) -> None:
-        if not isinstance(model, nn.Module):
-            raise InputError(f"The model must be an nn.Module, not {type(model).__name__}.")
+        check_model(model)
         self._model, self._x = copy.deepcopy(model).eval(), x
         self._name = _last_linear(self._model, x)
         layer = self._model.get_submodule(self._name)
@@ -144,6 +145,13 @@ class HeadFamily:
             "start is not among the heads searched. It must share the model's embedding and scaling, and "
             "with diagonal weights be a scaled and shifted copy of its head."
         )
+
+
+def check_model(model: nn.Module) -> None:
+    if isinstance(model, DecisionChain | RealizedCost | UnitCommitment):
+        raise InputError(f"The model comes first, and the {type(model).__name__} second. Swap them.")
+    if not isinstance(model, nn.Module):
+        raise InputError(f"The model must be an nn.Module, not {type(model).__name__}.")
 
 
 def _output(model: nn.Module, x: Any) -> Any:

@@ -21,7 +21,7 @@ from lapso_torch.training.exact.adversary import EXACTLY, excess
 from lapso_torch.training.exact.boxes import box_around, placed, uncertain_box
 from lapso_torch.training.exact.chain_model import ChainModel
 from lapso_torch.training.exact.costs import Quadratic
-from lapso_torch.training.exact.head import Head
+from lapso_torch.training.exact.head import Head, check_model
 from lapso_torch.training.exact.maximize import Term, maximize
 from lapso_torch.training.exact.parallel import checked_jobs, in_parallel
 from lapso_torch.training.exact.worst import WorstCase
@@ -38,8 +38,8 @@ class JointWorstCase(WorstCase):
 
 
 def joint_worst_case(
-    loss: Any,
     model: nn.Module,
+    loss: Any,
     x: Any,
     y: Any,
     *,
@@ -174,8 +174,9 @@ def _dearest(sample: _Sample, settings: MilpSettings) -> tuple[float, _Point | N
 def _networks(model: nn.Module, x: Any, perturb: str) -> tuple[list[nn.Module], np.ndarray]:
     """For each sample, what maps the perturbed input to its forecast, in float64; and the nominal inputs."""
     if perturb == "features":
-        if not isinstance(x, Tensor) or not isinstance(model, nn.Module):
-            raise InputError('With perturb="features", the model must be an nn.Module and x one tensor.')
+        check_model(model)
+        if not isinstance(x, Tensor):
+            raise InputError('With perturb="features", x must be one tensor.')
         return [copy.deepcopy(model).double().eval()] * len(x), x.numpy(force=True).astype(float)
     head = Head(model, x)
     scales, shifts = (part.reshape(head.shape) for part in (head.scale, head.shift))

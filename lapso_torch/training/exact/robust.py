@@ -20,8 +20,8 @@ from lapso_torch.training.exact.search import DEFAULT_SETTINGS, Search
 
 
 def fit_robust_head(
-    loss: Any,
     model: nn.Module,
+    loss: Any,
     x: Any,
     y: Any,
     error: Any,
@@ -49,7 +49,7 @@ def fit_robust_head(
     start is trained by SGD against the box's lowest and highest corner.
     """
     clock, penalty = Clock(settings, DEFAULT_SETTINGS), Pull(pull, pull_norm)
-    family, chain = read_problem(loss, model, x, y, weights, known)
+    family, chain = read_problem(model, loss, x, y, weights, known)
     adversary = Adversary(
         chain, uncertain, error, method, shared_out(clock.settings, len(chain.second.theta)), jobs
     )

@@ -36,7 +36,7 @@ def test_the_head_through_unit_commitment_equals_brute_force():
         nn.Linear(1, 1, bias=False).double(),
     )
     nn.init.constant_(model.weight, 100.0)
-    fit = fit_commitment_head(uc, model, x, y, settings=MilpSettings(gap=1e-4))
+    fit = fit_commitment_head(model, uc, x, y, settings=MilpSettings(gap=1e-4))
 
     def cost(weight):
         return commitment_costs(uc, weight * x, y).mean()
@@ -59,6 +59,6 @@ def test_quadratic_costs_and_wrong_shapes_are_refused():
     grid, model = one_plant(), nn.Linear(1, 1).double()
     x, y = days(grid)
     with pytest.raises(InputError, match="piecewise-linear costs"):
-        fit_commitment_head(UnitCommitment(grid.with_generators(c2=np.ones(5))), model, x, y)
+        fit_commitment_head(model, UnitCommitment(grid.with_generators(c2=np.ones(5))), x, y)
     with pytest.raises(InputError, match=r"must be \(days, hours, 1\)"):
-        fit_commitment_head(UnitCommitment(grid), model, x[0], Actuals(y.renewable[0], y.load[0]))
+        fit_commitment_head(model, UnitCommitment(grid), x[0], Actuals(y.renewable[0], y.load[0]))

@@ -34,7 +34,7 @@ def test_the_papers_problem_equals_brute_force(costs, seed):
     if costs == "quadratic":
         pytest.importorskip("pyscipopt")
     chain, (x, y), model = grid_chain(costs), sunny_hours(6 if costs == "linear" else 4, seed), Shares()
-    fit = fit_head(chain, model, x, y, clamping="never", start=model, settings=EXACT)
+    fit = fit_head(model, chain, x, y, clamping="never", start=model, settings=EXACT)
     best = least_over_lines(over_shares(partial(chain, reduction="none"), y), x, allowed=unclamped)
     assert fit.bound <= best + 1e-3 and fit.cost == pytest.approx(best, rel=1e-4)
     assert (fit.status, fit.condition, fit.tie_cost) == ("optimal", None, 0) and fit.cost < fit.start_cost
@@ -58,7 +58,7 @@ def test_a_clamp_that_acts_anywhere_equals_brute_force_and_beats_narrower_search
         return loss(76.5 * shares.reshape(-1, 1), repeated).view(shares.shape).mean(1)
 
     fits = {
-        c: fit_head(loss, model, x, y, clamping=c, start=model, settings=EXACT) for c in ("anywhere", "start")
+        c: fit_head(model, loss, x, y, clamping=c, start=model, settings=EXACT) for c in ("anywhere", "start")
     }
     best = least_over_lines(cost, x, (0, 5), (-3, 1))
     assert best * 0.999 < fits["anywhere"].cost < best + 1e-3
@@ -77,7 +77,7 @@ def network_and_day():
 @pytest.mark.parametrize("weights", ["full", "diagonal"])
 def test_the_exact_head_is_never_dearer_than_sgds_and_the_certificate_holds(weights):
     chain, (model, x, y) = grid_chain(), network_and_day()
-    fit = fit_head(chain, model, x, y, weights=weights, settings=MilpSettings(gap=1e-4))
+    fit = fit_head(model, chain, x, y, weights=weights, settings=MilpSettings(gap=1e-4))
     sgd = chain(fit.start(x), y).item()
     assert fit.bound <= fit.cost <= sgd < chain(model(x), y) and fit.gap <= 1.3e-4
     assert isinstance(fit.model, MLPForecaster) and fit.model.head.weight.dtype is torch.float32
@@ -86,7 +86,7 @@ def test_the_exact_head_is_never_dearer_than_sgds_and_the_certificate_holds(weig
         rows = torch.stack([fit.model.head.weight, model.head.weight], 1)
         assert (torch.linalg.matrix_rank(rows, rtol=1e-5) == 1).all()
 
-    certificate = certify_head(chain, fit.start, x, y, weights=weights)
+    certificate = certify_head(fit.start, chain, x, y, weights=weights)
     assert certificate.cost == pytest.approx(sgd) and certificate.condition is None
     assert certificate.bound <= fit.cost + 1e-2 and certificate.gap <= (sgd - fit.cost) / sgd + 1.1e-3
     assert certificate.floor == pytest.approx(chain(y.renewable, y).item(), rel=1e-3)
@@ -104,7 +104,7 @@ def test_the_pull_equals_brute_force(norm):
         paid = chain(forecasts.reshape(-1, 1), y.repeat(len(forecasts), 1), reduction="none", **EXTRA)
         return paid.view(forecasts.shape).mean(1) + 0.5 * penalty
 
-    fit = fit_head(chain, model, x, y, pull=0.5, pull_norm=norm, start=model, known=EXTRA, settings=EXACT)
+    fit = fit_head(model, chain, x, y, pull=0.5, pull_norm=norm, start=model, known=EXTRA, settings=EXACT)
     best = least_over_lines(cost, x, biases=(-4, 4), allowed=lambda f: ((f >= 0) & (f <= 24)).all(1))
     assert fit.penalty > 0 and fit.cost + fit.penalty == pytest.approx(best, rel=1e-4)
 
@@ -131,7 +131,7 @@ def test_a_users_own_chain_equals_brute_force(name):
         paid = chain(forecasts.reshape(-1, 1), y.repeat(len(forecasts), 1), reduction="none", **EXTRA)
         return paid.view(forecasts.shape).mean(1)
 
-    fit = fit_head(chain, model, x, y, start=model, bounds=(0, 15), known=EXTRA, settings=EXACT)
+    fit = fit_head(model, chain, x, y, start=model, bounds=(0, 15), known=EXTRA, settings=EXACT)
     best = least_over_lines(cost, x, biases=(-4, 8), allowed=lambda f: ((f >= 0) & (f <= 15)).all(1))
     assert fit.cost == pytest.approx(best, rel=1e-4) and fit.condition is None and "0 to 15" in fit.scope
 
@@ -139,7 +139,7 @@ def test_a_users_own_chain_equals_brute_force(name):
 def test_sgd_steps_back_from_forecasts_that_the_chain_cannot_serve():
     chain, (model, x, y) = supplier_chain(), orders()
     with torch.inference_mode():  # no demand at all, so the best forecast is the lowest that is feasible
-        fit = fit_head(chain, model, x, 0 * y, known={"load": torch.zeros(1)})
+        fit = fit_head(model, chain, x, 0 * y, known={"load": torch.zeros(1)})
     assert fit.cost == pytest.approx(0, abs=1e-4) and fit.start_cost < chain(x, 0 * y, load=torch.zeros(1))
 
 
@@ -148,7 +148,7 @@ def test_piecewise_linear_costs_equal_brute_force():
     curve = type(grid.segments)(np.array([1, 1]), np.array([1.0, 4.0]), np.array([0.0, -300.0]))
     grid = dataclasses.replace(grid.with_generators(c1=grid.generators.c1 * [1, 0, 1, 1, 1]), segments=curve)
     chain = DecisionChain(Dispatch(grid, ON, False), Redispatch(grid, ON, False))
-    fit = fit_head(chain, Shares(), x, y, clamping="never", start=Shares(), settings=EXACT)
+    fit = fit_head(Shares(), chain, x, y, clamping="never", start=Shares(), settings=EXACT)
     best = least_over_lines(over_shares(partial(chain, reduction="none"), y), x, allowed=unclamped)
     assert best * 0.999 < fit.cost < best + 1e-3 and fit.condition is None
 
@@ -162,7 +162,7 @@ def test_a_cost_that_ties_leave_open_is_reported():
         chain = supplier_chain(1.0, cost=lambda a, b, prices=prices: a["order"] @ prices + b.objective)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            fit = fit_head(chain, model, x, y, start=model, bounds=(0, 15), known=EXTRA, settings=EXACT)
+            fit = fit_head(model, chain, x, y, start=model, bounds=(0, 15), known=EXTRA, settings=EXACT)
         assert (
             (fit.tie_cost > 0)
             == any(w.category is TieWarning for w in caught)
@@ -175,14 +175,14 @@ def test_a_cost_that_ties_leave_open_is_reported():
 
 def test_with_line_limits_the_bound_is_said_to_be_conditional():
     chain, (x, y) = grid_chain(line_limits=True), sunny_hours(1)
-    fit = fit_head(chain, Shares(), x, y)
+    fit = fit_head(Shares(), chain, x, y)
     assert "guessed bounds on multipliers" in fit.condition
     assert fit.cost == pytest.approx(chain(y.renewable, y).item(), rel=1e-3)  # one sample fits exactly
 
 
 def test_one_m_gives_the_same_head_and_a_small_one_says_so():
     chain, (x, y) = grid_chain(), sunny_hours(3)
-    fit = partial(fit_head, chain, Shares(), x, y, start=Shares(), settings=EXACT)
+    fit = partial(fit_head, Shares(), chain, x, y, start=Shares(), settings=EXACT)
     derived, large, small = fit(), fit(M=2000), fit(M=5)
     assert large.cost == pytest.approx(derived.cost, rel=1e-5) and large.condition is None
     assert derived.binaries < large.binaries / 5
@@ -192,26 +192,26 @@ def test_one_m_gives_the_same_head_and_a_small_one_says_so():
 def test_a_horizon_and_a_forecast_of_load():
     grid, chain, (x, y) = load_grid("ieee14"), grid_chain(horizon=2), sunny_hours(2)
     x, y = x[None], Actuals(y.renewable[None], y.load[:1].expand(2, -1)[None])
-    fit = fit_head(chain, Shares(), x, y, start=Shares(), settings=EXACT)
+    fit = fit_head(Shares(), chain, x, y, start=Shares(), settings=EXACT)
     assert fit.cost == pytest.approx(chain(y.renewable, y).item(), rel=1e-5)
 
     loss, (_, y) = RealizedCost(grid_chain(), Targets.of(grid, "load")), sunny_hours(3)
     model = nn.Linear(1, 11, bias=False).double()
     nn.init.ones_(model.weight)
-    fit = fit_head(loss, model, y.load[:, :1], y, start=model, settings=EXACT)
+    fit = fit_head(model, loss, y.load[:, :1], y, start=model, settings=EXACT)
     assert fit.cost == pytest.approx(grid_chain()(y.renewable, y).item(), rel=1e-5)
 
 
 def test_a_time_limit_returns_at_least_the_start():
     chain, (x, y) = grid_chain(), sunny_hours(4)
-    fit = fit_head(chain, Shares(), x, y, start=Shares(), settings=MilpSettings(time_limit=1e-6))
+    fit = fit_head(Shares(), chain, x, y, start=Shares(), settings=MilpSettings(time_limit=1e-6))
     assert fit.bound <= fit.cost <= fit.start_cost and (fit.status == "optimal") == (fit.gap <= 1.3e-4)
 
 
 def test_a_solver_stopped_at_once_claims_no_bound_even_where_costs_are_negative():
     chain, (model, x, y) = supplier_chain(cost=lambda first, second: second.objective - 100), orders()
-    fit = fit_head(chain, model, x, y, start=model, known=EXTRA, settings=MilpSettings(time_limit=1e-6))
-    assert fit.bound <= fit_head(chain, model, x, y, start=model, known=EXTRA).cost + 1e-6
+    fit = fit_head(model, chain, x, y, start=model, known=EXTRA, settings=MilpSettings(time_limit=1e-6))
+    assert fit.bound <= fit_head(model, chain, x, y, start=model, known=EXTRA).cost + 1e-6
 
 
 def test_what_cannot_be_fitted_is_refused_by_name():
@@ -219,17 +219,17 @@ def test_what_cannot_be_fitted_is_refused_by_name():
     other = copy.deepcopy(model)
     other.capacity *= 2
     for arguments, options, message in [
-        ((nn.MSELoss(), model, x, y), {}, "not MSELoss"),
-        ((chain, nn.ReLU(), x, y), {}, "has none"),
-        ((chain, nn.Sequential(model, nn.Softplus()), x, y), {}, "Remove any activation"),
-        ((chain, model, x.float(), y), {}, "cannot run on x"),
-        ((chain, model, x * np.nan, y), {}, "NaN"),
-        ((chain, model, x[:2], y), {}, "batch sizes differ"),
-        ((chain, model, x[:1], y), {}, "as long as y's"),
-        ((chain, model, x, y), {"weights": "diag"}, "Did you mean 'diagonal'"),
-        ((chain, model, x, y), {"pull": -1}, "0 or more"),
-        ((chain, model, x, y), {"start": other}, "not among the heads"),
-        ((chain, model, x, y), {"start": model, "clamping": "no"}, "Unknown clamping"),
+        ((model, nn.MSELoss(), x, y), {}, "not MSELoss"),
+        ((nn.ReLU(), chain, x, y), {}, "has none"),
+        ((nn.Sequential(model, nn.Softplus()), chain, x, y), {}, "Remove any activation"),
+        ((model, chain, x.float(), y), {}, "cannot run on x"),
+        ((model, chain, x * np.nan, y), {}, "NaN"),
+        ((model, chain, x[:2], y), {}, "batch sizes differ"),
+        ((model, chain, x[:1], y), {}, "as long as y's"),
+        ((model, chain, x, y), {"weights": "diag"}, "Did you mean 'diagonal'"),
+        ((model, chain, x, y), {"pull": -1}, "0 or more"),
+        ((model, chain, x, y), {"start": other}, "not among the heads"),
+        ((model, chain, x, y), {"start": model, "clamping": "no"}, "Unknown clamping"),
     ]:
         with pytest.raises(InputError, match=message):
             fit_head(*arguments, **options)
@@ -239,11 +239,11 @@ def test_what_cannot_be_fitted_is_refused_by_name():
         (lambda first, second: second.objective - first["order"].square().sum(-1), "not convex"),
     ]:
         with pytest.raises(InputError, match=message):
-            fit_head(supplier_chain(cost=cost), *orders(), known=EXTRA)
+            fit_head(orders()[0], supplier_chain(cost=cost), *orders()[1:], known=EXTRA)
     grid = load_grid("ieee14")
     mixed = DecisionChain(Dispatch(grid.with_generators(c1=np.arange(5.0) + 1)), Redispatch(grid))
     with pytest.raises(InputError, match="same grid"):
-        fit_head(mixed, model, x, y)
+        fit_head(model, mixed, x, y)
 
 
 def test_the_head_is_the_layer_that_runs_last():
@@ -258,7 +258,7 @@ def test_the_head_is_the_layer_that_runs_last():
 
     x, y = sunny_hours(4)
     fits = [
-        fit_head(grid_chain(), model, x, y, start=model, settings=EXACT) for model in (HeadFirst(), Shares())
+        fit_head(model, grid_chain(), x, y, start=model, settings=EXACT) for model in (HeadFirst(), Shares())
     ]
     assert fits[0].cost == pytest.approx(fits[1].cost, rel=1e-5)
     assert fits[0].model.body.weight.item() == 1
@@ -268,6 +268,11 @@ def test_options_for_highs_do_not_reach_its_stand_in():
     pytest.importorskip("pyscipopt")
     settings, model = MilpSettings(options={"mip_heuristic_effort": 0.1}), Shares()
     fit = fit_head(
-        grid_chain(), model, *sunny_hours(2), start=model, pull=1.0, pull_norm=2, settings=settings
+        model, grid_chain(), *sunny_hours(2), start=model, pull=1.0, pull_norm=2, settings=settings
     )
     assert fit.status == "optimal"
+
+
+def test_a_chain_in_the_models_place_is_named():
+    with pytest.raises(InputError, match="The model comes first"):
+        fit_head(grid_chain(), Shares(), *sunny_hours(2))

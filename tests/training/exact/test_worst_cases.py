@@ -80,19 +80,19 @@ def test_programs_survive_the_trip_to_other_processes(monkeypatch):
     monkeypatch.setattr(parallel, "Parallel", far_away)
     alone = worst_case(chain, forecast, y, 0.05).cost
     torch.testing.assert_close(worst_case(chain, forecast, y, 0.05, method="milp", jobs=2).cost, alone)
-    torch.testing.assert_close(joint_worst_case(chain, Shares(), x, y, input_error=0, jobs=2).cost, alone)
+    torch.testing.assert_close(joint_worst_case(Shares(), chain, x, y, input_error=0, jobs=2).cost, alone)
 
 
 def test_robust_fitting_equals_brute_force_and_beats_nominal_fitting():
     chain, (x, y) = grid_chain(), sunny_hours(5)
     options = {"clamping": "never", "start": Shares(), "settings": EXACT}
-    fit = fit_robust_head(chain, Shares(), x, y, 0.07, **options)
+    fit = fit_robust_head(Shares(), chain, x, y, 0.07, **options)
 
     def worst(forecast, y):  # without line limits only the total load matters
         return torch.maximum(*(under(chain, forecast, y, y.load * factor) for factor in (0.93, 1.07)))
 
     assert fit.cost == pytest.approx(least_over_lines(over_shares(worst, y), x, allowed=unclamped), rel=1e-4)
-    nominal = fit_head(chain, Shares(), x, y, **options).model
+    nominal = fit_head(Shares(), chain, x, y, **options).model
     assert fit.cost < worst(nominal(x), y).mean() - 1 and fit.condition is None
 
 
@@ -117,8 +117,8 @@ def test_bounds_move_monotonically_and_meet_at_the_brute_force_optimum():
         torch.cartesian_prod(*[torch.tensor([0.2, 1.8]).double()] * 2),
     )
     fit = fit_robust_head(
-        chain,
         model,
+        chain,
         x,
         y,
         0.8,
@@ -149,7 +149,7 @@ def test_bounds_move_monotonically_and_meet_at_the_brute_force_optimum():
 def test_the_joint_worst_case_equals_brute_force(costs, input_error, output_error):
     chain, (x, y), model = grid_chain(costs), sunny_hours(2), Shares(1.6, -0.2)
     found = joint_worst_case(
-        chain, model, x, y, input_error=input_error, output_error=output_error, error=0.05
+        model, chain, x, y, input_error=input_error, output_error=output_error, error=0.05
     )
     with torch.no_grad():
         nominal, costs = model(x).clamp(min=0).minimum(model.capacity), []
@@ -173,7 +173,7 @@ def test_the_joint_worst_case_through_a_whole_network_finds_a_peak_inside_the_bo
     chain, x, y = supplier_chain(), torch.tensor([[5.5]]).double(), torch.tensor([[4.0]]).double()
     options = {"input_error": 0.2, "output_error": None, "known": {"load": torch.ones(1)}, "error": 0.5}
     found = joint_worst_case(
-        chain, nn.Sequential(hidden, nn.ReLU(), last), x, y, perturb="features", **options
+        nn.Sequential(hidden, nn.ReLU(), last), chain, x, y, perturb="features", **options
     )
     assert (found.input.item(), found.forecast.item()) == (pytest.approx(5), pytest.approx(12))
     assert found.cost.item() == found.bound.item() == pytest.approx(4 + 3 * 8 + 0.5 * 7.5)
@@ -181,7 +181,7 @@ def test_the_joint_worst_case_through_a_whole_network_finds_a_peak_inside_the_bo
 
 def test_without_forecast_error_the_joint_worst_case_is_the_loads():
     chain, (x, y) = grid_chain(), sunny_hours(2)
-    joint = joint_worst_case(chain, Shares(), x, y, input_error=0, output_error=None)
+    joint = joint_worst_case(Shares(), chain, x, y, input_error=0, output_error=None)
     torch.testing.assert_close(joint.cost, worst_case(chain, Shares()(x), y, 0.05).cost)
 
 
@@ -209,4 +209,4 @@ def test_bad_boxes_are_refused_by_name():
     with pytest.raises(SolveError, match="infinite"):
         worst_case(chain, Shares()(x), y, (-y.load, y.load))
     with pytest.raises(InputError, match="no input was found"):
-        joint_worst_case(chain, Shares(), x, y, input_error=0.01, output_error=(0, np.ones(4)))
+        joint_worst_case(Shares(), chain, x, y, input_error=0.01, output_error=(0, np.ones(4)))
