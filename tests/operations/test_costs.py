@@ -114,6 +114,18 @@ def test_at_night_and_at_a_kink_the_gradient_is_that_of_forecasting_more(
     assert_close(forecast.grad[0], (raised - cost.detach()) / 1e-4, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["ieee14", "ieee118", "ieee300"])
+def test_so_it_is_with_quadratic_costs(name):
+    grid = lt.load_grid(name, costs="quadratic")
+    chain, (_, y) = chain_on(grid, line_limits=False), random_samples(grid, (40,))
+    y.renewable[20:] = 0
+    forecast = y.renewable.clone().requires_grad_()
+    cost = chain(forecast, y)
+    cost.sum().backward()
+    slope = (chain(forecast.detach() + 1e-4, y) - cost.detach()) / 1e-4
+    assert_close(forecast.grad.sum(1), slope, rtol=1e-3, atol=1e-2)
+
+
 @pytest.mark.parametrize("planned", [171, 171 + 144, 45], ids=["one unit full", "two full", "all at minimum"])
 @pytest.mark.parametrize("error", [-0.02, 0.02])
 def test_with_units_exactly_at_their_limits_the_gradient_is_one_sided(ieee14, planned, error):

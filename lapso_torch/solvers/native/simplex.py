@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from lapso_torch.solvers.native.dual import BROKE_DOWN, NOTHING_MOVES, enforce
+from lapso_torch.solvers.native.dual import BROKE_DOWN, DONE, NOTHING_MOVES, enforce
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.guess import guess_multipliers, restore_multipliers
+from lapso_torch.solvers.native.kinks import lean
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     if_above,
@@ -45,7 +46,7 @@ def solve(s: State) -> bool:
     guess_multipliers(s)
     if not (start(s) and _enforce_equalities(s)):
         return False
-    fresh, refreshed_at = False, -1
+    fresh, refreshed_at, leaned = False, -1, s.problem.linear != 0
     while worth_going_on(s):
         t = most_violated(s)
         if t >= 0:
@@ -63,8 +64,10 @@ def solve(s: State) -> bool:
             restoring = s.shifted
             q = restore_costs(s) if restoring else most_wrongly_held(s)
             if q < 0 and not restoring:
-                _finish(s)
-                return True
+                outcome, leaned = NOTHING_MOVES if leaned else lean(s), True
+                if outcome != DONE:
+                    _finish(s)
+                    return outcome != BROKE_DOWN
             if q >= 0 and not improve(s, q):
                 return False
         fresh, refreshed_at = t < 0, s.pivots
