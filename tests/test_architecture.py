@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -32,27 +33,40 @@ ORDER = [
 ]
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if path != PACKAGE / "__init__.py"
+}
+
+
+def imported_modules(path):
+    """Those of the package, wherever in the file they are imported, but for type annotations."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING:")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
-            modules = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (module.split(".")[1] for module in modules if module.startswith("lapso_torch."))
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            yield from (
+                name if name in MODULES else node.module for name in names if name.startswith("lapso_")
+            )
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name.startswith("lapso_"))
+
+
+IMPORTS = {module: set(imported_modules(path)) for module, path in MODULES.items()}
 
 
 def test_imports_run_one_way():
-    backwards = []
-    for path in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        allowed = ORDER[: ORDER.index(part) + 1]
-        backwards += [
-            f"{path.relative_to(PACKAGE)} -> {other}"
-            for other in imported_parts(path)
-            if other not in allowed
-        ]
-    assert not backwards
+    def rank(module):
+        return len(ORDER) if module == "lapso_torch" else ORDER.index(module.split(".")[1])
+
+    assert not [(user, used) for user in IMPORTS for used in IMPORTS[user] if rank(used) > rank(user)]
+
+
+def test_no_modules_import_each_other():
+    assert set(TopologicalSorter(IMPORTS).static_order()) >= set(MODULES)  # a cycle raises
 
 
 @pytest.mark.parametrize("name", lt.__all__)
