@@ -27,10 +27,11 @@ def solved(row: Rows) -> bool:
     return set(row.get("statuses", ())) <= {"optimal"}
 
 
-def solves(row: Rows) -> Words:
-    """How a row's solves ended, with the gap of any that the time limit stopped."""
-    gap = "gap unknown" if row["worst_gap"] is None else f"gap ≤ {row['worst_gap']:.1%}"
-    words = {"optimal": "solved", "best_found": f"stopped, {gap}", "no_solution": "without a schedule"}
+def solves(row: Rows, *, gap: bool = True) -> Words:
+    """How a row's solves ended, by default with the gap of any that the time limit stopped."""
+    reached = "gap unknown" if row["worst_gap"] is None else f"gap ≤ {row['worst_gap']:.1%}"
+    stopped = f"stopped, {reached}" if gap else "stopped"
+    words = {"optimal": "solved", "best_found": stopped, "no_solution": "without a schedule"}
     return Words(
         "; ".join(f"{n} {words.get(key, key.replace('_', ' '))}" for key, n in row["statuses"].items())
     )

@@ -34,11 +34,16 @@ _SETTINGS = (
     *("Grid", "Solver", "Days", "Gap %", "Time limit, s", "gSCR limit", "Label margin", "Renewable scale"),
     *("Seed days, at most", "Extra seeds"),
 )
+_WIDE_GAP = 0.2
 _MOST = 0.87  # the paper's text says 92%, and its table goes down to 87.72%
 
 
 def section(*runs: Run) -> Iterator[str]:
     ours = _by_grid(runs)
+    gaps = (
+        f"Our solves end at a gap of {100 * runs[0].config.solver.gap:g}%, and the paper's at 0.1% on other "
+        "hardware: compare the trends, not the times."
+    )
     yield paragraph(
         f"The paper solves five random days with Gurobi, for up to {paper.SCALE_TIME_LIMIT:,} s each, and "
         f"trains on 78,840 actively sampled points.{''.join(map(caveats, runs))}"
@@ -47,27 +52,29 @@ def section(*runs: Run) -> Iterator[str]:
     yield from _size_tables(runs)
     yield table(
         "Stabilization, binaries and time (Table VII)",
-        "Means a day. A solve that the limit stopped would take longer, and might then cost less: "
-        "read both with its gap. The paper's table leaves out 57 buses. Its 760 and 2,710 binaries are as "
+        "Means a day, with the widest gap. Read each row with it: a schedule with a wide or unknown gap may "
+        "owe its stability and its cost to units that need not run. "
+        "The paper's table leaves out 57 buses. Its 760 and 2,710 binaries are as "
         "printed; its formula gives 720 and 2,760.",
         [
             "Grid and model",
             *(COLUMNS[key][0] for key in _KEYS),
             "Unstable hours %",
             "Cost above basic %",
+            "Gap %",
             "Our solves",
         ],
         [_result_row(grid, rows, model) for grid, rows in ours.items() for model in rows],
     )
     yield pictures(
         "Solve time by grid and model (Fig. 14)",
-        "The paper draws this in three dimensions. A hatched bar is a solve that stopped short of its gap.",
+        f"The paper draws this in three dimensions. A hatched bar stopped short of its gap. {gaps}",
         [_plot_times("Ours", ours), _plot_times("The paper's Table VII", paper.SCO_SCALE)],
     )
     yield pictures(
         "Solve time against binaries (Fig. 15)",
         "B is basic; T, S, M and L are the tiny, small, medium and large network. A hollow point stopped "
-        "short of its gap, so its true time is higher. The paper's points are from its Table VII.",
+        "short of its gap, so its true time is higher. The paper's points are from its Table VII. " + gaps,
         [_plot_time_against_binaries(grid, rows) for grid, rows in ours.items()],
         narrow=True,
     )
@@ -85,15 +92,22 @@ def _networks(grids: Rows) -> list[tuple[str, Rows]]:
     return [(grid, row) for grid, rows in grids.items() for name, row in rows.items() if name in NETWORKS]
 
 
+def _near_best(row: Rows) -> bool:
+    """A schedule far from the best, such as one with every unit on, is stable whatever the assessor."""
+    return solved(row) or (row["worst_gap"] is not None and row["worst_gap"] <= _WIDE_GAP)
+
+
 def _most_hours_stabilized(grids: Rows) -> Outcome:
-    rates = [(row["stabilized"], grid) for grid, row in _networks(grids) if row["stabilized"] is not None]
+    networks = _networks(grids)
+    judged = [(grid, row) for grid, row in networks if _near_best(row)]
+    rates = [(row["stabilized"], grid) for grid, row in judged if row["stabilized"] is not None]
     if not rates:
-        return Outcome(None, "no unstable hour, or no schedule")
+        return Outcome(None, "no unstable hour, or no solve came near its end")
     (lowest, grid), enough = min(rates), sum(rate > _MOST for rate, _ in rates)
     where = f" ({grid})" * (lowest < 1)
     figures = f"{enough} of {len(rates)} networks do; the lowest {lowest:.1%}{where}"
-    if unsolved := sum(row.get("cost", 0) is None for _, row in _networks(grids)):
-        return Outcome(None if lowest > _MOST else False, f"{figures}; {unsolved} lack a schedule")
+    if unsolved := len(networks) - len(judged):
+        return Outcome(None if lowest > _MOST else False, f"{figures}; {unsolved} too far from solved")
     return Outcome(lowest > _MOST, figures)
 
 
@@ -139,7 +153,8 @@ def _settings_table(runs: Sequence[Run]) -> str:
 def _result_row(grid: str, rows: Rows, model: str) -> Row:
     row, printed = rows[model], paper.SCO_SCALE.get(grid, {}).get(model, {})
     unstable, cost = number(row["unstable_hours"], 1, 100), number(premium(rows, model), 1)
-    return [f"{grid} {model}", *cells(_KEYS, row, printed), unstable, cost, solves(row)]
+    gap = number(row["worst_gap"], 1, 100)
+    return [f"{grid} {model}", *cells(_KEYS, row, printed), unstable, cost, gap, solves(row, gap=False)]
 
 
 def _size_tables(runs: Sequence[Run]) -> Iterator[str]:
@@ -192,7 +207,8 @@ def _plot_times(title: str, grids: Rows) -> Figure:
         hatches = ["" if solved(row) else "///" for row in rows]
         axes.bar(middles, [row["seconds"] for row in rows], width, color=colour, hatch=hatches, ec="white")
         axes.fill_between([], [], color=colour, label=model)
-    axes.set_xticks(range(len(grids)), list(grids))
+    axes.set_xticks(range(len(grids)), [grid.removeprefix("ieee") for grid in grids])
+    axes.set_xlabel("Buses")
     _time_axis(axes)
     figure.legend(loc="outside right center", frameon=False)
     return figure
@@ -207,8 +223,8 @@ def _plot_time_against_binaries(grid: str, ours: Rows) -> Figure:
             axes.plot(*zip(*points, strict=True), color=colour, linewidth=1, label=label)
         for (model, row), point in zip(shown.items(), points, strict=True):
             axes.plot(*point, "o", color=colour, markerfacecolor=colour if solved(row) else "white")
-            letter = model[0].upper()
-            axes.annotate(letter, point, (0, 5), textcoords="offset points", ha="center", color=colour)
+            letter, shift = model[0].upper(), (7, -11) if rows is ours else (-5, 5)
+            axes.annotate(letter, point, shift, textcoords="offset points", ha="center", color=colour)
     axes.set_xlabel("Binary variables")
     axes.margins(x=0.08)
     axes.locator_params("x", nbins=5)
