@@ -101,7 +101,9 @@ class OuterApproximation:
         point = None
         for _ in range(_RELAXED_ROUNDS):
             before = self.bound
-            relaxed = solve_relaxation(self._with_cuts(), self.clock.share(0.5))
+            # The first runs to its end: without it there is no bound, and only a far dearer schedule.
+            settings = self.clock.share(0.5) if point else without_search(self.clock.settings)
+            relaxed = solve_relaxation(self._with_cuts(), settings)
             if not relaxed.has_solution:
                 break
             self._note_bound(relaxed)

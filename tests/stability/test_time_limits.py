@@ -5,6 +5,7 @@ import pytest
 
 from lapso_torch.exact import MilpSettings, MilpStatus
 from lapso_torch.exact.milp.settings import Clock
+from lapso_torch.grid import assign_profiles, load_grid
 from lapso_torch.operations import InitialState, UnitCommitment
 from lapso_torch.stability import assessed_schedule, exact_schedule, fit_assessor, gscr
 from tests.stability.cases import GRID, network, points, spring_hours
@@ -47,3 +48,12 @@ def test_under_an_assessor(kind, margin):
     schedule = assessed_schedule(UC, *DAY, assessor, NO_TIME, margin=margin)
     assert_last_resort(schedule)
     assert assessor.logits(schedule.on, schedule.net_renewable).max() <= -margin + 1e-5
+
+
+def test_a_larger_day_still_gets_its_rounded_relaxation_and_a_bound():
+    grid = load_grid("ieee39")
+    uc, year = UnitCommitment(grid), assign_profiles(grid)
+    day = year.renewable[2400:2424], year.load[2400:2424]
+    for schedule in (uc.solve(*day, NO_TIME), exact_schedule(uc, *day, 3.5, NO_TIME)):
+        assert schedule.report.gap < 0.5
+        assert not schedule.on.all()

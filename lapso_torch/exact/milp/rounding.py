@@ -37,11 +37,12 @@ def fullest(
 def solve_from_rounding(problem: cp.Problem, switches: cp.Variable, clock: Clock) -> MilpReport:
     """`solve_milp`, for a problem that tends to stay feasible when binary `switches` are turned on.
 
-    If the time limit comes before any solution, the switches are held on for one more solve.
+    The relaxation runs to its end. If the time limit comes before any solution, the switches are held on for
+    one more solve.
     """
     start, bound = None, math.nan
     if wants_rounding(switches, clock.settings):
-        relaxed = solve_relaxation(problem, clock.share(0.5))
+        relaxed = solve_relaxation(problem, without_search(clock.settings))
         if relaxed.has_solution:
             start, bound = {switches: rounded_up(switches.value)}, relaxed.bound
     report = solve_milp(problem, clock.share(1), start=start)
