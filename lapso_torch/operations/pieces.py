@@ -36,6 +36,13 @@ def checked_grid(grid: Any) -> Grid:
     return grid
 
 
+def checked_flag(name: str, value: Any) -> bool:
+    """Python would take a misplaced commitment, a horizon or the text "false" for True."""
+    if not (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
+        raise InputError(f"{name} must be True or False; got {value!r}. Pass other options by name.")
+    return bool(value)
+
+
 def times(weights: np.ndarray, amounts: Any) -> Any:
     """Each column of `amounts` times its weight."""
     weights = np.broadcast_to(weights, amounts.shape).astype(float)

@@ -16,7 +16,7 @@ from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import as_double
 from lapso_torch.operations.figures import figures_of
 from lapso_torch.operations.grid_solution import GridSolution
-from lapso_torch.operations.pieces import checked_grid, times
+from lapso_torch.operations.pieces import checked_flag, checked_grid, times
 from lapso_torch.solvers.select import CompiledProblem
 
 
@@ -40,7 +40,7 @@ class Stage(ProblemLayer):
     ) -> None:
         if not isinstance(horizon, int | np.integer) or horizon < 1:
             raise InputError(f"horizon must be a whole number of hours, at least 1; got {horizon!r}.")
-        self._grid, self._line_limits = checked_grid(grid), bool(line_limits)
+        self._grid, self._line_limits = checked_grid(grid), checked_flag("line_limits", line_limits)
         self._hours = (int(horizon),) if horizon > 1 else ()
         self._commitment = _checked_commitment(grid, commitment, self._hours)
         self._commitment.flags.writeable = False

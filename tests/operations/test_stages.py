@@ -151,3 +151,11 @@ def test_the_library_solvers_take_a_dispatch_on_which_clarabel_cycles():
     year = assign_profiles(grid)
     inputs = {"renewable": year.renewable[2540], "load": year.load[2540]}
     assert_close(*(lt.Dispatch(grid, backend=name)(**inputs).objective for name in ("highs", "active_set")))
+
+
+@pytest.mark.parametrize("misplaced", [24, "false", None, STUDY_COMMITMENT])
+def test_another_argument_is_not_taken_for_line_limits(ieee14, misplaced):
+    with pytest.raises(lt.LapsoError, match="line_limits must be True or False"):
+        lt.Dispatch(ieee14, None, misplaced)
+    with pytest.raises(lt.LapsoError, match="line_limits must be True or False"):
+        lt.UnitCommitment(ieee14, misplaced)

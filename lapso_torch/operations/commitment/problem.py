@@ -17,7 +17,7 @@ from lapso_torch.operations.commitment.inputs import InitialState, checked_day, 
 from lapso_torch.operations.commitment.schedule import CommitmentProblem, Schedule
 from lapso_torch.operations.figures import figures_of
 from lapso_torch.operations.formulations import dispatch
-from lapso_torch.operations.pieces import checked_grid, priced, ramp_limits, times
+from lapso_torch.operations.pieces import checked_flag, checked_grid, priced, ramp_limits, times
 from lapso_torch.operations.redispatch import Redispatch
 
 
@@ -50,7 +50,8 @@ class UnitCommitment:
         checked_grid(grid)
         if not 0 <= reserve <= 1:
             raise InputError(f"reserve is a share of load from 0 to 1 (0.1 is 10%), not {reserve}.")
-        self.grid, self.line_limits, self.reserve, self.min_times = grid, line_limits, reserve, min_times
+        self.grid, self.line_limits = grid, checked_flag("line_limits", line_limits)
+        self.reserve, self.min_times = reserve, checked_flag("min_times", min_times)
         self._was_on, self._output, self._held = checked_state(grid, initial)
 
     def solve(self, renewable: Any, load: Any, settings: MilpSettings | None = None) -> Schedule:
