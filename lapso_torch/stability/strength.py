@@ -20,6 +20,8 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
+from lapso_torch.layers.inputs import as_double, result_type
+from lapso_torch.modes import lasting_tensors
 from lapso_torch.operations.pieces import checked_grid
 
 _CHUNK_ENTRIES = 2**22  # matrix entries handled at once
@@ -54,7 +56,7 @@ def gscr(grid: Grid, commitment: Any, renewable: Any) -> Tensor:
 def operating_points(grid: Grid, commitment: Any, renewable: Any) -> tuple[Tensor, Tensor]:
     """Checked float64 tensors with the same leading axes."""
     checked_grid(grid)
-    device = next((x.device for x in (renewable, commitment) if torch.is_tensor(x)), None)
+    _, device = result_type([renewable, commitment])
     on = _checked("commitment", commitment, len(grid.generators), "generator", device)
     output = _checked("renewable", renewable, len(grid.renewables), "plant", device)
     if ((on < -_TOLERANCE) | (on > 1 + _TOLERANCE)).any():
@@ -101,18 +103,15 @@ def check_limit(limit: float) -> float:
     return float(limit)
 
 
-def _checked(name: str, values: Any, width: int, column: str, device: torch.device | None) -> Tensor:
-    try:
-        tensor = values if torch.is_tensor(values) else torch.from_numpy(np.array(values, dtype=float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}.") from None
+def _checked(name: str, values: Any, width: int, column: str, device: torch.device) -> Tensor:
+    tensor = as_double(name, values, device)
     if tensor.shape[-1:] != (width,):
         raise InputError(
             f"{name} must have shape (..., {width}), a column a {column}; got {tuple(tensor.shape)}."
         )
     if not tensor.isfinite().all():
         raise InputError(f"{name} holds NaN or infinity. Give finite numbers of shape (..., {width}).")
-    return tensor.to(device, torch.float64)
+    return tensor
 
 
 @dataclass(frozen=True)
@@ -164,7 +163,7 @@ _PORTS: WeakKeyDictionary[Grid, Ports] = WeakKeyDictionary()
 
 def ports_of(grid: Grid) -> Ports:
     if grid not in _PORTS:
-        with torch.inference_mode(False):  # cached tensors must stay usable under autograd
+        with lasting_tensors():
             _PORTS[grid] = _find_ports(grid)
     return _PORTS[grid]
 

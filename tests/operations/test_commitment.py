@@ -150,3 +150,9 @@ def test_the_day_may_be_given_as_parameters():
     schedule = problem.schedule(solve_milp(problem.problem, EXACT))
     assert schedule.cost == pytest.approx(uc.solve(renewable, load, EXACT).cost)
     np.testing.assert_array_equal(schedule.load, load)
+
+
+def test_a_masked_value_is_not_taken_for_the_number_beneath_it(ieee14):
+    renewable = np.ma.array([ieee14.renewables.capacity], mask=[[0, 1, 0, 0]])
+    with pytest.raises(InputError, match=r"renewable\[0, 1\] is nan"):
+        UnitCommitment(ieee14).solve(renewable, [ieee14.loads.demand])

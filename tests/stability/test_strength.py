@@ -109,3 +109,11 @@ def test_cuts_keep_every_stable_point_and_remove_their_own():
 def test_bad_input_is_named(grid, on, output, message):
     with pytest.raises(InputError, match=message):
         gscr(grid, on, output)
+
+
+def test_masked_and_complex_numbers_are_refused():
+    capacity = GRID.renewables.capacity
+    with pytest.raises(InputError, match="NaN"):
+        gscr(GRID, np.ones(5), np.ma.array(capacity, mask=[1, 0, 0, 0]))
+    with pytest.raises(InputError, match="real"):
+        gscr(GRID, np.ones(5), 1j * torch.tensor(capacity))

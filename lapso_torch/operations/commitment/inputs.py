@@ -5,10 +5,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
 from lapso_torch.errors import InputError
+from lapso_torch.exact.ranges import as_array
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
 
@@ -27,13 +27,6 @@ class InitialState:
     hours: ArrayLike | None = None
 
 
-def _numbers(name: str, values: Any) -> Floats:
-    try:
-        return np.array(values.detach().cpu().numpy() if torch.is_tensor(values) else values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}.") from None
-
-
 def checked_day(grid: Grid, renewable: Any, load: Any) -> tuple[Any, Any]:
     load = _checked_hours("load", load, None, len(grid.loads))
     renewable = np.zeros((load.shape[0], 0)) if renewable is None else renewable
@@ -41,7 +34,7 @@ def checked_day(grid: Grid, renewable: Any, load: Any) -> tuple[Any, Any]:
 
 
 def _checked_hours(name: str, values: Any, hours: int | None, width: int) -> Any:
-    values = values if isinstance(values, cp.Expression) else _numbers(name, values)
+    values = values if isinstance(values, cp.Expression) else as_array(name, values).copy()
     if values.ndim != 2 or values.shape != (hours or max(values.shape[0], 1), width):
         raise InputError(f"{name} must have shape ({hours or 'hours'}, {width}); got {values.shape}.")
     if isinstance(values, np.ndarray):
@@ -56,7 +49,7 @@ def checked_state(grid: Grid, state: InitialState | None) -> tuple[Floats, Float
     """`on`, `output` and `hours` as arrays."""
     units = grid.generators
     state = state or InitialState(units.in_service)
-    given = {name: _numbers(f"initial.{name}", x) for name, x in vars(state).items() if x is not None}
+    given = {name: as_array(f"initial.{name}", x).copy() for name, x in vars(state).items() if x is not None}
     for name, values in given.items():
         if values.shape != (len(units),) or np.isnan(values).any():
             raise InputError(f"initial.{name} must hold a number for each of {len(units)} generators.")
