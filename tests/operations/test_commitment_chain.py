@@ -69,3 +69,10 @@ def test_it_is_called_as_a_decision_chain_is(uc):
     for options, message in [({"horizon": 1}, "at least 2"), ({"gradient": "relax"}, "Did you mean")]:
         with pytest.raises(InputError, match=message):
             CommitmentChain(uc, **options)
+
+
+def test_a_day_that_a_limit_stopped_is_not_priced_in_silence(ieee14):
+    first_found = MilpSettings(gap=0, options={"mip_max_improving_sols": 1})
+    forecast, y = random_samples(ieee14, (1, 6))
+    with pytest.warns(UserWarning, match="stopped short of its gap"):
+        assert CommitmentChain(UnitCommitment(ieee14), 6, settings=first_found)(forecast, y).isfinite()

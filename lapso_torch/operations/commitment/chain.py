@@ -1,5 +1,6 @@
 """`CommitmentChain`: the realized cost of a forecast under unit commitment (UC) and redispatch."""
 
+import warnings
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.exact import MilpSettings
+from lapso_torch.exact import MilpSettings, MilpStatus
 from lapso_torch.exact.milp.rounding import solve_from_rounding
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid.tables import Floats
@@ -130,7 +131,14 @@ class CommitmentChain(nn.Module):
     def _commitment(self, renewable: Floats, load: Floats) -> Floats:
         day = self._day
         day.renewable.value, day.load.value = checked_day(day.grid, renewable, load)
-        return day.schedule(solve_from_rounding(day.problem, day.on, Clock(self.settings))).on
+        schedule = day.schedule(solve_from_rounding(day.problem, day.on, Clock(self.settings)))
+        if schedule.report.status is not MilpStatus.OPTIMAL:
+            warnings.warn(
+                "A day's unit commitment stopped short of its gap, so the cost is that of the best schedule "
+                "found by then. Raise the time_limit in settings.",
+                stacklevel=1,
+            )
+        return schedule.on
 
     def _paid(self, pg: Tensor, switches: dict[str, Tensor], happened: dict[str, Tensor]) -> Tensor:
         prices, figures, on = switch_prices(self.uc.grid), figures_of(self.uc.grid, pg.device), switches["on"]
