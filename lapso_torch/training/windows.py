@@ -17,11 +17,13 @@ _DAY, _WEEK = 24, 168
 def sample_rows(time: pd.DatetimeIndex, horizon: int) -> NDArray[np.intp]:
     """The rows of `time` in each sample: (samples,) for a horizon of 1, else (samples, horizon).
 
-    Windows do not overlap or cross a gap, and those of 24 hours start at midnight.
+    Windows do not overlap or cross a gap or a clock change, and those of 24 hours start at midnight.
     """
     if horizon == 1:
         return np.arange(len(time))
-    gaps = np.flatnonzero(time[1:] - time[:-1] != pd.Timedelta(hours=1)) + 1
+    # In elapsed time and on the wall clock, or every window after a clock change would start an hour off.
+    leaps = [clock[1:] - clock[:-1] != pd.Timedelta(hours=1) for clock in (time, time.tz_localize(None))]
+    gaps = np.flatnonzero(np.any(leaps, axis=0)) + 1
     may_start = np.asarray(time.hour) % math.gcd(horizon, _DAY) == 0
     starts: list[int] = []
     for run in np.split(np.arange(len(time)), gaps):

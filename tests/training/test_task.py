@@ -10,6 +10,7 @@ from lapso_torch.grid import load_grid
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch
 from lapso_torch.training import RealizedCost, SquaredError, Targets, forecast_task
 from lapso_torch.training.scaling import best_factors
+from lapso_torch.training.windows import sample_rows
 from tests.training.tables import history, mixed_grid
 
 GRID = mixed_grid()
@@ -136,3 +137,10 @@ def test_the_best_factors_undo_a_known_bias():
     biased = task.y.renewable * torch.tensor([1.25, 0.8, 1.25, 1.25])
     factors = best_factors(SquaredError(task.targets), biased, task.y, task.targets)
     assert factors == pytest.approx({"solar": 0.8, "wind": 1.25}, abs=2e-3)
+
+
+@pytest.mark.parametrize("first_day", ["2021-03-26", "2021-10-29"])
+def test_days_start_at_midnight_on_both_sides_of_a_clock_change(first_day):
+    time = pd.date_range(first_day, periods=5 * 24 + 1, freq="h", tz="Europe/Berlin")
+    rows = sample_rows(time, 24)
+    assert [list(time[day].hour) for day in rows] == [list(range(24))] * 4
