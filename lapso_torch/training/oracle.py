@@ -90,7 +90,6 @@ class CounterfactualLoss(_AgainstOracle):
     def _value(self, prediction: Tensor, y: Actuals) -> Tensor:
         columns = self._columns
         columns.check(prediction, y)
-        # Adding 0·prediction keeps an infinite one visible, as NaN.
-        placed = columns.place(columns.clamp(prediction) + 0 * prediction.detach(), y)
+        placed = columns.place(columns.clamp(prediction), y)
         renewable, load = placed if isinstance(placed, Actuals) else (placed, y.load)
         return self.dispatch(renewable=renewable, load=load).objective

@@ -74,18 +74,21 @@ class Targets:
         return torch.cat([plants, y.load], -1) if self.has_load else plants
 
     def clamp(self, prediction: Tensor) -> Tensor:
-        """The prediction as dispatch uses it: between zero and capacity."""
-        return prediction.clamp(min=0).clamp(max=prediction.new_tensor(self.capacity))
+        """The prediction as dispatch uses it: between zero and capacity. Infinity stays, to be refused."""
+        clamped = prediction.clamp(min=0).clamp(max=prediction.new_tensor(self.capacity))
+        return torch.where(prediction.isinf(), prediction, clamped)
 
     def place(self, prediction: Tensor, y: Actuals) -> Tensor | Actuals:
         """What `DecisionChain` takes as its forecast: `y`, with the prediction in place of the targets."""
         self.check(prediction, y)
         prediction = prediction.to(y.load.dtype)
-        renewable, load = prediction[..., : len(self.plants)], prediction[..., len(self.plants) :]
+        renewable = prediction[..., : len(self.plants)]
         if len(self.plants) < y.renewable.shape[-1]:
             rows = torch.tensor(self.plants, dtype=torch.long, device=prediction.device)
             renewable = y.renewable.index_copy(-1, rows, renewable)
-        return Actuals(renewable, load.clamp(min=0)) if self.has_load else renewable
+        if not self.has_load:
+            return renewable
+        return Actuals(renewable, self.clamp(prediction)[..., len(self.plants) :])
 
     def check(self, prediction: Tensor, y: Actuals) -> None:
         """Refuse a prediction that would otherwise broadcast against `y`."""

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import lapso_torch as lt
+from lapso_torch.diagnostics import score_forecasts
 from lapso_torch.errors import InputError
 from lapso_torch.training import CounterfactualLoss, RealizedCost, Regret, Samples, Targets
 from tests.operations.samples import STUDY_COMMITMENT as ON
@@ -69,3 +70,16 @@ def test_faults_are_named(grid):
         Regret(RealizedCost(chain))(forecast, y.renewable)
     with pytest.raises(InputError, match=r"chain\.first"):
         CounterfactualLoss(chain)
+
+
+@pytest.mark.parametrize(("column", "value"), [(0, torch.inf), (0, -torch.inf), (-1, -torch.inf)])
+def test_no_clamp_hides_an_infinite_forecast(grid, column, value):
+    targets, chain = Targets.of(grid, ["solar", "load"]), chain_on(grid, ON, False)
+    _, y = random_samples(grid, (2,))
+    forecast, cost = targets.select(y), RealizedCost(chain, targets)
+    forecast[1, column] = value
+    for score in (cost, CounterfactualLoss(chain.first, targets)):
+        with pytest.raises(InputError, match="inf"):
+            score(forecast, y)
+    with pytest.raises(InputError, match="inf"):
+        score_forecasts({"overflowed": forecast}, y, cost, targets)
