@@ -1,6 +1,6 @@
 """Calling users' models and losses with gradients, and leaving them as they were."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,9 +10,7 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
-from lapso_torch.operations import DecisionChain
-from lapso_torch.training import RealizedCost
-from lapso_torch.training.batches import Loss, Samples
+from lapso_torch.training.batches import Samples
 from lapso_torch.training.submodules import check_model
 
 
@@ -45,17 +43,6 @@ def as_samples(x: Any, y: Any) -> Samples:
     """`x` and `y` as tensors that carry no graph and that autograd may save."""
     with torch.inference_mode(False):
         return Samples(*apply_to_collection((x, y), (Tensor, np.ndarray), _plain))
-
-
-def split_cost(loss: Loss) -> tuple[DecisionChain, Callable[[Any, Any], Any]]:
-    """The chain behind a cost, and what turns `(prediction, y)` into that chain's forecast."""
-    chain, targets = (loss.chain, loss.targets) if isinstance(loss, RealizedCost) else (loss, None)
-    if not isinstance(chain, DecisionChain):
-        raise InputError(
-            f"This needs the two stages themselves: a DecisionChain, or a RealizedCost of one, not a "
-            f"{type(chain).__name__}."
-        )
-    return chain, (lambda prediction, y: prediction) if targets is None else targets.place
 
 
 def _plain(values: Any) -> Tensor:

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.diagnostics.calls import as_samples, differentiating, split_cost
+from lapso_torch.diagnostics.calls import as_samples, differentiating
 from lapso_torch.diagnostics.intervals import Estimate, block_mean, cost_difference
 from lapso_torch.errors import InputError
 from lapso_torch.formats.tables import format_table
 from lapso_torch.operations.chain import ChainSolution
 from lapso_torch.stability import select_cheapest
 from lapso_torch.training.batches import Loss, Samples
+from lapso_torch.training.losses import placed_forecast, split_cost
 
 _SHEDDING_MW = 1e-6
 
@@ -50,14 +51,15 @@ class Candidate:
 
         `violated` says of each sample whether it breaks a constraint. By default: whether load is shed.
         """
-        chain, place = split_cost(loss)
+        chain, targets = split_cost(loss)
         samples, costs, broken, seconds = as_samples(x, y), [], [], 0.0
         with differentiating(model), torch.no_grad():
             first, outcome = samples[:1]
-            chain.solve(place(model(first), outcome), outcome)  # compiling is paid once, so it is not timed
+            # Compiling is paid once, so it is not timed.
+            chain.solve(placed_forecast(targets, model(first), outcome), outcome)
             for chunk in (Samples(*pair) for pair in samples.chunks()):
                 started = time.perf_counter()
-                solution = chain.solve(place(model(chunk.x), chunk.y), chunk.y)
+                solution = chain.solve(placed_forecast(targets, model(chunk.x), chunk.y), chunk.y)
                 seconds += time.perf_counter() - started
                 costs.append(solution.cost)
                 if violated is not None or "shed" in list(solution.second):

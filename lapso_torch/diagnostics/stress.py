@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.diagnostics.ascent import Box, Point, Search
-from lapso_torch.diagnostics.calls import as_samples, differentiating, split_cost
+from lapso_torch.diagnostics.calls import as_samples, differentiating
 from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals
 from lapso_torch.training.batches import SCORING_BATCH, Loss, count_samples, each_loss
 from lapso_torch.training.exact.boxes import box_around
+from lapso_torch.training.losses import placed_forecast, split_cost
 from lapso_torch.training.submodules import submodule
 
 
@@ -109,8 +110,8 @@ class _Stressed(NamedTuple):
         prediction = self.forecast(point)
         if "load" not in point:
             return each_loss(self.loss, prediction, self.y, count_samples(self.x))
-        chain, place = split_cost(self.loss)
-        planned = place(prediction, self.y)
+        chain, targets = split_cost(self.loss)
+        planned = placed_forecast(targets, prediction, self.y)
         planned = planned if isinstance(planned, Actuals) else Actuals(planned, self.y.load)
         return chain(planned, Actuals(self.y.renewable, point["load"]), reduction="none")
 

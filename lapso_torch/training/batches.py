@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from lapso_torch.errors import InputError
-from lapso_torch.operations import Actuals, DecisionChain
+from lapso_torch.operations import Actuals, CommitmentChain, DecisionChain, ScenarioCost, WorstCaseCost
 
 # Maps `(prediction, y)` to one loss a sample, shaped (batch,).
 Loss = Callable[[Any, Any], Tensor]
 
+# These reduce over the batch unless they are told not to.
+CHAINS = (DecisionChain, CommitmentChain, ScenarioCost, WorstCaseCost)
 # Scoring needs no small steps, and this many samples still take little memory on a large grid.
 SCORING_BATCH = 512
 
@@ -61,7 +63,7 @@ def predict(model: nn.Module, x: Tensor) -> Tensor:
 
 def each_loss(loss: Loss, prediction: Any, y: Any, samples: int) -> Tensor:
     """`loss(prediction, y)`, checked to be (samples,). A bare chain is asked for each sample's cost."""
-    values = loss(prediction, y, reduction="none") if isinstance(loss, DecisionChain) else loss(prediction, y)
+    values = loss(prediction, y, reduction="none") if isinstance(loss, CHAINS) else loss(prediction, y)
     if not isinstance(values, Tensor) or values.numel() != samples:
         gave = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
         raise InputError(

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.operations import Actuals
+from lapso_torch.errors import InputError
+from lapso_torch.operations import Actuals, DecisionChain
 from lapso_torch.training.batches import Loss
 from lapso_torch.training.targets import Targets
 
@@ -39,8 +40,23 @@ class RealizedCost(nn.Module):
         self.chain, self.targets = chain, targets
 
     def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
-        forecast = prediction if self.targets is None else self.targets.place(prediction, y)
-        return self.chain(forecast, y, reduction="none")
+        return self.chain(placed_forecast(self.targets, prediction, y), y, reduction="none")
+
+
+def split_cost(loss: object) -> tuple[DecisionChain, Targets | None]:
+    """The two stages behind a cost, and what its prediction's columns are."""
+    chain, targets = (loss.chain, loss.targets) if isinstance(loss, RealizedCost) else (loss, None)
+    if not isinstance(chain, DecisionChain):
+        raise InputError(
+            "This needs the two stages themselves: a DecisionChain, or a RealizedCost of one, not a "
+            f"{type(chain).__name__}."
+        )
+    return chain, targets
+
+
+def placed_forecast(targets: Targets | None, prediction: Tensor, y: Actuals) -> Tensor | Actuals:
+    """What a chain takes as its forecast. Without `targets`, that is the prediction as it is."""
+    return prediction if targets is None else targets.place(prediction, y)
 
 
 class Blend(nn.Module):

@@ -5,9 +5,14 @@ from collections.abc import Iterable
 from torch import nn
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.operations import UnitCommitment
+from lapso_torch.training.batches import CHAINS
+from lapso_torch.training.losses import RealizedCost, SquaredError
 
 
 def check_model(model: object) -> None:
+    if isinstance(model, (*CHAINS, RealizedCost, SquaredError, UnitCommitment)):
+        raise InputError(f"The model comes first, and the {type(model).__name__} second. Swap them.")
     if not isinstance(model, nn.Module):
         raise InputError(f"model must be a torch.nn.Module, not {type(model).__name__}.")
 

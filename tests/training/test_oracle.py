@@ -4,6 +4,7 @@ import torch
 import lapso_torch as lt
 from lapso_torch.diagnostics import score_forecasts
 from lapso_torch.errors import InputError
+from lapso_torch.operations import CommitmentChain, ScenarioCost, WorstCaseCost, load_scenarios
 from lapso_torch.training import CounterfactualLoss, RealizedCost, Regret, Samples, Targets
 from tests.operations.samples import STUDY_COMMITMENT as ON
 from tests.operations.samples import at_shares, chain_on, random_samples
@@ -83,3 +84,16 @@ def test_no_clamp_hides_an_infinite_forecast(grid, column, value):
             score(forecast, y)
     with pytest.raises(InputError, match="inf"):
         score_forecasts({"overflowed": forecast}, y, cost, targets)
+
+
+def test_every_kind_of_chain_is_a_loss_by_itself(grid):
+    forecast, y = random_samples(grid, (2, 2))
+    chain = chain_on(grid, ON, False, horizon=2)
+    for bare in (
+        ScenarioCost(chain, load_scenarios(grid, 0.05, 2)),
+        WorstCaseCost(chain, 0.05),
+        CommitmentChain(lt.UnitCommitment(grid), 2),
+    ):
+        torch.testing.assert_close(Regret(bare)(forecast, y), Regret(RealizedCost(bare))(forecast, y))
+        with pytest.raises(InputError, match="The model comes first"):
+            lt.gradient_alignment(bare, torch.nn.Linear(4, 4), bare, forecast, y)

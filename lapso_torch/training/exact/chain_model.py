@@ -13,14 +13,13 @@ from lapso_torch.exact.kkt.follower import feasible
 from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
 from lapso_torch.exact.ranges import Range, checked_range, declared_range
 from lapso_torch.layers.flat import Flat
-from lapso_torch.operations import DecisionChain
 from lapso_torch.operations.arguments import by_name
 from lapso_torch.operations.chain import links_of
 from lapso_torch.program.form import Block
 from lapso_torch.solvers.base import Answer
 from lapso_torch.training.exact.costs import grid_costs, probed_costs
 from lapso_torch.training.exact.layout import Stage, clamp_of, decision_positions, forecast_positions
-from lapso_torch.training.losses import RealizedCost
+from lapso_torch.training.losses import placed_forecast, split_cost
 
 
 class ChainModel:
@@ -33,12 +32,7 @@ class ChainModel:
     """
 
     def __init__(self, loss: Any, forecast: Tensor, y: Any, known: Mapping[str, Any] | None = None) -> None:
-        chain = loss.chain if isinstance(loss, RealizedCost) else loss
-        self._targets = loss.targets if isinstance(loss, RealizedCost) else None
-        if not isinstance(chain, DecisionChain):
-            raise InputError(
-                f"Exact methods take a DecisionChain or a RealizedCost, not {type(loss).__name__}."
-            )
+        chain, self._targets = split_cost(loss)
         self.chain, self.links, self._y, self._known = chain, links_of(chain), y, dict(known or {})
         self.shape, forecast = tuple(forecast.shape), forecast.detach().cpu().double()
         plan, outcome = self._solved(forecast)
@@ -130,8 +124,7 @@ class ChainModel:
 
     def _run(self, forecast: Tensor, changed: Mapping[str, Tensor]) -> tuple[Flat, Flat]:
         links, known = self.links, {key: value for key, value in self._known.items() if key not in changed}
-        placed = forecast if self._targets is None else self._targets.place(forecast, self._y)
-        predicted = by_name(placed, links.forecast)
+        predicted = by_name(placed_forecast(self._targets, forecast, self._y), links.forecast)
         for name in changed:
             block = self.first.form.signature.parameters.get(name)
             if block and name not in predicted:

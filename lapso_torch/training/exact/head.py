@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.operations import DecisionChain, UnitCommitment
-from lapso_torch.training.losses import RealizedCost
+from lapso_torch.training.submodules import check_model
 
 _WEIGHTS = ("full", "diagonal")
 
@@ -145,13 +144,6 @@ class HeadFamily:
             "start is not among the heads searched. It must share the model's embedding and scaling, and "
             "with diagonal weights be a scaled and shifted copy of its head."
         )
-
-
-def check_model(model: nn.Module) -> None:
-    if isinstance(model, DecisionChain | RealizedCost | UnitCommitment):
-        raise InputError(f"The model comes first, and the {type(model).__name__} second. Swap them.")
-    if not isinstance(model, nn.Module):
-        raise InputError(f"The model must be an nn.Module, not {type(model).__name__}.")
 
 
 def _output(model: nn.Module, x: Any) -> Any:

@@ -21,10 +21,11 @@ from lapso_torch.training.exact.adversary import EXACTLY, excess
 from lapso_torch.training.exact.boxes import box_around, placed, uncertain_box
 from lapso_torch.training.exact.chain_model import ChainModel
 from lapso_torch.training.exact.costs import Quadratic
-from lapso_torch.training.exact.head import Head, check_model
+from lapso_torch.training.exact.head import Head
 from lapso_torch.training.exact.maximize import Term, maximize
 from lapso_torch.training.exact.parallel import checked_jobs, in_parallel
 from lapso_torch.training.exact.worst import WorstCase
+from lapso_torch.training.submodules import check_model
 
 _PLACES = ("embedding", "features")
 
