@@ -66,7 +66,7 @@ def fit_assessor(
     spread = np.where(spread > 1e-9, spread, np.inf)  # an input that never varies gets no weight
     scaled = (features - centre) / spread
 
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
         widths = data.commitment.shape[1], data.renewable.shape[1]
         assessor = Assessor(*widths, hidden, input_convex=kind == "input_convex")

@@ -97,3 +97,11 @@ def test_bad_requests_are_named():
 def test_nan_is_not_judged_stable():
     with pytest.raises(InputError, match="NaN"):
         Assessor(5, 4).logits(np.ones(5), [1, 2, np.nan, 4])
+
+
+def test_an_assessor_can_be_fitted_in_inference_mode():
+    with torch.inference_mode():
+        inside = fit_assessor(COARSE, LIMIT, "logistic")
+    np.testing.assert_allclose(
+        logits(inside, COARSE), logits(fit_assessor(COARSE, LIMIT, "logistic"), COARSE)
+    )
