@@ -87,9 +87,8 @@ def sample_actively(
         raise InputError(
             f"step is a share of capacity in (0, 1] and max_steps ≥ 1; got {step} and {max_steps}."
         )
-    points = StabilityData.at(
-        grid, starts.commitment, starts.renewable
-    )  # they may bear another grid's labels
+    # Labelled afresh, as the starts may bear another grid's labels.
+    points = StabilityData.at(grid, starts.commitment, starts.renewable)
     if method != "gradient":
         points += _by_switching(grid, points, limit)
     if method != "switching":

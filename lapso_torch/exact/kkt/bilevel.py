@@ -49,11 +49,8 @@ def solve_bilevel(
         report = _solve_checked(problem, followers, clock)
         gain = sense(problem) * (before.objective - report.objective)
         if before.has_solution and not gain > (clock.settings.gap + 1e-7) * max(abs(before.objective), 1.0):
-            if report.status not in (
-                MilpStatus.OPTIMAL,
-                MilpStatus.UNBOUNDED,
-            ):  # the smaller bounds' answer stands
-                report = before
+            if report.status not in (MilpStatus.OPTIMAL, MilpStatus.UNBOUNDED):
+                report = before  # the smaller bounds' answer stands
                 for follower, state in zip(followers, states, strict=True):
                     vars(follower).update(state)
                 restore(smaller, values)

@@ -49,7 +49,8 @@ def diagnose(
         report(diagnosis.text())
         if folder is not None:
             diagnose_report.write(folder, diagnosis)
-            report(f"\nSaved in {folder.path}: {', '.join(diagnose_report.FILES)}, config.yaml")
+            saved = [name for name in diagnose_report.FILES if (folder.path / name).exists()]
+            report(f"\nSaved in {folder.path}: {', '.join(saved)}, config.yaml")
     return diagnosis.figures()
 
 

@@ -25,9 +25,10 @@ from lapso_torch.training import (
     TrainedForecaster,
     load_forecaster,
 )
+from lapso_torch.training.saved import ABF_FILE
 
-_METRICS, _TABLES, _WEEKS, _ABF = "metrics.json", "metrics.md", "weeks", "forecaster_abf.pt"
-_OUTPUTS = _METRICS, _TABLES, _WEEKS, _ABF, INPUTS_FILE
+_METRICS, _TABLES, _WEEKS = "metrics.json", "metrics.md", "weeks"
+_OUTPUTS = _METRICS, _TABLES, _WEEKS, ABF_FILE, INPUTS_FILE
 _MAY_CHANGE = "weeks", "jobs", "solver.time_limit"
 
 
@@ -49,10 +50,17 @@ def run_exact(
     with result_folder(out, config, _OUTPUTS, earlier, may_change=_MAY_CHANGE) as folder:
         report("\n".join([*setting.describe(task.targets), f"Weeks     {', '.join(map(str, weeks))}", ""]))
         check_same_inputs(folder, setting.fingerprint(task))
-        if not (folder.path / _ABF).exists():
-            (given or pretrain(config, task, report)).save(folder.path / _ABF)
+        if not (folder.path / ABF_FILE).exists():
+            (given or pretrain(config, task, report)).save(folder.path / ABF_FILE)
         study = Study(
-            config, setting.grid, task, cost, load_forecaster(folder.path / _ABF), settings, folder, report
+            config,
+            setting.grid,
+            task,
+            cost,
+            load_forecaster(folder.path / ABF_FILE),
+            settings,
+            folder,
+            report,
         )
         results = {str(number): Week(study, number, f"{_WEEKS}/{number:03d}").run() for number in weeks}
         metrics = summary(results) | {"weeks": results}

@@ -10,11 +10,11 @@ from lapso_torch.studies.config import (
     ConfigPath,
     GridStudyConfig,
     Section,
+    Share,
 )
 from lapso_torch.studies.solver import Gap, Solver
 
 BASIC, EXACT = "basic", "exact"  # the table's first and last rows
-Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Operation(Section):

@@ -81,9 +81,8 @@ class ForecastData(pl.LightningDataModule):
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def _loader(self, samples: Samples, batch_size: int, *, shuffle: bool) -> DataLoader[Any]:
-        if getattr(
-            self.trainer, "overfit_batches", 0
-        ):  # it would swap our sampler of batches for one of rows
+        # Lightning would swap our sampler of batches for one of rows.
+        if getattr(self.trainer, "overfit_batches", 0):
             raise InputError(
                 "ForecastData does not take overfit_batches. Give it a few samples to train and validate on."
             )
