@@ -9,7 +9,7 @@ regime:
   stability:
     limit: 2.5
     criterion: logistic
-    margin: 0.2
+    label_margin: 0.2
     xd: [0.16, 0.19, 0.12, 0.10, 0.25]
 obf:
   accuracy_weight: 0

@@ -12,7 +12,7 @@ class Stability(Section):
     limit: PositiveFloat = 2.5
     criterion: Literal["cuts", "logistic", "constrained_logistic", "input_convex", "none"] = "cuts"
     tolerance: Annotated[float, Field(ge=1e-5, le=1)] = 0.005
-    margin: NonNegativeFloat = 0.2
+    label_margin: NonNegativeFloat = 0.2
     assessor: ConfigPath | None = None
     xd: list[PositiveFloat] | None = None
 

@@ -127,7 +127,7 @@ def _criterion(grid: Grid, operation: Operation, rule: Stability) -> Assessor | 
         return None
     if rule.criterion == "cuts":
         return gscr_region(grid, operation.commitment, rule.limit, tolerance=rule.tolerance)
-    labelled = rule.limit + rule.margin
+    labelled = rule.limit + rule.label_margin
     return fit_assessor(sample_near_limit(grid, operation.commitment, labelled), labelled, rule.criterion)
 
 
