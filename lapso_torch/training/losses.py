@@ -48,7 +48,7 @@ def split_cost(loss: object) -> tuple[DecisionChain, Targets | None]:
     chain, targets = (loss.chain, loss.targets) if isinstance(loss, RealizedCost) else (loss, None)
     if not isinstance(chain, DecisionChain):
         raise InputError(
-            "This needs the two stages themselves: a DecisionChain, or a RealizedCost of one, not a "
+            "This needs the two stages themselves: a DecisionChain, or a RealizedCost of one, not "
             f"{type(chain).__name__}."
         )
     return chain, targets
