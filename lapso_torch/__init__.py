@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lapso_torch.diagnostics import gradient_alignment as gradient_alignment
+    from lapso_torch.errors import InputError as InputError
     from lapso_torch.errors import LapsoError as LapsoError
+    from lapso_torch.errors import SolveError as SolveError
     from lapso_torch.exact import form_kkt as form_kkt
     from lapso_torch.exact import form_milp as form_milp
     from lapso_torch.grid import Grid as Grid
@@ -27,10 +29,12 @@ _HOMES = {
     "DecisionChain": "operations",
     "Dispatch": "operations",
     "Grid": "grid",
+    "InputError": "errors",
     "LapsoError": "errors",
     "ProblemLayer": "layers",
     "Redispatch": "operations",
     "Solution": "layers",
+    "SolveError": "errors",
     "Status": "layers",
     "UnitCommitment": "operations",
     "form_kkt": "exact",

@@ -1,16 +1,17 @@
 """The package's shape: which way imports run, and what is public."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
-
-import pytest
+from pkgutil import resolve_name
 
 import lapso_torch as lt
 
-PACKAGE = Path(lt.__file__).parent
+PACKAGE, TESTS = Path(lt.__file__).parent, Path(__file__).parent
+PUBLIC = (TESTS / "public_names.txt").read_text(encoding="utf-8").split()
 # Each part may import those before it.
 ORDER = [
     "errors",
@@ -60,7 +61,7 @@ IMPORTS = {module: set(imported_modules(path)) for module, path in MODULES.items
 
 def test_imports_run_one_way():
     def rank(module):
-        return len(ORDER) if module == "lapso_torch" else ORDER.index(module.split(".")[1])
+        return ORDER.index("cli" if module == "lapso_torch" else module.split(".")[1])
 
     assert not [(user, used) for user in IMPORTS for used in IMPORTS[user] if rank(used) > rank(user)]
 
@@ -69,9 +70,28 @@ def test_no_modules_import_each_other():
     assert set(TopologicalSorter(IMPORTS).static_order()) >= set(MODULES)  # a cycle raises
 
 
-@pytest.mark.parametrize("name", lt.__all__)
-def test_each_public_name_loads_and_is_documented(name):
-    assert getattr(lt, name).__doc__
+def test_the_public_names_are_those_on_the_list():
+    """A name may be added to the list. Once released, none may leave it."""
+    folders = [
+        "diagnostics",
+        "exact",
+        "grid",
+        "operations",
+        "profiles",
+        "stability",
+        "training",
+        "training.exact",
+    ]
+    exported = {f"lapso_torch.{name}" for name in [*lt.__all__, "cli.main"]}
+    for folder in [*folders, "diagnostics.plots"]:
+        exported |= {f"lapso_torch.{folder}.{name}" for name in resolve_name(f"lapso_torch.{folder}").__all__}
+    assert exported == set(PUBLIC)
+
+
+def test_each_public_name_loads_and_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in (TESTS.parent / "docs").glob("*.md"))
+    assert all(map(resolve_name, PUBLIC))
+    assert set(re.findall(r"\w+", manual)) >= {name.rpartition(".")[2] for name in PUBLIC}
 
 
 def test_importing_the_package_loads_no_heavy_library():

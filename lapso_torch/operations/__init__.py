@@ -2,8 +2,10 @@
 
 from lapso_torch.operations.arguments import Actuals
 from lapso_torch.operations.chain import ChainSolution, DecisionChain
-from lapso_torch.operations.commitment import InitialState, Schedule, UnitCommitment
 from lapso_torch.operations.commitment.chain import CommitmentChain
+from lapso_torch.operations.commitment.inputs import InitialState
+from lapso_torch.operations.commitment.problem import UnitCommitment
+from lapso_torch.operations.commitment.schedule import Schedule
 from lapso_torch.operations.dispatch import Dispatch
 from lapso_torch.operations.redispatch import Redispatch
 from lapso_torch.operations.scenarios import StochasticDispatch, load_scenarios

@@ -9,7 +9,7 @@ from lapso_torch.exact import MilpSettings
 from lapso_torch.exact.milp.problems import constrained
 from lapso_torch.exact.milp.rounding import solve_from_rounding
 from lapso_torch.exact.milp.settings import Clock
-from lapso_torch.operations.commitment import Schedule, UnitCommitment
+from lapso_torch.operations import Schedule, UnitCommitment
 from lapso_torch.operations.commitment.problem import check_unit_commitment
 from lapso_torch.stability.constraints import MARGIN, encode_assessor
 from lapso_torch.stability.reference import solve_with_gscr

@@ -12,7 +12,7 @@ from lapso_torch.exact import MilpReport, MilpStatus, solve_milp
 from lapso_torch.exact.milp.problems import constrained, restore
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid.tables import Flags, Floats
-from lapso_torch.operations.commitment import CommitmentProblem
+from lapso_torch.operations.commitment.schedule import CommitmentProblem
 from lapso_torch.stability.constraints import EncodedAssessor
 from lapso_torch.stability.cuts import Cuts
 from lapso_torch.stability.outer import OuterApproximation

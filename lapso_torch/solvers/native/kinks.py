@@ -1,6 +1,6 @@
 """At a kink of a QP, choosing the piece on which the equalities' right-hand sides rise.
 
-An LP's dual step does so as it flips bounds. A QP's may leave a variable free that has just come to its bound,
+An LP's dual step does so as it flips bounds. A QP's may leave a variable free that has just met its bound,
 and so give the gradient for one unit less: at night, one that asks for a higher forecast.
 """
 
