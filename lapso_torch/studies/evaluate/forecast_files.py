@@ -49,13 +49,15 @@ def _of_one_kind(
     forecasts: pd.DataFrame, path: Path, actual: pd.DataFrame, sources: pd.DataFrame
 ) -> dict[str, pd.Series]:
     own = {site: _find(forecasts, site) for site in actual}
-    if all(own.values()):
-        return {site: forecasts[label] for site, label in own.items()}
     shared = [_find(forecasts, source) for source in sources]
+    # A site's MW is a fixed multiple of its column, so the peaks give that multiple.
+    peaks = sources.max().to_numpy()
+    factors = np.divide(actual.max().to_numpy(), peaks, out=np.zeros(len(peaks)), where=peaks > 0)
+    if all(own.values()):
+        if shared == list(own.values()):
+            _warn_of_two_readings(path, shared, np.where(peaks > 0, factors, 1))
+        return {site: forecasts[label] for site, label in own.items()}
     if all(shared):
-        # A site's MW is a fixed multiple of its column, so the peaks give that multiple.
-        peaks = sources.max().to_numpy()
-        factors = np.divide(actual.max().to_numpy(), peaks, out=np.zeros(len(peaks)), where=peaks > 0)
         return {
             site: forecasts[label] * factor for site, label, factor in zip(own, shared, factors, strict=True)
         }
@@ -73,6 +75,17 @@ def _find(forecasts: pd.DataFrame, name: str) -> str | None:
     labels = {column_key(label): label for label in forecasts}
     keys = (column_key(name) + suffix for suffix in ("_forecast", DAY_AHEAD, ""))
     return next((labels[key] for key in keys if key in labels), None)
+
+
+def _warn_of_two_readings(path: Path, labels: list[str | None], factors: np.ndarray) -> None:
+    """A column named both after its site and after an actual series that the grid scales."""
+    for place in np.flatnonzero(~np.isclose(factors, 1))[:1]:
+        warnings.warn(
+            f"{labels[place]!r} in {path} is read as MW at the site, while the grid multiplies the actual "
+            f"series of that name by {factors[place]:.4g}. If the forecast is on that series' scale, "
+            "multiply it too, with `--read scale=FACTOR`.",
+            stacklevel=2,
+        )
 
 
 def _warn_of_units(forecast: pd.DataFrame, actual: pd.DataFrame, path: Path) -> None:
