@@ -65,6 +65,12 @@ def test_the_saving_that_the_paper_states_follows_from_its_table():
         (sco_scale, "stabilizes", {"ieee118.tiny.statuses": STOPPED, "ieee118.tiny.worst_gap": None}, None),
         (sco_scale, "stabilizes", {"ieee118.tiny.statuses": STOPPED, "ieee118.tiny.worst_gap": 0.5}, None),
         (sco_scale, "stabilizes", {"ieee118.tiny.statuses": STOPPED, "ieee118.tiny.worst_gap": 0.1}, True),
+        (
+            sco_scale,
+            "stabilizes",
+            {"ieee118.tiny": {"statuses": STOPPED, "worst_gap": 1, "stabilized": 0}},
+            False,
+        ),
         (sco_scale, "slow", {"ieee39.tiny.seconds": 0.1}, False),
         (sco_scale, "slow", {"ieee39.basic.statuses": STOPPED}, None),
         (sco_scale, "slow", {"ieee39.tiny.statuses": STOPPED}, True),

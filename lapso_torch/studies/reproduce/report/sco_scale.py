@@ -92,14 +92,15 @@ def _networks(grids: Rows) -> list[tuple[str, Rows]]:
     return [(grid, row) for grid, rows in grids.items() for name, row in rows.items() if name in NETWORKS]
 
 
-def _near_best(row: Rows) -> bool:
-    """A schedule far from the best, such as one with every unit on, is stable whatever the assessor."""
-    return solved(row) or (row["worst_gap"] is not None and row["worst_gap"] <= _WIDE_GAP)
+def _tests_the_assessor(row: Rows) -> bool:
+    """Unstable hours always count against an assessor. Stable ones may be owed to a far too dear schedule."""
+    near_best = solved(row) or (row["worst_gap"] is not None and row["worst_gap"] <= _WIDE_GAP)
+    return near_best or (row["stabilized"] is not None and row["stabilized"] <= _MOST)
 
 
 def _most_hours_stabilized(grids: Rows) -> Outcome:
     networks = _networks(grids)
-    judged = [(grid, row) for grid, row in networks if _near_best(row)]
+    judged = [(grid, row) for grid, row in networks if _tests_the_assessor(row)]
     rates = [(row["stabilized"], grid) for grid, row in judged if row["stabilized"] is not None]
     if not rates:
         return Outcome(None, "no unstable hour, or no solve came near its end")
