@@ -6,13 +6,13 @@ sco:
 obf_seeds: 2
 robust:
   solver: {time_limit: 25}
-sco_networks: [tiny, small, medium]  # to bound the large one takes a solve's whole limit
+sco_networks: [tiny, small]  # larger ones mostly stop at the limit
 sco_training_steps: 400
 sco_scale:
   days: [2020-04-12]
   # Random points around two solved days stand in for the paper's solved year.
   sampling: {seed_days: 2, seed_gap: 0.1, extra_seeds: 4000, label_margin: 0.4}
-  # A gap that most solves reach, so that the schedules do not depend on the machine's speed.
-  solver: {gap: 0.1, time_limit: 30}
+  # A gap that most solves reach, so that the schedules depend little on the machine's speed.
+  solver: {gap: 0.1, time_limit: 50}
 obf_scale:
   solver: {time_limit: 25}

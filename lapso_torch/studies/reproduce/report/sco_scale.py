@@ -41,8 +41,8 @@ _MOST = 0.87  # the paper's text says 92%, and its table goes down to 87.72%
 def section(*runs: Run) -> Iterator[str]:
     ours = _by_grid(runs)
     gaps = (
-        f"Our solves end at a gap of {100 * runs[0].config.solver.gap:g}%, and the paper's at 0.1% on other "
-        "hardware: compare the trends, not the times."
+        f"Our solves end at a gap of {100 * runs[0].config.solver.gap:g}%; the paper states only its 14-bus "
+        "gap, of 0.1%. Compare the trends, not the times."
     )
     yield paragraph(
         f"The paper solves five random days with Gurobi, for up to {paper.SCALE_TIME_LIMIT:,} s each, and "
