@@ -124,7 +124,7 @@ class Week:
 
     def _fit_robust(self, name: str, error: float) -> Results:
         study, (x, y) = self._study, self._data["in_sample"]
-        options: Results = self._options | {"jobs": study.config.jobs, "progress": self._show}
+        options: Results = self._options | {"jobs": study.config.jobs, "on_round": self._show}
         return self._fitted(name, fit_robust_head(study.abf.model, study.cost, x, y, error, **options))
 
     def _forecast(self, name: str, x: Tensor, y: Actuals) -> Tensor:
@@ -156,7 +156,7 @@ class Week:
     def _fit_commitment(self, span: Commitment) -> Results:
         study, days = self._study, {part: self._days(part, span) for part in PARTS}
         uc, jobs = UnitCommitment(study.grid, study.config.operation.line_limits), study.config.jobs
-        options: Results = self._options | {"jobs": jobs, "progress": self._show}
+        options: Results = self._options | {"jobs": jobs, "on_round": self._show}
         x, y = days["in_sample"]
         figures = self._fitted("uc", fit_commitment_head(study.abf.model, uc, x, y, **options))
         costs = {

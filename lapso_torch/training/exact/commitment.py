@@ -35,7 +35,7 @@ def fit_commitment_head(
     clamping: str = "start",
     settings: MilpSettings | None = None,
     jobs: int | None = 1,
-    progress: Callable[[Round], None] | None = None,
+    on_round: Callable[[Round], None] | None = None,
 ) -> HeadFit:
     """The head that minimizes the mean over days of `uc.realized_cost`, for a few short days.
 
@@ -52,7 +52,7 @@ def fit_commitment_head(
     actual = y.renewable.numpy(force=True).reshape(family.base.shape)
     space = HeadSpace(family, first, Frame(limits, (floor, ceiling), actual), clamping)
     objective = ThroughCommitment(uc, hourly, y, space.limits, checked_jobs(jobs))
-    return Search(space, objective, penalty, clock, progress).run()
+    return Search(space, objective, penalty, clock, on_round).run()
 
 
 def commitment_costs(uc: UnitCommitment, forecast: Any, y: Actuals, jobs: int | None = 1) -> np.ndarray:

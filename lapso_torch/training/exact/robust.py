@@ -37,12 +37,12 @@ def fit_robust_head(
     known: Mapping[str, Any] | None = None,
     settings: MilpSettings | None = None,
     jobs: int | None = 1,
-    progress: Callable[[Round], None] | None = None,
+    on_round: Callable[[Round], None] | None = None,
 ) -> HeadFit:
     """The head that minimizes the mean of `worst_case(loss, model(x), y, error).bound`.
 
     Each round solves a master program over the scenarios met so far, for a lower bound, and then each
-    sample's worst case for the master's head, for an upper bound and new scenarios. `progress` is called with
+    sample's worst case for the master's head, for an upper bound and new scenarios. `on_round` is called with
     each round's bounds, and the result keeps them as `.rounds`.
 
     `error`, `uncertain`, `method` and `jobs` are as for `worst_case`, the rest as for `fit_head`. The default
@@ -61,7 +61,7 @@ def fit_robust_head(
     space = head_space(
         family, chain, starting_point(family, start, x, extreme_cost, penalty), bounds, clamping
     )
-    return Search(space, Robust(adversary, space.limits), penalty, clock, progress).run()
+    return Search(space, Robust(adversary, space.limits), penalty, clock, on_round).run()
 
 
 class Robust(ClosedLoop):

@@ -52,10 +52,10 @@ class Search:
         objective: Objective,
         pull: Pull,
         clock: Clock,
-        progress: Callable[[Round], None] | None = None,
+        on_round: Callable[[Round], None] | None = None,
     ) -> None:
         self._space, self._objective, self._pull = space, objective, pull
-        self._clock, self._progress = clock, progress
+        self._clock, self._on_round = clock, on_round
         self._settings = solver_for(clock.settings, objective.is_quadratic or pull.is_quadratic)
         self._lower, self._tie_cost, self._binaries = -math.inf, 0.0, 0
         self._rounds: list[Round] = []
@@ -110,8 +110,8 @@ class Search:
             report, leaked = self._round(settings)
             upper = self._best.total
             self._rounds.append(Round(min(self._lower, upper), upper, cuts, self._clock.elapsed))
-            if self._progress:
-                self._progress(self._rounds[-1])
+            if self._on_round:
+                self._on_round(self._rounds[-1])
             if self._closed or self._clock.left <= 0 or report.status is not MilpStatus.OPTIMAL:
                 return
             if leaked and settings != strict(settings):

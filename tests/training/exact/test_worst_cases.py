@@ -126,7 +126,7 @@ def test_bounds_move_monotonically_and_meet_at_the_brute_force_optimum():
         bounds=(0, 20),
         known=known,
         settings=EXACT,
-        progress=seen.append,
+        on_round=seen.append,
     )
     lower, upper, cuts, _ = np.array(fit.rounds).T
     assert tuple(seen) == fit.rounds and len(seen) > 1 and lower[0] < upper[0] - 1e-2
