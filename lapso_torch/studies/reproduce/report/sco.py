@@ -30,8 +30,8 @@ def section(run: Run) -> Iterator[str]:
         "Assessors in unit commitment (Table III)",
         "Means a day. UR: days with an unstable hour. SR: unstable hours made stable. DR: stable hours made "
         "unstable. OR: stable hours that the assessor rejects. basic has no stability constraint; LgR is "
-        "logistic regression, and cLgR its conservative form; a network (NN) is named by its parameters. Rows "
-        "that the paper lacks are ours: exact enforces the true gSCR limit. We give no binary "
+        "logistic regression, and cLgR its conservative form; a network (NN) is named by its parameters. "
+        "Rows that the paper lacks are ours: exact enforces the true gSCR limit. We give no binary "
         "to a neuron whose sign the bounds settle.",
         ["Model", *(title for title, *_ in COLUMNS.values()), "Our solves"],
         [[name, *cells([*COLUMNS], row, paper.SCO.get(name, {})), solves(row)] for name, row in rows.items()],
