@@ -8,6 +8,8 @@ days: [2020-04-27]
 sampling:
   seed_days: 6
   seed_gap: 0.1
+  extra_seeds: 4000
+  label_margin: 0.4
 assessors:
   tiny: {hidden: [10, 10], weight_decay: 1.0e-4}
 solver:
