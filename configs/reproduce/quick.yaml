@@ -1,10 +1,11 @@
-# Every part at a size that two cores finish in about ten minutes. docs/reproduce.md lists the keys.
+# Every part at a size that two cores finish within 15 minutes. docs/reproduce.md lists the keys.
 sco:
-  days: 12
+  days: 8
   assessors: {ICNN: null}  # not in the paper, and the slowest to solve
   solver: {time_limit: 45}
-obf_seeds: 2
+obf_seeds: 1
 robust:
+  jobs: null
   solver: {time_limit: 25}
 sco_networks: [tiny, small]  # larger ones mostly stop at the limit
 sco_training_steps: 400
@@ -15,4 +16,5 @@ sco_scale:
   # A gap that most solves reach, so that the schedules depend little on the machine's speed.
   solver: {gap: 0.1, time_limit: 50}
 obf_scale:
+  jobs: null
   solver: {time_limit: 25}
