@@ -4,7 +4,6 @@ sco:
   days: all
 obf_seeds: 3
 robust:
-  jobs: null
   weeks: all
   solver: {time_limit: 3600}
 sco_scale:
@@ -12,6 +11,5 @@ sco_scale:
   sampling: {seed_days: 365, seed_gap: 0.1, extra_seeds: 0, label_margin: 0.05}
   solver: {gap: 0.001, time_limit: 3600}
 obf_scale:
-  jobs: null
   weeks: 5
   solver: {time_limit: 3600}

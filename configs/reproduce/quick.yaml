@@ -5,7 +5,6 @@ sco:
   solver: {time_limit: 45}
 obf_seeds: 1
 robust:
-  jobs: null
   solver: {time_limit: 25}
 sco_networks: [tiny, small]  # larger ones mostly stop at the limit
 sco_training_steps: 400
@@ -16,5 +15,4 @@ sco_scale:
   # A gap that most solves reach, so that the schedules depend little on the machine's speed.
   solver: {gap: 0.1, time_limit: 50}
 obf_scale:
-  jobs: null
   solver: {time_limit: 25}

@@ -167,6 +167,7 @@ def test_changes_reach_the_studies_and_keep_their_other_settings(profile):
     runs = load_config(ReproduceConfig, profile, ["sco_scale.solver.time_limit=7", "jobs=3"]).runs()
     assert len(runs) == 10
     assert runs["sco"].jobs == runs["robust"].jobs == 3
+    assert load_config(ReproduceConfig, profile).runs()["robust"].jobs is None
     assert runs["sco_scale/ieee57"].solver.time_limit == 7
     assert runs["sco_scale/ieee57"].gscr_limit == 5
     assert runs["sco"].assessors["NN161"].hidden == [10, 5]

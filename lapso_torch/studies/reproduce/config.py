@@ -69,7 +69,7 @@ class ReproduceConfig(StudyConfig):
                 f"data. For your own, use `lapso-torch {model.study}`."
             )
         tree = load_config(model, shipped).model_dump(mode="json") | replaced
-        if self.jobs and "jobs" in tree:
+        if "jobs" in tree:
             tree["jobs"] = self.jobs
         try:
             return load_config(model, _merged(tree, changes))
