@@ -9,6 +9,7 @@ import lapso_torch as lt
 from lapso_torch.diagnostics import alignment_matrix, gradient_alignment, sample_gradients
 from lapso_torch.errors import InputError
 from tests.diagnostics.loop import looped_cosines
+from tests.wired import Wired
 
 
 def squared(prediction, y):
@@ -17,17 +18,6 @@ def squared(prediction, y):
 
 def pinball(prediction, y):
     return torch.maximum(0.1 * (y - prediction), 0.9 * (prediction - y)).flatten(1).mean(1)
-
-
-class Wired(nn.Module):
-    """Layers, and a function that says how they are used."""
-
-    def __init__(self, wiring, *layers):
-        super().__init__()
-        self.wiring, self.layers = wiring, nn.ModuleList(layers)
-
-    def forward(self, x):
-        return self.wiring(x, *self.layers)
 
 
 def mlp(*middle):

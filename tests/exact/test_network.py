@@ -11,19 +11,9 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings, form_milp, solve_milp
 from lapso_torch.exact.network.bounds import bound_network
 from lapso_torch.exact.network.trace import trace_network
+from tests.wired import Wired
 
 METHODS = ["interval", "linear", "lp"]
-
-
-class Wired(nn.Module):
-    """forward(x) = wiring(x, *layers)."""
-
-    def __init__(self, wiring, *layers):
-        super().__init__()
-        self.wiring, self.layers = wiring, nn.ModuleList(layers)
-
-    def forward(self, x):
-        return self.wiring(x, *self.layers)
 
 
 def mlp(*widths, bias=True):

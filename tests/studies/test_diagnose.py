@@ -4,20 +4,16 @@ from pathlib import Path
 import pytest
 
 import lapso_torch as lt
-from lapso_torch.cli import main
 from lapso_torch.grid import save_grid
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.diagnose.config import DiagnoseConfig
 from lapso_torch.studies.results import read_results
 from lapso_torch.training import SquaredError, forecast_task, load_forecaster
+from tests.command import lapso
 from tests.diagnostics.loop import looped_cosines
 from tests.training.tables import history, mixed_grid
 
 STORED = Path(__file__).parent / "diagnosis_v1"
-
-
-def lapso(*words):
-    return main([str(word) for word in words])
 
 
 @pytest.fixture(scope="module")

@@ -8,20 +8,16 @@ import pandas as pd
 import pytest
 import torch
 
-from lapso_torch.cli import main
 from lapso_torch.grid import save_grid
 from lapso_torch.studies.config import load_config, shipped_configs
 from lapso_torch.studies.results import read_results
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.training import load_forecaster
+from tests.command import lapso
 from tests.training.tables import history, mixed_grid
 
 FIXTURES = Path(__file__).parents[1] / "training" / "fixtures"
 QUICK = ["abf.epochs=4", "obf.epochs=2"]
-
-
-def lapso(*words):
-    return main([str(word) for word in words])
 
 
 @pytest.fixture(scope="module")
