@@ -17,9 +17,9 @@ import numpy as np
 import scipy.io
 
 import lapso_torch as lt
+from lapso_torch.program.form import NO_LIMIT
 
 AGREEMENT = 1e-6  # of the objectives, relative
-NO_LIMIT = 1e19
 CLARABEL = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
@@ -36,8 +36,10 @@ def read_problem(path):
     x, P = cp.Variable(len(c)), data["P"]
     constraints = [data["A"] @ x == b] if len(b) else []
     for values, lower, upper in [(x, x_l, x_u)] + ([(data["G"] @ x, h_l, h_u)] if len(h_l) else []):
-        constraints += [values[k] >= lower[k] for k in [np.flatnonzero(lower > -NO_LIMIT)] if len(k)]
-        constraints += [values[k] <= upper[k] for k in [np.flatnonzero(upper < NO_LIMIT)] if len(k)]
+        if len(floored := np.flatnonzero(lower > -NO_LIMIT)):
+            constraints.append(values[floored] >= lower[floored])
+        if len(capped := np.flatnonzero(upper < NO_LIMIT)):
+            constraints.append(values[capped] <= upper[capped])
     curved = cp.quad_form(x, P, assume_PSD=True) / 2 if P.nnz else 0
     return cp.Problem(cp.Minimize(c @ x + curved), constraints)
 

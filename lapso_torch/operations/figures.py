@@ -86,7 +86,7 @@ _made: WeakKeyDictionary[Grid, dict[torch.device, Figures]] = WeakKeyDictionary(
 
 def figures_of(grid: Grid, device: torch.device) -> Figures:
     """Made once for each grid and device."""
-    by_device = _made.get(grid) or _made.setdefault(grid, {})
+    by_device = _made.setdefault(grid, {})
     if device not in by_device:
         by_device[device] = Figures(grid, device)
     return by_device[device]

@@ -18,6 +18,7 @@ from torch.autograd import Function
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.autograd import refusing_second_derivatives
 from lapso_torch.layers.layer import engine_of
+from lapso_torch.operations.arguments import reduced
 from lapso_torch.operations.dispatch import Dispatch
 from lapso_torch.operations.redispatch import Redispatch
 from lapso_torch.program.form import Block
@@ -124,8 +125,7 @@ class FusedChain:
         if result is None:
             raise _Declined
         cost, gradient = result
-        if reduction != "none":
-            cost = cost.mean() if reduction == "mean" else cost.sum()
+        cost = reduced(cost, reduction, masked=False)
         return cost if dtype is torch.float64 else cost.to(dtype), gradient
 
 

@@ -104,10 +104,9 @@ class Stage(ProblemLayer):
 
 def units_on(stage: Stage, inputs: Inputs | Flat, device: torch.device) -> Tensor:
     """The commitment that holds for a call: the one among its inputs, or else the stage's own."""
-    figures = figures_of(stage.grid, device)
     if "commitment" in inputs:
-        return inputs["commitment"] * figures.in_service
-    return figures.tensor(stage.commitment)
+        return inputs["commitment"] * figures_of(stage.grid, device).in_service
+    return torch.tensor(stage.commitment, device=device)
 
 
 def _checked_commitment(grid: Grid, commitment: ArrayLike | None, hours: tuple[int, ...]) -> np.ndarray:
