@@ -8,6 +8,7 @@ import lapso_torch as lt
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.presolve import presolve
 from lapso_torch.program.scaling import equilibrate, scaled
+from lapso_torch.program.sparse import with_int32_indices
 from lapso_torch.program.tape import Tape
 
 
@@ -36,7 +37,7 @@ def test_a_taped_solve_equals_the_dense_one(transposed):
     tape, rhs = Tape(40), rng.normal(size=9)
     result = tape.solve(splu(sp.csc_array(matrix)), tape.inputs(9), transposed=transposed)
     system = sp.csr_array(sp.eye_array(tape.size) - tape.matrix())
-    slots = spsolve_triangular(system, np.pad(rhs, (0, tape.size - 9)))
+    slots = spsolve_triangular(with_int32_indices(system), np.pad(rhs, (0, tape.size - 9)))
     np.testing.assert_allclose(
         result[:, : tape.size] @ slots, np.linalg.solve(matrix.T if transposed else matrix, rhs)
     )

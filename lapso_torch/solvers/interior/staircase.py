@@ -12,6 +12,8 @@ import torch
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 from torch import Tensor
 
+from lapso_torch.program.sparse import with_int32_indices
+
 _SMALLEST_BLOCK = 128  # rows; below this, another step of the block sweep costs more than it saves
 
 
@@ -44,8 +46,8 @@ def _row_groups(matrix: sp.csr_array) -> list[np.ndarray]:
     m = matrix.shape[0]
     if m <= _SMALLEST_BLOCK:
         return [np.arange(m)]
-    pattern = sp.csr_matrix(matrix != 0)
-    graph = sp.bmat([[None, pattern], [pattern.T, None]], format="csr", dtype=float)
+    pattern = matrix != 0
+    graph = with_int32_indices(sp.block_array([[None, pattern], [pattern.T, None]], dtype=float))
     component = connected_components(graph, directed=False)[1][:m]
     firsts = np.unique(component, return_index=True)[1]
     reached = (breadth_first_order(graph, first, return_predecessors=False) for first in firsts)

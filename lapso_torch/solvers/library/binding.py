@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.scaling import power_of_two, scaled
+from lapso_torch.program.sparse import with_int32_indices
 
 _SINGULAR_GROWTH = 1e11
 _DAMPING = 1e-6
@@ -54,7 +55,7 @@ class BindingSystem:
 
 
 def _regular_inverse(matrix: sp.csc_array) -> Callable[[np.ndarray], np.ndarray] | None:
-    if structural_rank(sp.csr_matrix(matrix)) < matrix.shape[0]:
+    if structural_rank(with_int32_indices(matrix)) < matrix.shape[0]:
         return None
     try:
         solve = splu(matrix).solve

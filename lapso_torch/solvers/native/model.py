@@ -7,9 +7,8 @@ from scipy.sparse.linalg import spsolve_triangular
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.parallel import merge_parallel_rows
 from lapso_torch.program.presolve import Presolved, Slots
-from lapso_torch.solvers.native.lanes import (
-    WIDTH,
-)
+from lapso_torch.program.sparse import with_int32_indices
+from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.state import Problem, State, compiled_problem, new_state
 from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors
 
@@ -156,7 +155,7 @@ def _fold_constants(presolved: Presolved, one: int) -> tuple[np.ndarray, np.ndar
     seeds = np.zeros((slots.end, 2))
     seeds[one] = 1
     seeds[:one, 0] = seeds[slots.point : slots.recovery, 0] = np.nan  # which reaches all that depends on them
-    marked, values = spsolve_triangular(sp.eye_array(slots.end, format="csr") - presolved.tape, seeds).T
+    marked, values = spsolve_triangular(with_int32_indices(sp.eye_array(slots.end) - presolved.tape), seeds).T
     return np.flatnonzero(np.isnan(marked) & (np.diff(presolved.tape.indptr) > 0)), values
 
 
@@ -166,7 +165,7 @@ def _influence(presolved: Presolved) -> np.ndarray:
     seed = np.zeros(slots.cost)
     seed[slots.limits :] = leans * (limits.side > 0)
     system = sp.eye_array(slots.cost) - presolved.tape[: slots.cost, : slots.cost].T
-    return np.abs(spsolve_triangular(sp.csr_array(system), seed, lower=False))
+    return np.abs(spsolve_triangular(with_int32_indices(system), seed, lower=False))
 
 
 def _rows(matrix: sp.csr_array, places: np.ndarray) -> Rows:
