@@ -1,26 +1,44 @@
 """What every grid satisfies, whatever it was read from. Errors count rows from 1, as case files do."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid.tables import KINDS, Branches, Buses, Flags, Generators, Renewables, Segments, Table
+from lapso_torch.grid.tables import (
+    KINDS,
+    Branches,
+    Buses,
+    Flags,
+    Generators,
+    Links,
+    Renewables,
+    Segments,
+    StorageUnits,
+    Table,
+)
 
-_MAY_BE_INFINITE = {"rating", "angle_min", "angle_max"}
+_MAY_BE_INFINITE = {"rating", "angle_min", "angle_max", "charge_max", "discharge_max"}
 _NOT_NEGATIVE = {
     *("c_shed", "profile_peak", "capacity", "c_curtail", "scale", "min_up", "min_down"),
     *("ramp_up", "ramp_down", "startup_ramp", "shutdown_ramp", "up_max", "down_max"),
     *("c_up", "c_down", "c_store"),
+    *("charge_max", "discharge_max", "level_min", "initial_level", "inflow", "c_cycle"),
+    *("fixed_loss", "c_flow"),
 }
 
 
 def refuse(wrong: Flags, label: Callable[[int], str], problem: str) -> None:
     """Raise for the first row at which `wrong` holds, named by `label`."""
-    rows = np.flatnonzero(wrong)
-    if rows.size:
-        others = f" (and {rows.size - 1} more)" if rows.size > 1 else ""
-        raise InputError(f"{label(int(rows[0]))}{others} {problem}")
+    if np.any(wrong):
+        raise InputError(f"{first_of(wrong, label)} {problem}")
+
+
+def first_of(chosen: Flags, label: Callable[[int], str]) -> str:
+    """The label of the first chosen row, and how many others there are."""
+    rows = np.flatnonzero(chosen)
+    return label(int(rows[0])) + (f" (and {rows.size - 1} more)" if rows.size > 1 else "")
 
 
 def _check_numbers(table: Table, label: Callable[[int], str]) -> None:
@@ -30,11 +48,18 @@ def _check_numbers(table: Table, label: Callable[[int], str]) -> None:
             refuse(wrong, label, f"has a missing or infinite {name}. Give it a number.")
         if name in _NOT_NEGATIVE:
             refuse(values < 0, label, f"has a negative {name}. It must be 0 or more.")
+        if name.endswith("efficiency"):
+            remedy = "Give the share of the energy that is kept, such as 0.95."
+            refuse((values <= 0) | (values > 1), label, f"has its {name} outside (0, 1]. {remedy}")
 
 
 def _check_positions(positions: np.ndarray, rows: int, noun: str, target: str) -> None:
     outside = (positions < 0) | (positions >= rows)
-    refuse(outside, lambda row: f"{noun} row {row + 1}", f"points outside the {rows} {target}.")
+    refuse(
+        outside,
+        lambda row: f"{noun} row {row + 1}",
+        f"points outside the {rows} {target}. Give a row position from 0 to {rows - 1}, not a label.",
+    )
 
 
 def check_buses(buses: Buses) -> None:
@@ -100,3 +125,62 @@ def check_renewables(renewables: Renewables, buses: Buses) -> None:
     _check_numbers(renewables, label)
     refuse(~np.isin(renewables.kind, KINDS), label, "must be of kind 'solar' or 'wind'.")
     refuse(~buses.in_service[renewables.bus], label, "is at a bus out of service. Move or remove it.")
+
+
+def check_storage(storage: StorageUnits, buses: Buses) -> None:
+    def label(row: int) -> str:
+        return f"Storage row {row + 1} (at bus {buses.number[storage.bus[row]]})"
+
+    _check_positions(storage.bus, len(buses), "Storage", "buses")
+    _check_numbers(storage, label)
+    stranded = storage.in_service & ~buses.in_service[storage.bus]
+    refuse(stranded, label, "is in service, but its bus is not. Move it, or set its in_service to False.")
+    refuse(
+        (storage.standing_loss < 0) | (storage.standing_loss > 1),
+        label,
+        "has a standing_loss outside [0, 1]. Give the share of the level that is lost in an hour.",
+    )
+    too_high = "above its capacity. Both are in MWh: lower the level, or raise the capacity."
+    refuse(storage.level_min > storage.capacity, label, f"has a level_min {too_high}")
+    given = ~storage.cyclic
+    refuse(given & (storage.initial_level > storage.capacity), label, f"has an initial_level {too_high}")
+    refuse(
+        given & (storage.initial_level < storage.level_min),
+        label,
+        "has an initial_level below its level_min. Raise the initial_level, or make the unit cyclic.",
+    )
+    refill = storage.charge_efficiency * storage.charge_max + storage.inflow
+    refuse(
+        storage.in_service & storage.cyclic & (storage.standing_loss * storage.level_min > refill),
+        label,
+        "loses more at its level_min than it can take in. Lower the level_min, or raise the charge_max.",
+    )
+
+
+def check_links(links: Links, buses: Buses) -> None:
+    def label(row: int) -> str:
+        ends = buses.number[[links.from_bus[row], links.to_bus[row]]]
+        return f"Link row {row + 1} (bus {ends[0]} to {ends[1]})"
+
+    _check_positions(links.from_bus, len(buses), "Link", "buses")
+    _check_positions(links.to_bus, len(buses), "Link", "buses")
+    _check_numbers(links, label)
+    live = links.in_service
+    refuse(
+        live & ~(buses.in_service[links.from_bus] & buses.in_service[links.to_bus]),
+        label,
+        "is in service, but ends at a bus that is not. Move it, or set its in_service to False.",
+    )
+    refuse(live & (links.from_bus == links.to_bus), label, "ends where it starts. Give it two buses.")
+    refuse(links.flow_min > links.flow_max, label, "has flow_min above flow_max. Lower the flow_min.")
+    gains = {
+        "has losses, and so gains energy": links.efficiency < 1,
+        "has a cost, and so earns money": links.c_flow > 0,
+    }
+    for gain, applies in gains.items():
+        if (wrong := live & applies & (links.flow_min < 0)).any():
+            warnings.warn(
+                f"{first_of(wrong, label)} {gain} when it runs in reverse, which its negative flow_min "
+                "allows. Use two one-way links instead, each with a flow_min of 0.",
+                stacklevel=2,
+            )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,6 +83,30 @@ DEFAULTS = {
     "min_down": Default("generators", "1 hour", lambda s: 1),
     "c_curtail": _typical_price("renewables", 1),
 }
+
+
+def filled_storage(stated: Columns) -> Columns:
+    """The storage columns with a default in place of each NaN: no loss, no cost and no free energy."""
+    charge, discharge = stated["charge_max"], stated["discharge_max"]
+    power = _or(charge, _or(discharge, stated["capacity"]))
+    defaults = {
+        **dict.fromkeys(("in_service", "charge_efficiency", "discharge_efficiency"), 1),
+        **dict.fromkeys(("level_min", "standing_loss", "inflow", "c_cycle"), 0),
+        **dict.fromkeys(("charge_max", "discharge_max"), power),
+        "initial_level": _or(stated["level_min"], 0),
+        "cyclic": np.isnan(stated["initial_level"]),
+    }
+    return stated | {name: _or(stated[name], value) for name, value in defaults.items()}
+
+
+def filled_links(stated: Columns) -> Columns:
+    """The link columns with a default in place of each NaN: one way, with no loss and no cost."""
+    defaults = {"in_service": 1, "flow_min": 0, "efficiency": 1, "fixed_loss": 0, "c_flow": 0}
+    return stated | {name: _or(stated[name], value) for name, value in defaults.items()}
+
+
+def _or(stated: np.ndarray, otherwise: Any) -> np.ndarray:
+    return np.where(np.isnan(stated), otherwise, stated)
 
 
 def fill_profiles(buses: Columns, renewables: Columns) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lapso_torch.grid.costs import linear_costs
-from lapso_torch.grid.defaults import DEFAULTS, Scales, fill_profiles
+from lapso_torch.grid.defaults import DEFAULTS, Scales, fill_profiles, filled_links, filled_storage
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.tables import TABLES, Columns
 
@@ -37,11 +37,12 @@ class Draft:
     def filled(self) -> dict[str, Columns]:
         """The tables with a default in place of each NaN."""
         tables = {table: dict(columns) for table, columns in self.tables.items()}
-        buses, generators, branches = tables["buses"], tables["generators"], tables["branches"]
-        live = buses["in_service"] > 0
-        generators["in_service"] = (generators["in_service"] > 0) & live[generators["bus"]]
-        branches["in_service"] = (branches["in_service"] > 0) & live[branches["from_bus"]]
-        branches["in_service"] &= live[branches["to_bus"]]
+        tables |= {"storage": filled_storage(tables["storage"]), "links": filled_links(tables["links"])}
+        buses, generators = tables["buses"], tables["generators"]
+        for table in ("generators", "branches", "storage", "links"):
+            columns = tables[table]
+            for end in columns.keys() & {"bus", "from_bus", "to_bus"}:
+                columns["in_service"] = (columns["in_service"] > 0) & (buses["in_service"] > 0)[columns[end]]
         fill_profiles(buses, tables["renewables"])
         scales = self._scales(generators)
         for name, default in DEFAULTS.items():
@@ -82,8 +83,3 @@ def blank_columns(table: str, rows: int) -> Columns:
     if not rows:
         return {name: values.astype(TABLES[table].dtypes()[name]) for name, values in columns.items()}
     return columns
-
-
-def stacked(parts: list[Columns]) -> Columns:
-    """The rows of several tables with the same columns, one below another."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

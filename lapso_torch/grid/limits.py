@@ -8,6 +8,8 @@ MAX_ROWS = {
     "generators": 50_000,
     "segments": 1_000_000,
     "renewables": 50_000,
+    "storage": 50_000,
+    "links": 50_000,
 }
 MAX_MATRIX_ENTRIES = 20_000_000
 MAX_DRAWN_BUSES = 3_000
@@ -17,4 +19,5 @@ MAX_PTDF_ENTRIES = 250_000_000
 def check_rows(table: str, rows: int) -> None:
     """Refuse a table with more rows than its limit."""
     if rows > MAX_ROWS[table]:
-        raise InputError(f"{rows:,} {table} is past the limit of {MAX_ROWS[table]:,}. Reduce the grid first.")
+        noun = "storage units" if table == "storage" else table
+        raise InputError(f"{rows:,} {noun} is past the limit of {MAX_ROWS[table]:,}. Reduce the grid first.")

@@ -1,6 +1,7 @@
 """`Grid`: the data of a power system, with no formulation in it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +10,21 @@ from numpy.typing import ArrayLike
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import checks
+from lapso_torch.grid.defaults import filled_links, filled_storage
 from lapso_torch.grid.limits import check_rows
 from lapso_torch.grid.tables import (
     TABLES,
     Branches,
     Buses,
+    Columns,
     Generators,
+    Links,
     Loads,
     Renewables,
     Segments,
+    StorageUnits,
     numbered_repeats,
+    stacked,
 )
 
 if TYPE_CHECKING:
@@ -27,7 +33,10 @@ if TYPE_CHECKING:
     from lapso_torch.grid.network import Network
 
 FORMAT = "lapso-torch grid"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# The tables of each version of the format. A grid is stored in the oldest version that holds it, so that
+# older releases read it and the digests by which runs are resumed stay the same.
+STORED_TABLES = {1: ("buses", "branches", "generators", "segments", "renewables"), 2: tuple(TABLES)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +56,8 @@ class Grid:
     renewables: Renewables
     defaults: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    storage: StorageUnits = field(default_factory=StorageUnits.empty)
+    links: Links = field(default_factory=Links.empty)
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:
@@ -57,11 +68,16 @@ class Grid:
         checks.check_branches(self.branches, self.buses)
         checks.check_generators(self.generators, self.segments, self.buses)
         checks.check_renewables(self.renewables, self.buses)
+        checks.check_storage(self.storage, self.buses)
+        checks.check_links(self.links, self.buses)
 
     def __repr__(self) -> str:
+        optional = {"storage units": len(self.storage), "links": len(self.links)}
+        more = "".join(f", {count} {noun}" for noun, count in optional.items() if count)
         return (
             f"<Grid {self.name!r}: {len(self.buses)} buses, {len(self.branches)} branches, "
-            f"{len(self.generators)} generators, {len(self.loads)} loads, {len(self.renewables)} renewables>"
+            f"{len(self.generators)} generators, {len(self.loads)} loads, "
+            f"{len(self.renewables)} renewables{more}>"
         )
 
     @cached_property
@@ -117,30 +133,90 @@ class Grid:
         """A copy with columns of `renewables` replaced, each by one value or one a row."""
         return self._with("renewables", columns)
 
+    def with_storage(self, **columns: ArrayLike) -> "Grid":
+        """A copy with columns of `storage` replaced, each by one value or one a row."""
+        return self._with("storage", columns)
+
+    def with_links(self, **columns: ArrayLike) -> "Grid":
+        """A copy with columns of `links` replaced, each by one value or one a row."""
+        return self._with("links", columns)
+
+    def add_storage(self, *, bus: ArrayLike, capacity: ArrayLike, **columns: ArrayLike) -> "Grid":
+        """Append storage units. Each argument is one value, or one for each new unit.
+
+        Args:
+            bus: row positions in `buses`, not bus numbers.
+            capacity: the most energy that a unit holds, in MWh.
+            **columns: other columns of `storage`. By default a unit has no losses, inflow or cost, and is
+                cyclic unless it has an `initial_level`. One of `charge_max` and `discharge_max` (MW) stands
+                for both; with neither, both are the capacity in one hour.
+
+        Returns:
+            A checked copy of the grid, with the new units after those that it had.
+
+        Raises:
+            InputError: for an unknown column or an impossible figure, with its row.
+        """
+        return self._add("storage", {"bus": bus, "capacity": capacity, **columns}, filled_storage)
+
+    def add_links(
+        self, *, from_bus: ArrayLike, to_bus: ArrayLike, flow_max: ArrayLike, **columns: ArrayLike
+    ) -> "Grid":
+        """Append links, such as HVDC lines. Each argument is one value, or one for each new link.
+
+        Args:
+            from_bus: row positions in `buses`, not bus numbers.
+            to_bus: likewise.
+            flow_max: the most MW that may leave `from_bus`.
+            **columns: other columns of `links`. By default a link runs one way, with no loss or cost. A
+                negative `flow_min` lets it run both ways; with losses or a cost, add one link each way.
+
+        Returns:
+            A checked copy of the grid, with the new links after those that it had.
+
+        Raises:
+            InputError: for an unknown column or an impossible figure, with its row.
+        """
+        ends = {"from_bus": from_bus, "to_bus": to_bus}
+        return self._add("links", {**ends, "flow_max": flow_max, **columns}, filled_links)
+
+    def _add(self, table: str, given: dict[str, ArrayLike], fill: Callable[[Columns], Columns]) -> "Grid":
+        rows = fill(TABLES[table].as_numbers(given))
+        changes: dict[str, Any] = {table: TABLES[table](**stacked([getattr(self, table).columns(), rows]))}
+        return replace(self, **changes)
+
     def scale_renewables(self, factor: float) -> "Grid":
         """A copy in which every plant's capacity, and so its profile, is `factor` times as large."""
         plants = self.renewables
         return self.with_renewables(capacity=plants.capacity * factor, scale=plants.scale * factor)
 
     def _with(self, table: str, columns: dict[str, ArrayLike]) -> "Grid":
+        if table in ("storage", "links") and not len(getattr(self, table)):
+            raise InputError(f"The grid has no {table} to change. Use `add_{table}` to give it some.")
         changes = {table: getattr(self, table).with_columns(**columns)}
         return replace(self, defaults=tuple(name for name in self.defaults if name not in columns), **changes)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists, numbers and strings, fit for JSON or a checkpoint. `load_grid` reads it."""
+        version = stored_version(self)
         tables = {
             table: {name: _plain(values) for name, values in getattr(self, table).columns().items()}
-            for table in TABLES
+            for table in STORED_TABLES[version]
         }
         return {
             "format": FORMAT,
-            "version": FORMAT_VERSION,
+            "version": version,
             "name": self.name,
             "base_mva": float(self.base_mva),
             "defaults": list(self.defaults),
             "notes": list(self.notes),
             **tables,
         }
+
+
+def stored_version(grid: Grid) -> int:
+    """The oldest version of the format that holds all of `grid`."""
+    return 2 if len(grid.storage) or len(grid.links) else 1
 
 
 def _plain(values: np.ndarray) -> list[Any]:

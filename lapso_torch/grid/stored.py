@@ -9,7 +9,7 @@ from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.formats.limits import read_bytes
 from lapso_torch.formats.text import source_text
 from lapso_torch.formats.versions import check_version
-from lapso_torch.grid.model import FORMAT, FORMAT_VERSION, Grid
+from lapso_torch.grid.model import FORMAT, FORMAT_VERSION, STORED_TABLES, Grid
 from lapso_torch.grid.tables import TABLES, Table
 
 
@@ -18,8 +18,10 @@ def grid_from_dict(stored: Mapping[str, Any]) -> Grid:
     if stored.get("format") != FORMAT:
         raise InputError(f"This is not a saved grid: its format is {stored.get('format')!r}, not {FORMAT!r}.")
     check_version(stored.get("version"), FORMAT_VERSION, "The grid")
+    required = STORED_TABLES[int(float(stored["version"]))]
     try:
-        tables: dict[str, Any] = {name: _table(name, stored[name]) for name in TABLES}
+        names = [name for name in TABLES if name in required or name in stored]
+        tables: dict[str, Any] = {name: _table(name, stored[name]) for name in names}
         defaults, notes = (tuple(map(str, stored[key])) for key in ("defaults", "notes"))
         name, base_mva = str(stored["name"]), float(stored["base_mva"])
     except KeyError as error:

@@ -4,6 +4,7 @@ Units are MW, hours and cost per MWh. Every `bus` field is a row position in `gr
 """
 
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -29,11 +30,11 @@ class Table:
     def __post_init__(self) -> None:
         rows = np.size(getattr(self, fields(self)[0].name))
         for name, dtype in self.dtypes().items():
-            object.__setattr__(self, name, self._column(name, dtype, rows))
+            object.__setattr__(self, name, self._column(name, getattr(self, name), dtype, rows))
 
-    def _column(self, name: str, dtype: type, rows: int) -> NDArray[Any]:
-        label = f"{type(self).__name__.lower()}.{name}"
-        given = getattr(self, name)
+    @classmethod
+    def _column(cls, name: str, given: ArrayLike, dtype: type, rows: int) -> NDArray[Any]:
+        label = f"{cls._title()}.{name}"
         try:
             values: NDArray[Any] = np.asarray(given, dtype=np.str_ if dtype is np.str_ else np.float64)
         except (TypeError, ValueError) as error:
@@ -50,6 +51,16 @@ class Table:
         return len(getattr(self, fields(self)[0].name))
 
     @classmethod
+    def _title(cls) -> str:
+        """The table's name as an attribute of a grid."""
+        return cls.__name__.lower().removesuffix("units")
+
+    @classmethod
+    def empty(cls) -> Self:
+        """The table with no rows."""
+        return cls(**dict.fromkeys(cls.dtypes(), ()))
+
+    @classmethod
     def dtypes(cls) -> dict[str, type]:
         """The numpy type of each column, by name."""
         return {field.name: _DTYPES[field.type] for field in fields(cls)}
@@ -60,10 +71,20 @@ class Table:
 
     def with_columns(self, **columns: ArrayLike) -> Self:
         """A copy with some columns replaced."""
-        known = self.dtypes()
-        for name in columns.keys() - known.keys():
-            raise InputError(unknown_name(f"column of {type(self).__name__.lower()}", name, known))
+        self._check_names(columns)
         return replace(self, **columns)
+
+    @classmethod
+    def as_numbers(cls, columns: Mapping[str, ArrayLike]) -> Columns:
+        """Every column as floats of one length, with NaN in those that `columns` leaves out."""
+        cls._check_names(columns)
+        rows = next((size for size in map(np.size, columns.values()) if size != 1), 1)
+        return {name: cls._column(name, columns.get(name, np.nan), np.float64, rows) for name in cls.dtypes()}
+
+    @classmethod
+    def _check_names(cls, names: Iterable[str]) -> None:
+        for name in set(names) - cls.dtypes().keys():
+            raise InputError(unknown_name(f"column of {cls._title()}", name, cls.dtypes()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +167,45 @@ class Renewables(Table):
 
 
 @dataclass(frozen=True, eq=False)
+class StorageUnits(Table):
+    """Batteries, pumped storage and reservoirs. From one hour to the next, the level in MWh becomes
+
+    (1 − standing_loss)·level + charge_efficiency·charge − discharge / discharge_efficiency + inflow − spill
+    """
+
+    bus: Ints
+    in_service: Flags
+    charge_max: Floats  # MW drawn from the bus; inf when unlimited
+    discharge_max: Floats  # MW given to the bus; inf when unlimited
+    capacity: Floats  # MWh
+    level_min: Floats  # MWh
+    initial_level: Floats  # MWh before the first hour
+    cyclic: Flags  # the level ends where it began, and `initial_level` is unused
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
+    standing_loss: Floats  # share of the level that is lost in an hour
+    inflow: Floats  # MW into the level, which may be spilled
+    c_cycle: Floats  # cost per MWh discharged
+
+
+@dataclass(frozen=True, eq=False)
+class Links(Table):
+    """Controllable flows, such as HVDC lines.
+
+    `flow` MW leave `from_bus`, and `to_bus` receives efficiency·flow − fixed_loss, as in MATPOWER and PyPSA.
+    """
+
+    from_bus: Ints
+    to_bus: Ints
+    in_service: Flags
+    flow_min: Floats  # negative if the link can run in reverse
+    flow_max: Floats
+    efficiency: Floats
+    fixed_loss: Floats  # MW, whatever the flow
+    c_flow: Floats  # cost per MWh of flow
+
+
+@dataclass(frozen=True, eq=False)
 class Loads(Table):
     """The buses in service with positive demand, in bus order."""
 
@@ -161,7 +221,14 @@ TABLES: dict[str, type[Table]] = {
     "generators": Generators,
     "segments": Segments,
     "renewables": Renewables,
+    "storage": StorageUnits,
+    "links": Links,
 }
+
+
+def stacked(parts: list[Columns]) -> Columns:
+    """The rows of several tables with the same columns, one below another."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def numbered_repeats(names: list[str]) -> list[str]:

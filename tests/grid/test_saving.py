@@ -45,11 +45,11 @@ def test_files_of_format_1_still_open(name):
 
 def test_a_newer_format_is_refused(tmp_path):
     book = load_workbook(FIXTURES / "grid_v1.xlsx")
-    book["info"]["B2"] = 2
+    book["info"]["B2"] = 3
     book.save(tmp_path / "new.xlsx")
-    stored = load_grid("ieee14").to_dict() | {"version": 2}
-    for source in (tmp_path / "new.xlsx", stored, {"base": "case9", "version": 2, "new_key": 1}):
-        with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+    stored = load_grid("ieee14").to_dict() | {"version": 3}
+    for source in (tmp_path / "new.xlsx", stored, {"base": "case9", "version": 3, "new_key": 1}):
+        with pytest.raises(InputError, match=r"version 3.*Upgrade"):
             load_grid(source)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.checks import refuse
-from lapso_torch.grid.draft import Draft, blank_columns, stacked
+from lapso_torch.grid.draft import Draft, blank_columns
 from lapso_torch.grid.limits import check_rows
 from lapso_torch.grid.matpower.gencost import read_gencost
-from lapso_torch.grid.tables import KINDS, Columns, Floats
+from lapso_torch.grid.tables import KINDS, Columns, Floats, stacked
 
 # The position in MATPOWER's tables of each column that a DC model reads.
 POSITIONS = {
@@ -121,6 +121,8 @@ def draft_from_sheets(
         "generators": generators,
         "segments": segments,
         "renewables": stacked([blank_columns("renewables", 0), *plants]),
+        "storage": blank_columns("storage", 0),
+        "links": blank_columns("links", 0),
     }
     return Draft(name, base_mva, tables, notes)
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.assign import assign_profiles, rescaled_to
-from lapso_torch.grid.draft import Draft, stacked
+from lapso_torch.grid.draft import Draft
 from lapso_torch.grid.matpower.case import plant_columns
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.recipes.ratings import simulated_ratings
 from lapso_torch.grid.recipes.rules import apply_rules, uniform_draws
 from lapso_torch.grid.recipes.schema import Plants, Recipe, Rule
-from lapso_torch.grid.tables import KINDS
+from lapso_torch.grid.tables import KINDS, stacked
 
 
 def build_testbed(recipe: Recipe, draft: Draft, folder: Path) -> Grid:

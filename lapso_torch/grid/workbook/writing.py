@@ -10,7 +10,7 @@ from openpyxl.styles import Font
 from openpyxl.worksheet.worksheet import Worksheet
 
 from lapso_torch.grid.matpower.case import ISOLATED, REFERENCE
-from lapso_torch.grid.model import FORMAT, FORMAT_VERSION, Grid
+from lapso_torch.grid.model import FORMAT, Grid, stored_version
 from lapso_torch.grid.tables import KINDS, Columns
 
 
@@ -24,7 +24,7 @@ def write_workbook(grid: Grid, path: Path) -> None:
         for cell in sheet[1]:
             cell.font = Font(bold=True)
             sheet.column_dimensions[cell.column_letter].width = max(len(cell.value) + 3, 12)
-    info = [("format", FORMAT), ("format_version", FORMAT_VERSION), ("name", grid.name)]
+    info = [("format", FORMAT), ("format_version", stored_version(grid)), ("name", grid.name)]
     notes = [("note", text) for text in grid.notes]
     _fill(
         book.create_sheet("info"), [*info, ("base_mva", grid.base_mva), ("default", *grid.defaults), *notes]
