@@ -6,10 +6,29 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
+from torch.autograd import forward_ad
+from torch.nn.modules import module as torch_module
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 in_torch_func = torch._C._are_functorch_transforms_active  # noqa: SLF001
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may carry tangents of `torch.autograd.forward_ad`."""
+    return forward_ad._current_level >= 0  # noqa: SLF001
+
+
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether calling `module` runs a hook: one of its own, or one on all modules."""
+    own = module.__dict__
+    return bool(
+        own["_forward_hooks"]
+        or own["_forward_pre_hooks"]
+        or own["_backward_hooks"]
+        or own["_backward_pre_hooks"]
+        or torch_module._has_any_global_hook()  # noqa: SLF001
+    )
 
 
 def run_eagerly(method: _Method) -> _Method:

@@ -10,6 +10,8 @@ from torch import Tensor
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.program.form import Signature
 
+Inputs = dict[str, Any]
+
 _CPU = torch.device("cpu")
 
 

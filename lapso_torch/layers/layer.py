@@ -1,5 +1,7 @@
 """`ProblemLayer`: a parametrized cvxpy problem as an `nn.Module`."""
 
+from collections.abc import Collection
+from contextvars import ContextVar
 from typing import Any
 
 import cvxpy as cp
@@ -7,14 +9,19 @@ import torch
 from torch import nn
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.layers.engine import Engine, Inputs
+from lapso_torch.layers.autograd import solve
+from lapso_torch.layers.failures import Solver
 from lapso_torch.layers.flat import Flat
-from lapso_torch.layers.inputs import result_type
+from lapso_torch.layers.inputs import Inputs, flatten, result_type
 from lapso_torch.layers.solution import Solution
-from lapso_torch.modes import run_eagerly
+from lapso_torch.modes import has_hooks, run_eagerly
 from lapso_torch.solvers.select import CompiledProblem
 
 _POLICIES = ("raise", "mask")
+# What a chain tells the layer that it is calling, past any hook or overridden `forward`.
+_chained: ContextVar[tuple["ProblemLayer | None", Collection[str]]] = ContextVar(
+    "chained", default=(None, ())
+)
 
 
 class ProblemLayer(nn.Module):
@@ -30,10 +37,8 @@ class ProblemLayer(nn.Module):
     Call it with one tensor for each parameter, by name, each with an optional leading batch axis.
     """
 
-    # What a subclass may change; see `Engine`.
-    _hint = ""
-    _periods: tuple[int, ...] = ()
-    _takes: tuple[str, ...] | None = None
+    _hint = ""  # what else makes this kind of layer fail
+    _periods: tuple[int, ...] = ()  # an axis of independent copies of the problem within each sample
 
     def __init__(
         self, problem: cp.Problem, backend: str = "auto", *, on_failure: str = "raise", smoothing: float = 0.0
@@ -41,52 +46,83 @@ class ProblemLayer(nn.Module):
         super().__init__()
         if on_failure not in _POLICIES:
             raise InputError(unknown_name("on_failure policy", on_failure, _POLICIES))
-        compiled = CompiledProblem(problem, backend)
+        self._compiled = CompiledProblem(problem, backend)
         if smoothing != 0:
-            compiled.smoothed(torch.device("cpu"), smoothing)  # refuse now what cannot be smoothed
-        self._engine = Engine(
-            compiled,
-            takes=self._takes or tuple(compiled.signature.parameters),
-            periods=self._periods,
-            mask=on_failure == "mask",
-            smoothing=smoothing,
-            label=type(self).__name__,
-            hint=self._hint,
-            prepare=self._prepare,
-            present=self._present,
-        )
+            self._compiled.smoothed(torch.device("cpu"), smoothing)  # refuse now what cannot be smoothed
+        self._masks_failures, self._smoothing = on_failure == "mask", smoothing
+        self._input_names = tuple(self._compiled.signature.parameters)
 
     @property
     def problem(self) -> cp.Problem:
-        return self._engine.compiled.problem
+        return self._compiled.problem
 
     @property
     def backend(self) -> str:
         """The back end that CPU inputs go to. Printing the layer says why."""
-        return self._engine.compiled.choice(torch.device("cpu"))[0]
+        return self._compiled.choice(torch.device("cpu"))[0]
 
     @run_eagerly
     def forward(self, /, *unnamed: Any, **inputs: Any) -> Solution:
         if unnamed:
-            names = ", ".join(f"{name}=..." for name in self._engine.compiled.signature.parameters)
+            names = ", ".join(f"{name}=..." for name in self._compiled.signature.parameters)
             raise InputError(f"Pass each input by its name: layer({names}).")
         dtype, device = result_type(inputs.values())
-        return self._present(self._engine.solve(inputs, device), dtype)
+        layer, masked = _chained.get()
+        if layer is self:
+            return self._present(self._solve_batch(inputs, device, masked), torch.float64)
+        return self._present(self._solve_batch(inputs, device, ()), dtype)
 
     def extra_repr(self) -> str:
-        name, reason = self._engine.compiled.choice(torch.device("cpu"))
+        name, reason = self._compiled.choice(torch.device("cpu"))
         shapes = ", ".join(
-            f"{key}: {block.shape}" for key, block in self._engine.compiled.signature.parameters.items()
+            f"{key}: {block.shape}" for key, block in self._compiled.signature.parameters.items()
         )
         return f"{shapes}; backend={name!r}, as {reason}"
 
+    def _call_in_chain(self, inputs: Inputs, masked: Collection[str] = ()) -> Solution:
+        """Call the module, hooks and all, for results in float64.
+
+        `masked` names the inputs in which NaN marks a sample that an earlier layer masked.
+        """
+        token = _chained.set((self, masked))
+        try:
+            solution = self(**inputs)
+        finally:
+            _chained.reset(token)
+        if not isinstance(solution, Solution):
+            raise InputError(
+                f"{type(self).__name__} returned a {type(solution).__name__}, but a chain needs a Solution. "
+                "Have its forward and its hooks return the layer's solution, and change the inputs instead."
+            )
+        return solution
+
+    def _only_solves(self) -> bool:
+        """Whether a call does nothing but solve the problem, so that a chain may bypass it."""
+        kind = type(self)
+        overridden = kind.forward is not _FORWARD or kind.__call__ is not nn.Module.__call__
+        return not (overridden or "forward" in self.__dict__ or has_hooks(self))
+
+    def _solve_batch(self, inputs: Inputs, device: torch.device, masked: Collection[str]) -> Flat:
+        compiled, inputs = self._prepare(inputs, device)
+        signature, periods = compiled.signature, self._periods[0] if self._periods else 1
+        theta, batch = flatten(signature, inputs, self._periods, device)
+        inherited = [signature.parameters[name].span for name in masked if name in signature.parameters]
+        smoothed = compiled.smoothed(device, self._smoothing) if self._smoothing else None
+        backend, label = compiled.backend(device), type(self).__name__
+        solver = Solver(backend, smoothed, self._masks_failures, label, self._hint, periods, inherited)
+        primal, dual, objective, status = solve(theta, solver)
+        if self._masks_failures and periods > 1:  # a sample fails as a whole
+            failed = status.view(-1, periods).any(1).repeat_interleave(periods)
+            primal, dual = (part.masked_fill(failed[:, None], torch.nan) for part in (primal, dual))
+            objective = objective.masked_fill(failed, torch.nan)
+        return Flat(compiled, theta, primal, dual, objective, status, batch, self._periods)
+
     def _prepare(self, inputs: Inputs, device: torch.device) -> tuple[CompiledProblem, Inputs]:
         """The problem that these inputs are for, and all of its parameters."""
-        return self._engine.compiled, inputs
+        return self._compiled, inputs
 
     def _present(self, flat: Flat, dtype: torch.dtype) -> Solution:
         return Solution(flat, dtype)
 
 
-def engine_of(layer: ProblemLayer) -> Engine:
-    return layer._engine  # noqa: SLF001
+_FORWARD = ProblemLayer.forward

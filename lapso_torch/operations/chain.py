@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.layers import ProblemLayer, Solution
-from lapso_torch.modes import in_torch_func, run_eagerly
+from lapso_torch.modes import in_forward_mode, in_torch_func, run_eagerly
 from lapso_torch.operations.arguments import checked_reduction, reduced
 from lapso_torch.operations.links import Cost, Links
 
@@ -64,7 +64,10 @@ class DecisionChain(nn.Module):
         Where a layer masks its failures, a failed sample costs NaN and is left out of the mean and the sum.
         """
         reduction, links = checked_reduction(self.reduction if reduction is None else reduction), self._links
-        if not in_torch_func() and (cost := links.fused_cost(forecast, y, known, reduction)) is not None:
+        if (
+            not (in_torch_func() or in_forward_mode())
+            and (cost := links.fused_cost(forecast, y, known, reduction)) is not None
+        ):
             return cost
         plan, outcome, dtype = links.run(forecast, y, known)
         cost = reduced(links.realized(plan, outcome), reduction, links.masks)
@@ -78,8 +81,8 @@ class DecisionChain(nn.Module):
         cost = links.realized(plan, outcome)
         breakdown = links.standard.breakdown(plan, outcome) if links.standard else {"cost": cost}
         return ChainSolution(
-            links.first.present(plan, dtype),
-            links.second.present(outcome, dtype),
+            links.first._present(plan, dtype),
+            links.second._present(outcome, dtype),
             cost.to(dtype),
             {name: part.to(dtype) for name, part in breakdown.items()},
         )

@@ -3,8 +3,7 @@
 import cvxpy as cp
 import torch
 
-from lapso_torch.layers.engine import Inputs
-from lapso_torch.layers.inputs import as_double
+from lapso_torch.layers.inputs import Inputs, as_double
 from lapso_torch.operations.figures import figures_of
 from lapso_torch.operations.formulations import dispatch
 from lapso_torch.operations.pieces import ramp_limits

@@ -17,7 +17,6 @@ from torch.autograd import Function
 
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.autograd import refusing_second_derivatives
-from lapso_torch.layers.layer import engine_of
 from lapso_torch.operations.arguments import reduced
 from lapso_torch.operations.dispatch import Dispatch
 from lapso_torch.operations.redispatch import Redispatch
@@ -49,9 +48,9 @@ def fuse(
 ) -> "FusedChain | None":
     """`routes` gives each layer's parameters a position among the `count` inputs of a call."""
     backends = [backend for layer in layers if (backend := _native_backend(layer))]
-    if len(backends) < 2 or backends[1].signature.maximize or engine_of(layers[0]).periods:
+    if len(backends) < 2 or backends[1].signature.maximize or layers[0]._periods:
         return None
-    (first, second), periods = backends, engine_of(layers[1]).periods
+    (first, second), periods = backends, layers[1]._periods
     variables = first.signature.variables
     passed = {parameter: variables[variable] for parameter, variable in decisions.items()}
     shapes: dict[int, tuple[int, ...]] = {}
@@ -86,10 +85,9 @@ def fuse(
 
 def _native_backend(layer: ProblemLayer) -> ActiveSetBackend | None:
     """The layer's back end, if the compiled solver alone does all that the layer would."""
-    engine = engine_of(layer)
-    if type(layer) not in _PLAIN_LAYERS or engine.smoothing:
+    if type(layer) not in _PLAIN_LAYERS or layer._smoothing:
         return None
-    backend = engine.compiled.backend(torch.device("cpu"))
+    backend = layer._compiled.backend(torch.device("cpu"))
     return backend if isinstance(backend, ActiveSetBackend) and not backend.has_large_constants else None
 
 

@@ -8,10 +8,8 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.layers import ProblemLayer, Solution
-from lapso_torch.layers.engine import Inputs
 from lapso_torch.layers.flat import Flat
-from lapso_torch.layers.inputs import as_double, result_type
-from lapso_torch.layers.layer import engine_of
+from lapso_torch.layers.inputs import Inputs, as_double, result_type
 from lapso_torch.operations.arguments import by_name
 from lapso_torch.operations.dispatch import Dispatch
 from lapso_torch.operations.fused import FusedChain, Terms, fuse
@@ -51,11 +49,11 @@ class Links:
                 raise InputError(f"A chain links two ProblemLayers; got {type(layer).__name__}.")
         if isinstance(first, Redispatch) and isinstance(second, Dispatch):
             raise InputError("The stages are swapped. Write DecisionChain(dispatch, redispatch).")
-        self.layers, self.first, self.second = (first, second), engine_of(first), engine_of(second)
+        self.layers, self.first, self.second = (first, second), first, second
         self.forecast, self.actual, self.cost = forecast, actual, cost
         names = [decisions] if isinstance(decisions, str) else decisions
         self.decisions = dict(names) if isinstance(names, Mapping) else {name: name for name in names}
-        self.masks = self.first.mask or self.second.mask
+        self.masks = self.first._masks_failures or self.second._masks_failures
         self._check_names()
         self.settlement = None
         if isinstance(first, Dispatch) and isinstance(second, Redispatch):
@@ -74,7 +72,7 @@ class Links:
                     f"{name} is given twice: by name, and through y or the first stage. Keep one."
                 )
         given = {name: as_double(name, value, device) for name, value in (happened | known).items()}
-        names = dict.fromkeys(self.first.takes + self.second.takes)
+        names = dict.fromkeys(self.first._input_names + self.second._input_names)
         for name in given:
             if name not in names:
                 raise InputError(unknown_name("input", name, names))
@@ -82,13 +80,13 @@ class Links:
         if self.settlement:
             predicted = self.settlement.clamped(predicted, device)
         before, after = self._route(predicted, given)
-        plan = self.first.solve(before, device)
+        plan = self.first._call_in_chain(before)._flat
         after |= {parameter: plan[variable] for parameter, variable in self.decisions.items()}
         return Planned(plan, after, dtype)
 
     def mend(self, inputs: Inputs, device: torch.device) -> Flat:
         """Solve the second stage."""
-        return self.second.solve(inputs, device, self.decisions if self.first.mask else ())
+        return self.second._call_in_chain(inputs, self.decisions if self.first._masks_failures else ())._flat
 
     def run(self, forecast: Any, y: Any, known: Inputs) -> tuple[Flat, Flat, torch.dtype]:
         plan, inputs, dtype = self.plan(forecast, y, known)
@@ -100,7 +98,9 @@ class Links:
             return self.standard.generation(plan) + outcome.minimum()
         if not self.cost:
             return outcome.minimum()
-        cost = self.cost(self.first.present(plan, torch.float64), self.second.present(outcome, torch.float64))
+        cost = self.cost(
+            self.first._present(plan, torch.float64), self.second._present(outcome, torch.float64)
+        )
         if not isinstance(cost, Tensor):
             raise InputError(f"cost returned a {type(cost).__name__}; expected a tensor, one value a sample.")
         if cost.shape != outcome.batch:
@@ -111,6 +111,8 @@ class Links:
 
     def fused_cost(self, forecast: Any, y: Any, known: Inputs, reduction: str) -> Tensor | None:
         """The reduced cost from one compiled call, or None where that way does not serve."""
+        if not (self.first._only_solves() and self.second._only_solves()):
+            return None
         predicted, happened = by_name(forecast, self.forecast), by_name(y, self.actual)
         names = tuple(predicted), (*happened, *known)
         if names not in self._fused:
@@ -124,8 +126,12 @@ class Links:
     def _route(self, predicted: Inputs, given: Inputs) -> tuple[Inputs, Inputs]:
         """Each stage's inputs, but for the decisions. The first never sees what its forecast stands for."""
         hidden = self.actual if self.forecast in predicted else None
-        before = {name: value for name, value in given.items() if name in self.first.takes and name != hidden}
-        return before | predicted, {name: value for name, value in given.items() if name in self.second.takes}
+        before = {
+            name: value for name, value in given.items() if name in self.first._input_names and name != hidden
+        }
+        return before | predicted, {
+            name: value for name, value in given.items() if name in self.second._input_names
+        }
 
     def _fuse(self, predicted: tuple[str, ...], given: tuple[str, ...]) -> FusedChain | None:
         if self.cost or len({*given, *self.decisions}) < len(given) + len(self.decisions):
@@ -136,7 +142,7 @@ class Links:
         return fuse(self.layers, routes, len(predicted) + len(given), self.decisions, terms)
 
     def _check_names(self) -> None:
-        first, second = self.first.compiled.signature, self.second.compiled.signature
+        first, second = self.first._compiled.signature, self.second._compiled.signature
         links = [("forecast", self.forecast, first.parameters), ("actual", self.actual, second.parameters)]
         for parameter, variable in self.decisions.items():
             links += [("decisions", variable, first.variables), ("decisions", parameter, second.parameters)]

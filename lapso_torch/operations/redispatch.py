@@ -5,8 +5,7 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError
-from lapso_torch.layers.engine import Inputs
-from lapso_torch.layers.inputs import as_double
+from lapso_torch.layers.inputs import Inputs, as_double
 from lapso_torch.operations.figures import figures_of
 from lapso_torch.operations.formulations import redispatch
 from lapso_torch.operations.stage import Stage, units_on

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError
-from lapso_torch.layers.engine import Inputs
 from lapso_torch.layers.flat import Flat
-from lapso_torch.layers.inputs import as_double
+from lapso_torch.layers.inputs import Inputs, as_double
 from lapso_torch.operations.dispatch import Dispatch
 from lapso_torch.operations.figures import figures_of, forecast_limits
 from lapso_torch.operations.fused import Terms

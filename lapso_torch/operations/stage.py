@@ -11,9 +11,8 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.layers import ProblemLayer
-from lapso_torch.layers.engine import Inputs
 from lapso_torch.layers.flat import Flat
-from lapso_torch.layers.inputs import as_double
+from lapso_torch.layers.inputs import Inputs, as_double
 from lapso_torch.operations.figures import figures_of
 from lapso_torch.operations.grid_solution import GridSolution
 from lapso_torch.operations.pieces import checked_flag, checked_grid, times
@@ -44,10 +43,11 @@ class Stage(ProblemLayer):
         self._hours = (int(horizon),) if horizon > 1 else ()
         self._commitment = _checked_commitment(grid, commitment, self._hours)
         self._commitment.flags.writeable = False
-        self._requested_backend, self._takes = backend, (*self._required, *self._optional)
+        self._requested_backend = backend
         self._periods = self._hours if self._hours_are_independent else ()
         super().__init__(self._formulate(()), backend, on_failure=on_failure, smoothing=smoothing)
-        self._variants: dict[tuple[str, ...], CompiledProblem] = {(): self._engine.compiled}
+        self._input_names = (*self._required, *self._optional)
+        self._variants: dict[tuple[str, ...], CompiledProblem] = {(): self._compiled}
 
     # These are built into the problem, so they cannot be set afterwards.
     @property

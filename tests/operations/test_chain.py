@@ -199,3 +199,45 @@ def test_what_is_built_into_a_stage_cannot_be_set(chain, name):
         setattr(chain.first, name, getattr(chain.first, name))
     with pytest.raises(ValueError, match="read-only"):
         chain.first.commitment[0] = 0
+
+
+def _halved(inputs):
+    return inputs | {"renewable": inputs["renewable"] / 2}
+
+
+class _Halving(lt.Dispatch):
+    def forward(self, **inputs):
+        return super().forward(**_halved(inputs))
+
+
+@pytest.mark.parametrize("way", ["subclass", "pre-hook", "instance"])
+def test_a_layer_that_changes_its_inputs_is_called(ieee14, way):
+    forecast, y = random_samples(ieee14, (4,))
+    plain, chain = chain_on(ieee14), chain_on(ieee14)
+    chain(forecast, y)  # the fused call has been built before the change
+    if way == "subclass":
+        chain.first = _Halving(ieee14)
+    elif way == "pre-hook":
+        chain.first.register_forward_pre_hook(lambda _, args, kw: (args, _halved(kw)), with_kwargs=True)
+    else:
+        chain.first.forward = lambda **inputs: plain.first(**_halved(inputs))
+    found, expected = chain(forecast, y), plain(forecast / 2, y)
+    assert_close(found, expected)
+    assert_close(*(torch.autograd.grad(cost.sum(), forecast) for cost in (found, expected)))
+
+
+def test_hooks_fire_once_a_call_until_they_are_removed(ieee14):
+    chain, samples, calls = chain_on(ieee14), random_samples(ieee14, (4,)), []
+    with chain.second.register_forward_hook(lambda layer, *_: calls.append(layer)):
+        chain(*samples)
+    with torch.nn.modules.module.register_module_forward_hook(lambda layer, *_: calls.append(layer)):
+        chain(*samples)
+    assert "_Cost" in chain(*samples).grad_fn.name()
+    assert calls == [chain.second, chain.first, chain.second, chain]
+
+
+def test_a_hook_that_returns_no_solution_is_refused(ieee14):
+    chain = chain_on(ieee14)
+    chain.first.register_forward_hook(lambda _, args, solution: dict(solution))
+    with pytest.raises(lt.InputError, match="Dispatch returned a dict"):
+        chain(*random_samples(ieee14, (4,)))

@@ -63,7 +63,7 @@ def test_random_samples_match_an_independent_model(name, options, commitment, li
         assert cost[i].item() == pytest.approx(
             reference.settle(ours if hours > 1 else pg, *inputs[1:]), rel=1e-7
         )
-    assert [stage._engine.compiled.backend(cost.device).handed_on for stage in chain.children()] == [0, 0]
+    assert [stage._compiled.backend(cost.device).handed_on for stage in chain.children()] == [0, 0]
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,7 @@ def test_at_118_buses_and_24_hours_memory_follows_the_nonzeros():
     forecast, y = random_samples(grid, (2, 24))
     tracemalloc.start()
     chain = chain_on(grid, horizon=24)
-    form = chain.first._engine.compiled.form
+    form = chain.first._compiled.form
     assert chain.first.backend == "active_set"
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -95,7 +95,7 @@ def test_a_fresh_process_loads_the_compiled_code_from_the_cache(tied):
 def solved_natively(problem):
     layer = lt.ProblemLayer(problem, backend="active_set")
     solution = layer()
-    assert layer._engine.compiled.backend(CPU).handed_on == 0
+    assert layer._compiled.backend(CPU).handed_on == 0
     return solution
 
 
@@ -141,6 +141,6 @@ def test_samples_that_outgrow_the_tableau_are_handed_on_with_their_gradients(mon
     wanted = torch.where(inside, 1.0, -1.0).double().requires_grad_()
     solution = layer(target=wanted)["x"]
     solution.sum().backward()
-    assert layer._engine.compiled.backend(CPU).handed_on == 2
+    assert layer._compiled.backend(CPU).handed_on == 2
     torch.testing.assert_close(solution, inside.double())
     torch.testing.assert_close(wanted.grad, inside.double())

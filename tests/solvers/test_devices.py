@@ -67,7 +67,7 @@ def test_a_chain_uses_neither_the_default_device_nor_the_host(horizon, smoothing
 def test_the_solver_and_its_backward_pass_are_clean_on_a_dense_qp(smoothing):
     """Torch lifts function modes inside `backward()`, so the backward pass is called directly here."""
     program, cpu = random_program(1, "rank_deficient", quadratic=True), torch.device("cpu")
-    compiled = ProblemLayer(program.problem(), "torch")._engine.compiled
+    compiled = ProblemLayer(program.problem(), "torch")._compiled
     theta = torch.cat([program.inputs()[name] for name in compiled.signature.parameters], 1)
     with torch.device("meta"), Strict():
         answer = compiled.backend(cpu).solve(theta)

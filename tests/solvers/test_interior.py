@@ -118,7 +118,7 @@ def test_vast_multipliers_on_dependent_rows_do_not_hide_a_ray(size):
 
     x, cost = cp.Variable(3, name="x"), cp.Parameter(3, name="cost")
     ring = cp.Problem(cp.Minimize(cost @ x), [x[0] <= x[1], x[1] <= x[2], x[2] <= x[0]])
-    reduction = ProblemLayer(ring, "torch")._engine.compiled._reduction(torch.device("cpu"))
+    reduction = ProblemLayer(ring, "torch")._compiled._reduction(torch.device("cpu"))
     assert TorchBackend(reduction, vast).solve(double([[-1.0, 0.0, 0.0]])).status == Status.UNBOUNDED
 
 

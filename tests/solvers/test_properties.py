@@ -109,7 +109,7 @@ def test_the_active_set_solver_seldom_needs_the_libraries(kind, quadratic):
         program = random_program(seed, kind, quadratic, samples=samples, largest=12 if quadratic else 60)
         layer = layer_for(program, "active_set")
         layer(**program.inputs())
-        handed_on += layer._engine.compiled.backend(torch.device("cpu")).handed_on
+        handed_on += layer._compiled.backend(torch.device("cpu")).handed_on
     assert handed_on <= (0.1 if quadratic else 0.02) * samples * seeds
 
 

@@ -40,7 +40,7 @@ def problem(kind):
 )
 def test_auto_says_what_it_chose(kind, on_cpu, on_gpu, reason):
     layer = ProblemLayer(problem(kind))
-    assert (layer.backend, layer._engine.compiled.choice(CUDA)[0]) == (on_cpu, on_gpu)
+    assert (layer.backend, layer._compiled.choice(CUDA)[0]) == (on_cpu, on_gpu)
     assert on_cpu in repr(layer)
     assert reason in repr(layer)
 

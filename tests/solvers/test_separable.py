@@ -7,7 +7,6 @@ import torch
 from torch.testing import assert_close
 
 import lapso_torch as lt
-from lapso_torch.layers.layer import engine_of
 
 MARKETS, UNITS = 2, 30
 
@@ -47,7 +46,7 @@ def solved(problem, backend, inputs):
     return (
         solution,
         [value.grad for value in inputs.values()],
-        engine_of(layer).compiled.backend(weights.device),
+        layer._compiled.backend(weights.device),
     )
 
 

@@ -115,4 +115,4 @@ def test_smoothing_is_refused_where_there_is_no_central_path_to_use():
         layer = ProblemLayer(cp.Problem(cp.Minimize(a @ x), [cp.norm(x) <= 1]), smoothing=1.0)
         layer(a=double([1.0, 2.0], grad=True))["x"].sum().backward()
     with pytest.raises(InputError, match="positive number"):
-        merit_order()._engine.compiled.smoothed(torch.device("cpu"), float("nan"))
+        merit_order()._compiled.smoothed(torch.device("cpu"), float("nan"))

@@ -82,7 +82,7 @@ class ChainModel:
 
     def shaped(self, name: str, values: np.ndarray) -> Tensor:
         """A parameter's values for each row of the second stage, in the shape that the chain takes."""
-        hours = (self.periods,) if self.links.second.periods else ()
+        hours = (self.periods,) if self.links.second._periods else ()
         return torch.tensor(values).reshape(self.samples, *hours, *self.block(name).shape)
 
     def forecast_range(self, bounds: Any, start: np.ndarray) -> Range:
