@@ -10,9 +10,10 @@ from lapso_torch.diagnostics.alignment import Layers, alignment_matrix, listed_l
 from lapso_torch.diagnostics.calls import as_samples
 from lapso_torch.errors import InputError
 from lapso_torch.training import ForecastModule, Loss
+from lapso_torch.training.lightning.packages import Callback
 
 
-class LogAlignment(pl.Callback):
+class LogAlignment(Callback):
     """Logs `alignment/A/B` and `alignment/A/B/share_positive` for every two of `losses`, on `x` and `y`.
 
     It measures the `model` of a `ForecastModule`, or else the Lightning module itself, after every

@@ -1,30 +1,76 @@
-"""The checkpoint format, and reading tensors and plain data without pickle."""
+"""The checkpoint format, and storing tensors and plain data without pickle."""
 
+import copy
+import io
+import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError
+from lapso_torch.files import written_atomically
 from lapso_torch.formats.versions import check_version
 
 CHECKPOINT_VERSION = 1
 BEST_KEY = "KeepBest"  # under "callbacks": the history, and the best weights so far
 _KEY = "lapso_torch"
+_FOLDER_FLAG = 0x10
 
 
 def read_tensors(path: str | Path) -> dict[str, Any]:
-    """The dict in a torch file, on the CPU. No code in the file can run."""
+    """The dict in a torch file, on the CPU. No code in the file can run, and its checksums must hold."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
+    content = Path(path).read_bytes()
     try:
-        stored = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # torch raises a dozen kinds for a foreign or truncated file
+        _verify_checksums(content)
+        stored = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+    except Exception:  # torch and zipfile raise a dozen kinds for a foreign or truncated file
         stored = None
     if not isinstance(stored, dict):
-        raise InputError(f"{path} is damaged, or is not a forecaster or a checkpoint that lapso_torch saved.")
+        raise InputError(
+            f"{path} is damaged, or is not a forecaster or a checkpoint that lapso_torch saved. Restore it "
+            "from a copy, or train again."
+        )
     return stored
+
+
+def _verify_checksums(content: bytes) -> None:
+    """A torch file is a ZIP archive with a CRC for each member, which `torch.load` does not check."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = archive.infolist()
+        # torch reads nothing from a member that is marked as a folder, and leaves its tensor uninitialized.
+        if any(member.external_attr & _FOLDER_FLAG for member in members):
+            raise zipfile.BadZipFile
+        # Under `torch.serialization.set_crc32_options(False)`, none is written.
+        if any(member.CRC for member in members) and archive.testzip() is not None:
+            raise zipfile.BadZipFile
+
+
+def write_tensors(stored: dict[str, Any], path: str | Path, *, overwrite: bool = False) -> None:
+    """Write tensors and plain data atomically, as a file that `read_tensors` opens."""
+    content = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
+    torch.save(without_numpy(stored), content)
+    with written_atomically(path, overwrite=overwrite) as scratch:
+        scratch.write_bytes(content.getbuffer())
+
+
+def without_numpy(value: Any) -> Any:
+    """`value` with Python's numbers and lists for NumPy's, which load only by running pickled code."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if type(value) in (list, tuple):
+        return type(value)(map(without_numpy, value))
+    if isinstance(value, dict):
+        plain = copy.copy(value)  # a state_dict has attributes of its own
+        plain.clear()
+        for key, item in value.items():
+            plain[without_numpy(key)] = without_numpy(item)
+        return plain
+    return value
 
 
 def stamp(checkpoint: dict[str, Any], metadata: dict[str, Any]) -> None:

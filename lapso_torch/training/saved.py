@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError
-from lapso_torch.files import written_atomically
 from lapso_torch.formats.versions import check_version
 from lapso_torch.profiles import FeatureSpec, build_features
 from lapso_torch.profiles.names import find_columns
 from lapso_torch.training.batches import predict
-from lapso_torch.training.checkpoints import best_weights, checkpoint_metadata, read_tensors
+from lapso_torch.training.checkpoints import best_weights, checkpoint_metadata, read_tensors, write_tensors
 from lapso_torch.training.forecasters import MLPForecaster
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.task import ForecastTask
@@ -105,8 +104,7 @@ class TrainedForecaster:
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         weights = {name: value.cpu() for name, value in self.model.state_dict().items()}
-        with written_atomically(path, overwrite=overwrite) as scratch:
-            torch.save(self.description() | {"weights": weights}, scratch)
+        write_tensors(self.description() | {"weights": weights}, path, overwrite=overwrite)
 
 
 def load_forecaster(path: str | Path) -> TrainedForecaster:

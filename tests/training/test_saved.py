@@ -7,6 +7,8 @@ import torch
 
 from lapso_torch.errors import InputError
 from lapso_torch.training import TrainedForecaster, forecast_task, load_forecaster
+from lapso_torch.training.batches import tensors_in
+from lapso_torch.training.checkpoints import read_tensors
 from tests.training.tables import history, mixed_grid
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -53,6 +55,32 @@ def test_foreign_and_damaged_files_are_refused(tmp_path):
             load_forecaster(tmp_path / name)
     with pytest.raises(InputError, match=r"holds no forecaster\.pt"):
         load_forecaster(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["forecaster_v1.pt", "checkpoint_v1.ckpt"])
+def test_a_file_with_any_byte_changed_is_refused_or_reads_as_before(tmp_path, name):
+    content, intact = (FIXTURES / name).read_bytes(), read_tensors(FIXTURES / name)
+    directory = content.index(b"PK\x01\x02")
+    random, refused = np.random.default_rng(0), 0
+    for place in [*random.integers(directory, size=150), *range(directory, len(content), 7)[:150]]:
+        damaged = bytearray(content)
+        damaged[place] ^= 0xFF
+        (tmp_path / name).write_bytes(damaged)
+        try:
+            stored = read_tensors(tmp_path / name)
+        except InputError as error:
+            refused += "is damaged" in str(error)
+        else:
+            assert all(map(torch.equal, tensors_in(stored), tensors_in(intact)))
+    assert refused > 100
+
+
+def test_numpy_numbers_in_a_forecaster_do_not_keep_it_from_loading(tmp_path):
+    task = forecast_task(mixed_grid(), history(), features={"offsets": list(np.arange(-1, 1))})
+    model = task.forecaster(hidden=np.array([4, 3]))
+    TrainedForecaster.of(model, task, config={"rate": np.float32(0.5)}).save(tmp_path / "model.pt")
+    loaded = load_forecaster(tmp_path / "model.pt")
+    assert (loaded.model.hidden, loaded.config) == ((4, 3), {"rate": 0.5})
 
 
 def test_a_lagged_column_may_be_blank_where_it_is_not_needed():

@@ -15,42 +15,46 @@ from tqdm import tqdm
 from lapso_torch.training.checkpoints import BEST_KEY
 from lapso_torch.training.history import History
 from lapso_torch.training.lightning.manners import hush_lightning
+from lapso_torch.training.lightning.packages import Callback
 
 
-class KeepBest(pl.Callback):
+class KeepBest(Callback):
     """Records each validation, and leaves the module with the weights that validated best."""
 
     def __init__(self) -> None:
         self.history = History()
         self.weights: dict[str, Tensor] = {}
-        self._validated_step = 0
+        self.validated: dict[str, Tensor] = {}  # the weights of the latest validation
+        self.validated_step = 0
 
     @property
     def state_key(self) -> str:
         return BEST_KEY
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._validated_step = trainer.global_step
+        self.validated_step = trainer.global_step
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if self.weights and (lost := trainer.global_step - self._validated_step):
+        if self.weights and (lost := trainer.global_step - self.validated_step):
             warnings.warn(
                 f"The last {lost} steps were never validated, so their weights are not kept. Let the fit end "
                 "on a validation, with val_check_interval or check_val_every_n_epoch.",
                 stacklevel=1,
             )
 
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # This runs first of all callbacks, before one that averages weights swaps the average out again.
+        self.validated = _copied_weights(pl_module)
+
     def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._validated_step = trainer.global_step
+        self.validated_step = trainer.global_step
         logged, trained = trainer.callback_metrics, trainer.global_step > 0
         self.history.epoch.append(trainer.current_epoch + 1 if trained else 0)
         self.history.train_loss.append(float(logged["train_loss"]) if trained else None)
         self.history.val_loss.append(float(logged["val_loss"]))
         self.history.val_failed.append(int(logged["val_failed"]))
         if self.history.best == len(self.history.epoch) - 1:
-            self.weights = {
-                name: value.to("cpu", copy=True) for name, value in pl_module.state_dict().items()
-            }
+            self.weights = self.validated
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self.weights:
@@ -63,7 +67,37 @@ class KeepBest(pl.Callback):
         self.history, self.weights = History(**state_dict["history"]), state_dict["weights"]
 
 
-class HandBack(pl.Callback):
+class ValidateFinalWeights(Callback):
+    """Lets weights compete that a callback puts in place as training ends, as SWA does with its average."""
+
+    def __init__(self, best: KeepBest, checkpoint: Path | None) -> None:
+        self.best, self.checkpoint = best, checkpoint
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        best, final = self.best, _copied_weights(pl_module)
+        if not best.validated or best.validated_step != trainer.global_step:
+            return
+        replaced = final.keys() == best.validated.keys() and not all(
+            torch.equal(value, best.validated[name]) for name, value in final.items()
+        )
+        if not trainer.strategy.reduce_boolean_decision(replaced, all=False):
+            return
+        trainer.validating = True
+        trainer.fit_loop.epoch_loop.val_loop.run()
+        trainer.training = True
+        best.history.epoch[-1] = best.history.epoch[-2]  # the trainer has counted on to the next epoch
+        if self.checkpoint is not None and trainer.is_global_zero and self.checkpoint.exists():
+            # Only the selection changes: resuming must go on from the weights that the optimizer left.
+            stored = trainer.strategy.checkpoint_io.load_checkpoint(self.checkpoint)
+            stored["callbacks"][BEST_KEY] = best.state_dict()
+            trainer.strategy.save_checkpoint(stored, self.checkpoint)
+
+
+def _copied_weights(module: pl.LightningModule) -> dict[str, Tensor]:
+    return {name: value.to("cpu", copy=True) for name, value in module.state_dict().items()}
+
+
+class HandBack(Callback):
     """Brings the history out of forked or spawned processes, from which Lightning brings only weights."""
 
     def __init__(self, best: KeepBest, folder: Path) -> None:
@@ -80,7 +114,7 @@ class HandBack(pl.Callback):
         return History(**json.loads(self.path.read_text()))
 
 
-class SeedEachEpoch(pl.Callback):
+class SeedEachEpoch(Callback):
     """Makes dropout and the like depend only on the seed and the epoch, so that resuming changes nothing."""
 
     def __init__(self, seed: int) -> None:
@@ -91,7 +125,7 @@ class SeedEachEpoch(pl.Callback):
         torch.manual_seed(int(mixed.generate_state(1)[0]))
 
 
-class EpochBar(pl.Callback):
+class EpochBar(Callback):
     """One bar for a whole fit, since an epoch takes a fraction of a second."""
 
     def __init__(self, title: str) -> None:

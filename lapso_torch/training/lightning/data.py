@@ -1,16 +1,17 @@
 """The data module: one indexing operation a batch, where a plain DataLoader makes one a sample."""
 
 import math
+import operator
 from collections.abc import Iterator
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from lapso_torch.errors import InputError
 from lapso_torch.training.batches import SCORING_BATCH, Samples, tensors_in
+from lapso_torch.training.lightning.packages import LightningDataModule
 
 
 class _Shares(DistributedSampler[Any]):
@@ -31,7 +32,7 @@ class _Shares(DistributedSampler[Any]):
         return math.ceil(self.num_samples / self._size)
 
 
-class ForecastData(pl.LightningDataModule):
+class ForecastData(LightningDataModule):
     """Training, validation and test samples, served as `(x, y)` batches.
 
     `batch_size` is the global batch: under DDP the processes share it. The order of an epoch depends only
@@ -57,7 +58,7 @@ class ForecastData(pl.LightningDataModule):
         if batch_size < 1:
             raise InputError(f"batch_size must be at least 1, not {batch_size}.")
         self.train, self.validation, self.test = train, validation, test
-        self.batch_size, self.seed = batch_size, seed
+        self.batch_size, self.seed = operator.index(batch_size), operator.index(seed)
         parts = [(part.x, part.y) for part in (train, validation, test) if part is not None]
         self._on_cpu = all(tensor.is_cpu for tensor in tensors_in(parts))
 

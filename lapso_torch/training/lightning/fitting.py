@@ -3,27 +3,28 @@
 import sys
 import tempfile
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
-from pytorch_lightning.plugins.environments import (
-    ClusterEnvironment,
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
-from pytorch_lightning.plugins.io import CheckpointIO
 
 from lapso_torch.errors import InputError
-from lapso_torch.training.checkpoints import checkpoint_metadata, read_tensors
+from lapso_torch.training.checkpoints import checkpoint_metadata, read_tensors, without_numpy
 from lapso_torch.training.history import History
-from lapso_torch.training.lightning.callbacks import EpochBar, HandBack, KeepBest, SeedEachEpoch
+from lapso_torch.training.lightning.callbacks import (
+    EpochBar,
+    HandBack,
+    KeepBest,
+    SeedEachEpoch,
+    ValidateFinalWeights,
+)
 from lapso_torch.training.lightning.data import ForecastData
 from lapso_torch.training.lightning.manners import ordinary_signals, quiet_lightning
 from lapso_torch.training.lightning.module import ForecastModule
+from lapso_torch.training.lightning.packages import classes, packages_of
 from lapso_torch.training.lightning.saving import SafeCheckpointIO, SaveEachEpoch
 
 
@@ -50,13 +51,18 @@ def fit(
         resume: continue from `checkpoint` if it exists. Without this, an existing one is an error.
         metadata: tensors and plain data to keep in the checkpoint.
         progress: the title of the progress bar, which is shown on a terminal; None for no bar.
+        callbacks: from `pytorch_lightning` or from `lightning.pytorch`, whose `Trainer` then runs the fit.
         trainer_options: passed to Lightning's `Trainer`, such as `accelerator`, `devices` or `logger`.
     """
+    epochs, trainer_options = without_numpy((epochs, trainer_options))
     _check_arguments(module, data, epochs, trainer_options)
+    package = _package([data, *_listed(callbacks)], trainer_options)
     resuming = checkpoint is not None and _resumes(Path(checkpoint), resume, epochs)
     best = KeepBest()
     # Lightning calls each callback seven times a step, so none is added that has nothing to do.
     every: list[pl.Callback] = [best, *_listed(callbacks)]
+    if callbacks:
+        every.append(ValidateFinalWeights(best, None if checkpoint is None else Path(checkpoint)))
     if isinstance(data, ForecastData):
         every.insert(1, SeedEachEpoch(data.seed))
     if progress is not None and sys.stderr is not None and sys.stderr.isatty():
@@ -64,7 +70,7 @@ def fit(
     if checkpoint is not None:
         every.append(SaveEachEpoch(Path(checkpoint), metadata or {}))
     with quiet_lightning(), ordinary_signals(), torch.random.fork_rng(devices=[]):
-        trainer = _trainer(epochs, every, resuming, trainer_options)
+        trainer = _trainer(package, epochs, every, resuming, trainer_options)
         history = _run(trainer, module, data, best, checkpoint if resuming else None)
     module.model.eval()
     return history
@@ -73,7 +79,7 @@ def fit(
 def _check_arguments(module: object, data: object, epochs: int, options: dict[str, Any]) -> None:
     if not isinstance(module, ForecastModule):
         raise InputError(f"fit takes a ForecastModule(model, loss), not {type(module).__name__}.")
-    if not isinstance(data, pl.LightningDataModule):
+    if not isinstance(data, classes("LightningDataModule")):
         raise InputError(
             f"fit takes a LightningDataModule, such as task.data() or ForecastData(train, validation), not "
             f"{type(data).__name__}."
@@ -82,6 +88,20 @@ def _check_arguments(module: object, data: object, epochs: int, options: dict[st
         raise InputError(f"epochs must be at least 1, not {epochs}.")
     if "max_epochs" in options:
         raise InputError("fit sets max_epochs from its third argument, epochs. Give only that.")
+
+
+def _package(parts: list[object], options: dict[str, Any]) -> ModuleType:
+    """The Lightning package whose `Trainer` accepts the caller's data module, callbacks and options."""
+    tied = packages_of(
+        [*parts, options.get("strategy"), options.get("accelerator"), *_listed(options.get("plugins"))]
+    )
+    if len(tied) > 1:
+        raise InputError(
+            "The data module, callbacks and plugins come from both pytorch_lightning and lightning.pytorch, "
+            "which cannot be mixed. Import them all from one of the two."
+        )
+    # Loggers and profilers mostly work under either package, so they decide only if nothing else does.
+    return (tied or packages_of(one for value in options.values() for one in _listed(value)) or [pl])[0]
 
 
 def _resumes(checkpoint: Path, resume: bool, epochs: int) -> bool:
@@ -104,33 +124,38 @@ def _resumes(checkpoint: Path, resume: bool, epochs: int) -> bool:
     return True
 
 
-def _trainer(epochs: int, callbacks: list[pl.Callback], resuming: bool, given: dict[str, Any]) -> pl.Trainer:
+def _trainer(
+    package: ModuleType, epochs: int, callbacks: list[pl.Callback], resuming: bool, given: dict[str, Any]
+) -> pl.Trainer:
     options: dict[str, Any] = {
         "accelerator": "cpu",
         "devices": 1,
         "logger": False,
-        "enable_checkpointing": _has(callbacks, Checkpoint),
-        "enable_progress_bar": _has(callbacks, ProgressBar),
-        "enable_model_summary": _has(callbacks, ModelSummary),
+        "enable_checkpointing": _has(callbacks, package.callbacks.Checkpoint),
+        "enable_progress_bar": _has(callbacks, package.callbacks.ProgressBar),
+        "enable_model_summary": _has(callbacks, package.callbacks.ModelSummary),
         "num_sanity_val_steps": 0 if resuming else -1,  # the whole validation set, as epoch 0
         **given,
     }
-    options["plugins"] = _plugins(options)
-    return pl.Trainer(max_epochs=epochs, callbacks=callbacks, **options)
+    options["plugins"] = _plugins(package, options)
+    return package.Trainer(max_epochs=epochs, callbacks=callbacks, **options)
 
 
-def _plugins(options: dict[str, Any]) -> list[Any]:
+def _plugins(package: ModuleType, options: dict[str, Any]) -> list[Any]:
     """The caller's plugins, with ours for each job that neither they nor a strategy object do."""
     plugins, strategy = _listed(options.get("plugins")), options.get("strategy", "auto")
     own = [*plugins, *getattr(strategy, "__dict__", {}).values()]
-    if not _has(own, CheckpointIO):
+    if not _has(own, package.plugins.CheckpointIO):
         plugins.append(SafeCheckpointIO())
-    under_slurm = SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
-    if under_slurm and not _has(own, ClusterEnvironment):
+    clusters = import_module(f"{package.__name__}.plugins.environments")
+    under_slurm = clusters.SLURMEnvironment.detect() and not clusters.TorchElasticEnvironment.detect()
+    if under_slurm and not _has(own, clusters.ClusterEnvironment):
         # Lightning would refuse one process in a job of several tasks. On SIGUSR1 it would requeue the job
         # with a checkpoint of its own, which every later fit in that folder would then load.
         alone = (options["devices"], options.get("num_nodes", 1), strategy) == (1, 1, "auto")
-        plugins.append(LightningEnvironment() if alone else SLURMEnvironment(auto_requeue=False))
+        plugins.append(
+            clusters.LightningEnvironment() if alone else clusters.SLURMEnvironment(auto_requeue=False)
+        )
     return plugins
 
 

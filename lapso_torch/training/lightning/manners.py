@@ -6,9 +6,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pytorch_lightning.utilities.exceptions import SIGTERMException
+from lapso_torch.training.lightning.packages import classes
 
-_LOGGERS = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+_LOGGERS = [
+    logging.getLogger(name)
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
+]
 # Lightning's advice that does not apply to tensors in memory and to checkpoints that are resumed on purpose.
 _NEEDLESS_WARNINGS = (
     ".*does not have many workers",
@@ -47,9 +50,9 @@ def ordinary_signals() -> Iterator[None]:
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         yield
-    except SIGTERMException:
-        raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit as stop:
+        if isinstance(stop, classes("utilities.exceptions.SIGTERMException")):
+            raise SystemExit(128 + signal.SIGTERM) from None
         if not isinstance(stop.__context__, KeyboardInterrupt):
             raise
         signal.signal(signal.SIGINT, on_interrupt)

@@ -6,19 +6,20 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
+from lightning_utilities import apply_to_collection
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from lapso_torch.errors import InputError, LapsoError
 from lapso_torch.training.batches import Loss, each_loss, tensors_in
+from lapso_torch.training.lightning.packages import LightningModule
 from lapso_torch.training.lightning.threads import NetworkThreads
 from lapso_torch.training.submodules import check_model, submodule
 
 
-class ForecastModule(pl.LightningModule):
+class ForecastModule(LightningModule):
     """Trains `model` in place, by AdamW with a cosine decay, on the mean of `loss(model(x), y)`.
 
     Samples whose loss is NaN, as `on_failure="mask"` makes it, are left out of the mean and counted. Each
@@ -81,7 +82,11 @@ class ForecastModule(pl.LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.AdamW(
-            self.trained_parameters(), self.learning_rate, weight_decay=self.weight_decay, fused=True
+            self.trained_parameters(),
+            float(self.learning_rate),  # a checkpoint that holds a NumPy number cannot be loaded safely
+            weight_decay=float(self.weight_decay),
+            # Under mixed precision, Lightning refuses to clip the gradients of a fused optimizer.
+            fused="mixed" not in self.trainer.precision,
         )
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
@@ -144,7 +149,7 @@ class ForecastModule(pl.LightningModule):
         prediction = self._threads.forward(self.model, x)
         outputs = tensors_in(prediction)
         _check_finite(outputs)
-        losses = each_loss(loss, prediction, y, len(outputs[0]))
+        losses = _full_precision_loss(loss, prediction, y, outputs[0])
         total, failed = losses.sum(), 0
         if math.isnan(value := total.item()):
             mask = losses.isnan()
@@ -190,6 +195,18 @@ def _pair(batch: Any) -> tuple[Any, Any]:
             "A batch must be a pair (x, y). Put several inputs or outcomes in a tuple or a dict."
         )
     return batch[0], batch[1]
+
+
+def _full_precision_loss(loss: Loss, prediction: Any, y: Any, output: Tensor) -> Tensor:
+    """Mixed precision is for the network. A cost in 16 bits has three digits, too few to select epochs by."""
+    if not torch.is_autocast_enabled(output.device.type):
+        return each_loss(loss, prediction, y, len(output))
+    with torch.autocast(output.device.type, enabled=False):
+        return each_loss(loss, apply_to_collection(prediction, Tensor, _widened), y, len(output))
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values.float() if values.dtype in (torch.float16, torch.bfloat16) else values
 
 
 def _check_finite(outputs: Sequence[Tensor]) -> None:

@@ -4,12 +4,9 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
-from pytorch_lightning.callbacks import Checkpoint
-from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from lapso_torch.files import written_atomically
-from lapso_torch.training.checkpoints import read_tensors, stamp
+from lapso_torch.training.checkpoints import read_tensors, stamp, write_tensors
+from lapso_torch.training.lightning.packages import Checkpoint, TorchCheckpointIO
 
 
 class SaveEachEpoch(Checkpoint):
@@ -32,8 +29,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
     """Lightning's own writer goes through the system's temporary folder, so a kill can leave half a file."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with written_atomically(path, overwrite=True) as scratch:
-            torch.save(checkpoint, scratch)
+        write_tensors(checkpoint, path, overwrite=True)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_tensors(path)
