@@ -1,5 +1,6 @@
 """A grid while it is being read or built. Defaults come last, so that they follow what a recipe changes."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -75,6 +76,12 @@ class Draft:
             if name in self.defaults or np.isnan(self.tables[default.table][name]).any()
         )
         return Grid(self.name, self.base_mva, **tables, defaults=defaults, notes=tuple(self.notes))
+
+
+def note(notes: list[str], sentence: str) -> None:
+    """Record an assumption for the summary, and warn of it now."""
+    notes.append(sentence)
+    warnings.warn(sentence, stacklevel=2)
 
 
 def blank_columns(table: str, rows: int) -> Columns:

@@ -1,5 +1,6 @@
 """A one-line diagram of a grid. Cases hold no coordinates, so the buses are laid out from the topology."""
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +25,9 @@ _STYLES = {
     "generator": ("s", "#0072B2", (-1, 0.5)),
     "solar": ("o", "#E69F00", (1, 0.5)),
     "wind": ("^", "#009E73", (0.2, 1.1)),
+    "storage": ("D", "#CC79A7", (1.1, -0.8)),
 }
+_LINK_COLOUR, _IDLE_COLOUR = "#7B3294", "#D55E00"
 
 
 def draw(grid: "Grid") -> "Figure":
@@ -41,6 +44,7 @@ def draw(grid: "Grid") -> "Figure":
     places = bus_layout(grid)
     zoom = min(1.0, 16 / np.sqrt(count))
     _draw_branches(axes, grid, places, zoom)
+    _draw_links(axes, grid, places, zoom)
     _draw_equipment(axes, figure, grid, places, zoom)
     if count <= _MOST_LABELS:
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "#333333", "linewidth": 0.6}
@@ -51,7 +55,9 @@ def draw(grid: "Grid") -> "Figure":
     axes.update_datalim(np.concatenate([places - 0.3, places + 0.3]))
     axes.autoscale_view()
     caption = "marker area follows MW; line width follows the rating"
-    legend = figure.legend(loc="outside lower center", ncols=6, frameon=False, title=caption)
+    legend = figure.legend(
+        loc="outside lower center", ncols=5 if width < 12 else 9, frameon=False, title=caption
+    )
     for handle in legend.legend_handles:
         if handle is not None and hasattr(handle, "set_sizes"):
             handle.set_sizes([60])
@@ -63,9 +69,13 @@ def bus_layout(grid: "Grid") -> Floats:
     count = len(grid.buses)
     if count < 3:
         return np.column_stack([np.arange(count), np.zeros(count)])
-    links = np.zeros((count, count), dtype=bool)
-    links[grid.branches.from_bus, grid.branches.to_bus] = True
-    hops = shortest_path(links, directed=False, unweighted=True)
+    joined = np.zeros((count, count), dtype=bool)
+    joined[grid.branches.from_bus, grid.branches.to_bus] = True
+    # A link within an island is drawn across it, and would only fold the island's shape.
+    links, island = grid.links, grid.network.island
+    between = island[links.from_bus] != island[links.to_bus]
+    joined[links.from_bus[between], links.to_bus[between]] = True
+    hops = shortest_path(joined, directed=False, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     squared = hops**2
     centred = squared - squared.mean(axis=0) - squared.mean(axis=1)[:, None] + squared.mean()
@@ -92,7 +102,7 @@ def _draw_branches(axes: "Axes", grid: "Grid", places: Floats, zoom: float) -> N
     groups = [
         (rated, "rated branch", "solid", "#555555"),
         (branches.in_service & ~rated, "unrated branch", "solid", "#AAAAAA"),
-        (~branches.in_service, "out of service", "dotted", "#D55E00"),
+        (~branches.in_service, "out of service", "dotted", _IDLE_COLOUR),
     ]
     for rows, label, style, colour in groups:
         if rows.any():
@@ -101,14 +111,45 @@ def _draw_branches(axes: "Axes", grid: "Grid", places: Floats, zoom: float) -> N
             axes.add_collection(lines)
 
 
+def _draw_links(axes: "Axes", grid: "Grid", places: Floats, zoom: float) -> None:
+    """Each link is an arc, so that it hides no branch, with a head at each end that it can deliver to."""
+    from matplotlib.patches import FancyArrowPatch
+
+    links, gap = grid.links, 8 if len(places) <= _MOST_LABELS else 2 * zoom
+    earlier: Counter[tuple[int, int]] = Counter()
+    for row, (start, end) in enumerate(zip(links.from_bus, links.to_bus, strict=True)):
+        earlier[start, end] += 1
+        heads = "<|" * bool(links.flow_min[row] < 0) + "-" + "|>" * bool(links.flow_max[row] > 0)
+        live = links.in_service[row]
+        arc = FancyArrowPatch(
+            tuple(places[start]),
+            tuple(places[end]),
+            arrowstyle=heads if live else "-",
+            connectionstyle=f"arc3,rad={0.1 + 0.1 * earlier[start, end]}",
+            mutation_scale=13 * zoom,
+            shrinkA=gap,
+            shrinkB=gap,
+        )
+        colour, style = (_LINK_COLOUR, "solid") if live else (_IDLE_COLOUR, "dotted")
+        arc.set(color=colour, linestyle=style, linewidth=1.5 * zoom, zorder=2)
+        axes.add_patch(arc)
+    if links.in_service.any():
+        axes.plot([], [], color=_LINK_COLOUR, linewidth=1.5, label="link")
+    if not links.in_service.all() and grid.branches.in_service.all():
+        axes.plot([], [], color=_IDLE_COLOUR, linestyle="dotted", label="out of service")
+
+
 def _draw_equipment(axes: "Axes", figure: "Figure", grid: "Grid", places: Floats, zoom: float) -> None:
     from matplotlib.transforms import offset_copy
 
-    units, plants = grid.generators, grid.renewables
+    units, plants, storage = grid.generators, grid.renewables, grid.storage
+    # The most that a unit can give in an hour, which is finite even where its power is unlimited.
+    discharge = np.minimum(storage.discharge_max, storage.capacity + storage.inflow)
     sites = {
         "load": (grid.loads.bus, grid.loads.demand),
         "generator": (units.bus, units.pmax * units.in_service),
         **{kind: (plants.bus, plants.capacity * (plants.kind == kind)) for kind in KINDS},
+        "storage": (storage.bus, discharge * storage.in_service),
     }
     totals = {label: np.bincount(bus, size, len(places)) for label, (bus, size) in sites.items()}
     largest = max(total.max() for total in totals.values())

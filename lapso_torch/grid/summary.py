@@ -6,7 +6,7 @@ import numpy as np
 
 from lapso_torch.grid.costs import mean_marginal_cost
 from lapso_torch.grid.defaults import DEFAULTS
-from lapso_torch.grid.tables import KINDS
+from lapso_torch.grid.tables import KINDS, Links, StorageUnits
 
 if TYPE_CHECKING:
     from lapso_torch.grid.model import Grid
@@ -17,6 +17,9 @@ def summarize(grid: "Grid") -> str:
         f"{grid.name} (base {grid.base_mva:g} MVA)": _overview(grid),
         "Operating figures, lowest to highest": _figures(grid),
     }
+    for title, table in (("Storage units", grid.storage), ("Links", grid.links)):
+        if table.in_service.any():
+            sections[f"{title} in service, lowest to highest"] = _ranges(table)
     lines = []
     for title, rows in sections.items():
         widths = [max(len(row[at]) for row in rows) for at in (0, 1)]
@@ -59,7 +62,27 @@ def _overview(grid: "Grid") -> list[tuple[str, str, str]]:
         if (capacity := plants.capacity[plants.kind == kind]).size:
             share = f", {capacity.sum() / demand:.0%} of demand" if demand else ""
             rows.append((kind, str(len(capacity)), f"{_number(capacity.sum())} MW{share}"))
+    storage, links = grid.storage, grid.links
+    if len(storage):
+        live = storage.in_service
+        power, energy = (_number(values[live].sum()) for values in (storage.discharge_max, storage.capacity))
+        size = "no limit on power" if power == "inf" else f"{power} MW"
+        rows.append(row("storage", live, f"{size}, {energy} MWh, {storage.cyclic[live].sum()} cyclic"))
+    if len(links):
+        live = links.in_service
+        both_ways = ((links.flow_min < 0) & (links.flow_max > 0))[live].sum()
+        power = _number(np.maximum(links.flow_max, -links.flow_min)[live].sum())
+        rows.append(row("links", live, f"{power} MW, {both_ways} two-way"))
     return rows
+
+
+def _ranges(table: StorageUnits | Links) -> list[tuple[str, str, str]]:
+    figures = {name: values[table.in_service] for name, values in table.columns().items()}
+    if "cyclic" in figures:
+        figures["initial_level"] = figures["initial_level"][~figures["cyclic"]]
+    return [
+        (name, _span(values), "") for name, values in figures.items() if values.dtype == float and values.size
+    ]
 
 
 def _figures(grid: "Grid") -> list[tuple[str, str, str]]:

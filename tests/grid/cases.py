@@ -7,7 +7,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from openpyxl import Workbook
 from pypower.api import ppoption, rundcopf, rundcpf
+
+from lapso_torch.grid.tables import TABLES
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -78,6 +81,8 @@ ODDITIES = {
     "negative reactance": triangle(branches=_with(second={"x": -0.02})),
     "angle limit": triangle(branches=_with(third={"angles": (-1, 3), "shift": -0.2})),
     "angle limit on one side": triangle(branches=_with(third={"angles": (0, 3)})),
+    "angle limit of 0 that binds": triangle(branches=_with(first={"angles": (-360, 0)})),
+    "angle limits both 0": triangle(branches=_with(first={"angles": (0, 0)})),
     "islands": triangle(
         buses=[bus(10, kind=3), bus(41, 15), bus(30, 20), bus(20, 100), bus(40, kind=3)],
         gens=[gen(40, 50), gen(10, 200), gen(30, 200)],
@@ -91,6 +96,18 @@ ODDITIES = {
         gens=[gen(10, 200), gen(30, 200), gen(10, 0, pmin=-40)], costs=[*map(polynomial, (10, 30, 25))]
     ),
 }
+
+
+def workbook(path, sheets):
+    """Write the rows of each sheet to `path`, and return it."""
+    book = Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
 
 
 def _quietly(solve, ppc, **options):
@@ -107,12 +124,16 @@ def pypower_flow(ppc):
 
 def pypower_opf(ppc):
     tolerances = dict.fromkeys(("PDIPM_GRADTOL", "PDIPM_COMPTOL", "PDIPM_COSTTOL"), 1e-9)
-    return _quietly(rundcopf, ppc, **tolerances)
+    # MATPOWER frees an angle only if both limits are 0. PYPOWER frees each side that is 0.
+    branches = ppc["branch"].astype(float)
+    limits = branches[:, 11:13]
+    limits[(limits == 0) & limits.any(axis=1, keepdims=True)] = 1e-12
+    return _quietly(rundcopf, ppc | {"branch": branches}, **tolerances)
 
 
 def assert_same_grid(grid, other, rtol=1e-14):
     assert grid.base_mva == other.base_mva
-    for table in ("buses", "branches", "generators", "segments", "renewables"):
+    for table in TABLES:
         for name, values in getattr(grid, table).columns().items():
             expected = getattr(getattr(other, table), name)
             if values.dtype == float:

@@ -43,7 +43,7 @@ def tables_of(source):
     if isinstance(source, str):
         ppc = getattr(import_module(f"pypower.{source}"), source)()
     elif re.search(r"idx_bus|sqrt", text := re.sub(r"%.*", "", source.read_text(errors="replace"))):
-        ppc = {key: value for key, value in read_m(source).items() if value is not True}
+        ppc = {key: value for key, value in read_m(source).items() if isinstance(value, np.ndarray)}
     else:
         ppc = {"baseMVA": re.search(r"mpc\.baseMVA\s*=(.*);", text)[1]}
         for name, body in re.findall(r"mpc\.(bus|gen|branch|gencost)\s*=\s*\[(.*?)\]", text, re.DOTALL):
@@ -51,6 +51,11 @@ def tables_of(source):
     ppc = ppc | {"version": "2", "baseMVA": np.asarray(ppc["baseMVA"], float).item()}
     ppc["gen"] = np.pad(ppc["gen"].astype(float), ((0, 0), (0, max(21 - ppc["gen"].shape[1], 0))))
     return {"gencost": np.tile([2.0, 0, 0, 2, 20, 0], (len(ppc["gen"]), 1))} | ppc
+
+
+def without_links(grid):
+    """PYPOWER's plain DC OPF leaves DC lines out."""
+    return grid.with_links(in_service=False) if len(grid.links) else grid
 
 
 def reference(ppc):
@@ -104,7 +109,7 @@ def are_prices(grid, bus, prices, cost):
 
 def verdict(source):
     """One line on how the two optima differ."""
-    ppc, grid = tables_of(source), load_grid(source)
+    ppc, grid = tables_of(source), without_links(load_grid(source))
     solver, theirs = "PYPOWER", reference(ppc)
     if theirs is None:
         solver, theirs = "Clarabel", reference_by_clarabel(ppc)

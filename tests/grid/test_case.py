@@ -126,11 +126,26 @@ def test_infinite_limits_become_unreachable_ones():
     assert "Infinite generator limits" in grid.summary()
 
 
+@pytest.mark.parametrize(
+    ("given", "read"),
+    [
+        ((0, 0), (-np.inf, np.inf)),
+        ((-360, 360), (-np.inf, np.inf)),
+        ((0, 30), (0, 30)),
+        ((0, 360), (0, np.inf)),
+        ((-360, 0), (-np.inf, 0)),
+    ],
+)
+def test_an_angle_is_free_only_if_both_limits_are_0(given, read):
+    branches = load_grid(triangle(branches=[branch(10, 30, angles=given), branch(30, 20)])).branches
+    assert (branches.angle_min[0], branches.angle_max[0]) == read
+
+
 def test_what_is_assumed_or_left_out_is_said():
     with pytest.warns(UserWarning, match="No cost is given"):
         assert load_grid("case4gs").generators.c1.tolist() == [20, 20]
-    with pytest.warns(UserWarning, match="DC lines"):
-        assert "DC lines" in load_grid(triangle() | {"dcline": np.ones((1, 17))}).summary()
+    with pytest.warns(UserWarning, match="switches.*small reactance"):
+        assert "switches" in load_grid(triangle() | {"switch": np.ones((1, 7))}).summary()
     with pytest.raises(InputError, match="extra constraints"):
         load_grid(triangle() | {"A": np.ones((1, 5))})
 

@@ -3,8 +3,10 @@ import pytest
 from scipy.io import savemat
 
 from lapso_torch.errors import InputError
+from lapso_torch.formats import limits
 from lapso_torch.grid import load_grid
-from lapso_torch.grid.matpower.expressions import evaluate
+from lapso_torch.grid.matpower import expressions
+from lapso_torch.grid.matpower.expressions import Budget, evaluate
 from tests.grid.cases import FIXTURES, assert_same_grid, triangle
 
 TEXT = (FIXTURES / "triangle.m").read_text(encoding="utf-8")
@@ -34,10 +36,11 @@ SPELLINGS = {
     "after return": TEXT + "return;\nmpc.baseMVA = 1;\n",
     "a helper function": TEXT + "end\nfunction mpc = other\nmpc.baseMVA = 1;\nend",
     "a false condition": TEXT + "fixed = 0;\nif fixed\n if 1, unknown(); else\n unknown()\n end\nend\n",
-    "other fields": TEXT + "mpc.gen_name{2} = 'a'; mpc.extra.deep(1) = f(2); mpc.dcline = [];",
+    "other fields": TEXT + "mpc.gen_name{2} = 'a'; mpc.order.deep(1) = f(2); mpc.dcline = []; mpc.freq = 60;",
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("text", SPELLINGS.values(), ids=SPELLINGS)
 def test_every_spelling_gives_the_same_grid(load_text, text):
     assert_same_grid(load_text(text), load_grid(triangle()))
@@ -133,7 +136,54 @@ def test_a_damaged_file_is_explained(load_text, text, message):
     ],
 )
 def test_arithmetic_follows_matlabs_rules(text, value):
-    assert evaluate(text, {"a": np.array([[3.0]])}).tolist() == value
+    assert evaluate(text, {"a": np.array([[3.0]])}, Budget()).tolist() == value
+
+
+@pytest.mark.parametrize(
+    ("statement", "field"),
+    [
+        ("mpc.switch = [10 20 0 0 1 500 1];", "switch"),
+        ("mpc.ne_branch = [10 20 0 0.1];", "ne_branch"),
+        ("mpc.softlims.RATE_A.cost = 5;", "softlims"),
+        ("mpc.trafo3w = {10, 20, 30, 'T1'};", "trafo3w"),
+        ("mpc.dclinecost = [2 0 0 2 1 0];", "dclinecost"),
+        ("mpc.dcline = from_another_file();", "dcline"),
+        ("mpc.dcline = ones(1, 17); mpc.dcline(1, unknown) = 0;", "dcline"),
+        ("mpc.storage.UnitIdx = 1;", "storage"),
+        ("mpc.storage = [20 5 10];", "storage"),
+    ],
+)
+def test_a_table_that_is_not_read_is_named(load_text, statement, field):
+    with pytest.warns(UserWarning, match=f"`{field}`"):
+        assert_same_grid(load_text(TEXT + statement), load_grid(triangle()))
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "".join(f"x{i} = 1:1000;" for i in range(11)),
+        "".join(f"x{i} = [{'1 ' * 1000}];" for i in range(11)),
+        "x = 1:1000;" + "".join(f"x{i} = x; x{i}(1, 1) = 0;" for i in range(11)),
+        "x = 1:1000; y = size([" + "x " * 11 + "], 1);",
+        "x = 1:1000; y = size(" + "-x + (" * 11 + "1" + ")" * 11 + ", 1);",
+        "x = 1:1000;" + "x(:, :) = 0;" * 11,
+        "x = 1:3000; mpc.dcline = ones(3000, 1) + x;",
+    ],
+    ids=["ranges", "tables", "copies", "parts", "intermediate results", "assignments", "an optional field"],
+)
+def test_the_size_limit_counts_all_matrices_together(load_text, monkeypatch, statements):
+    monkeypatch.setattr(expressions, "MAX_MATRIX_ENTRIES", 10_000)
+    load_text(TEXT + "x = 1:1000;")
+    with pytest.raises(InputError, match="together hold more than 10,000 numbers"):
+        load_text(TEXT + statements)
+
+
+def test_a_mat_file_is_measured_unpacked(tmp_path, monkeypatch):
+    zeros = {name: np.zeros(5000) for name in "abc"}
+    savemat(tmp_path / "case.mat", {"mpc": triangle()} | zeros, do_compression=True)
+    monkeypatch.setattr(limits, "MAX_BYTES", 100_000)
+    with pytest.raises(InputError, match="unpacks to more"):
+        load_grid(tmp_path / "case.mat")
 
 
 def test_case33bw_is_converted_to_mw_and_per_unit():

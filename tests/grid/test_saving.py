@@ -1,6 +1,8 @@
+import hashlib
 import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from openpyxl import load_workbook
 
@@ -12,6 +14,10 @@ GRIDS = {
     "wind before solar": lambda: load_grid("ieee14").with_renewables(kind=["wind", "solar", "wind", "solar"]),
     "scaled": lambda: load_grid("ieee39").scale_renewables(1.4),
     "piecewise": lambda: load_grid("case30pwl"),
+    "angle limits of 0": lambda: load_grid(FIXTURES / "triangle.m").with_branches(
+        angle_min=[0, -np.inf, 0], angle_max=[np.inf, 0, 5]
+    ),
+    "storage and links": lambda: load_grid(FIXTURES / "recipe_v2.yaml"),
     **{
         name: lambda name=name: load_grid(ODDITIES[name])
         for name in ("first generator isolated", "angle limit")
@@ -41,6 +47,26 @@ def test_files_of_format_1_still_open(name):
     assert (grid.generators.c_up.tolist(), grid.generators.pmin.tolist()) == ([12.5, 40], [10, 10])
     assert grid.branches.rating.tolist() == [float("inf"), float("inf"), 60]
     assert grid.loads.c_shed.tolist() == [500, 500]
+
+
+@pytest.mark.parametrize("name", ["grid_v2.json", "grid_v2.xlsx", "recipe_v2.yaml"])
+def test_files_of_format_2_open(name):
+    grid = load_grid(FIXTURES / name)
+    storage, links = grid.storage, grid.links
+    assert (grid.buses.number[storage.bus].tolist(), storage.capacity.tolist()) == ([20, 30], [80, 400])
+    assert (storage.charge_max.tolist(), storage.discharge_max.tolist()) == ([np.inf, 0], [20, 100])
+    assert (storage.cyclic.tolist(), storage.initial_level.tolist()) == ([True, False], [0, 250])
+    assert (links.from_bus.tolist(), links.to_bus.tolist()) == ([0, 2], [2, 0])
+    assert (links.flow_max.tolist(), links.efficiency.tolist()) == ([25, 25], [0.97, 0.97])
+
+
+def test_a_grid_without_storage_or_links_is_stored_as_in_format_1(tmp_path):
+    save_grid(load_grid(FIXTURES / "grid_v1.json"), tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (FIXTURES / "grid_v1.json").read_text()
+    # Studies resume by this digest, which is that of the first release.
+    digest = hashlib.sha256(json.dumps(load_grid("ieee14").to_dict()).encode()).hexdigest()
+    assert digest.startswith("15d7eb8d5e62291e")
+    assert load_grid("ieee14").add_storage(bus=0, capacity=1).to_dict()["version"] == 2
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -1,12 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from openpyxl import Workbook, load_workbook
+from openpyxl import load_workbook
 
 from lapso_torch.errors import InputError
 from lapso_torch.formats import limits
 from lapso_torch.grid import load_grid, save_grid
-from tests.grid.cases import assert_same_grid, triangle
+from lapso_torch.grid.workbook.names import hint_for
+from tests.grid.cases import assert_same_grid, triangle, workbook
 
 SHEETS = {
     "bus": [["bus_i", "type", "Pd"], [10, 3, 0], [30, 1, 20], [20, 1, 100]],
@@ -20,17 +21,7 @@ BRANCH_HEADER = "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_ST
 
 @pytest.fixture
 def load_sheets(tmp_path):
-    def load(sheets):
-        book = Workbook()
-        book.remove(book.active)
-        for title, rows in sheets.items():
-            sheet = book.create_sheet(title)
-            for row in rows:
-                sheet.append(row)
-        book.save(tmp_path / "grid.xlsx")
-        return load_grid(tmp_path / "grid.xlsx")
-
-    return load
+    return lambda sheets: load_grid(workbook(tmp_path / "grid.xlsx", sheets))
 
 
 LAYOUTS = {
@@ -99,9 +90,68 @@ def test_what_is_not_read_is_said(load_sheets):
     assert "c_upp, owner" in summary and "sollar" in summary and "100 MVA is assumed" in summary
 
 
+AUTHORS = {
+    "bus": [["BUS_I", "BUS_TYPE", "PD", "LOAD_SHED"], [10, 3, 0, 100], [30, 1, 20, 110], [20, 1, 100, 120]],
+    "gen": [
+        ["GEN_BUS", "PMAX", "RAMP_UP", "RAMP_DOWN", "RAMP_STARTUP", "RAMP_SHUTDOWN",
+         "RAMP_UP_RD", "RAMP_DOWN_RD", "MIN_ON_TIME", "MIN_OFF_TIME"],
+        *([at, 200, 41, 42, 43, 44, 45, 46, 3, 2] for at in (10, 30)),
+    ],
+    "branch": SHEETS["branch"],
+    "gencost": [
+        ["MODEL", "STARTUP", "SHUTDOWN", "ORDER", "SECOND", "FIRST", "ZERO", "STORAGE", "RD_UP", "RD_DOWN"],
+        [2, 60, 10, 3, 0.5, 3, 20, 21, 26, 11],
+        [2, 60, 10, 2, 0, 4, 0, 21, 26, 11],
+    ],
+    "solar": [["INDEX", "CAPACITY", "CURTAIL", "CAPACITY_RATIO"], [20, 12, 130, 0.1]],
+}  # fmt: skip
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_columns_of_the_papers_authors(load_sheets):
+    grid = load_sheets(AUTHORS)
+    expected = {
+        **{"ramp_up": 41, "ramp_down": 42, "startup_ramp": 43, "shutdown_ramp": 44, "up_max": 45},
+        **{"down_max": 46, "min_up": 3, "min_down": 2, "startup": 60, "shutdown": 10, "c2": 0.5, "c1": 3},
+        **{"no_load": 20, "c_store": 21, "c_up": 26, "c_down": 11},
+    }
+    assert {name: getattr(grid.generators, name)[0] for name in expected} == expected
+    assert (grid.generators.c1[1], grid.loads.c_shed.tolist()) == (4, [110, 120])
+    assert (grid.plant_names, grid.renewables.c_curtail[0]) == (["solar_20"], 130)
+    by_ratio = load_sheets(AUTHORS | {"solar": [["INDEX", "CURTAIL", "CAPACITY_RATIO"], [20, 130, 0.1]]})
+    assert_same_grid(by_ratio, grid)
+    with pytest.warns(UserWarning, match="not capacity_ratio times the buses' demand of 120 MW"):
+        load_sheets(AUTHORS | {"solar": [AUTHORS["solar"][0], [20, 24, 130, 0.1]]})
+
+
+def test_redispatch_prices_beside_matpowers_costs(load_sheets):
+    gencost = [["NCOST", "COST", None, "RD_UP"], [2, 10, 0, 7], [2, 30, 0, 8]]
+    units = load_sheets(SHEETS | {"gencost": gencost}).generators
+    assert (units.c1.tolist(), units.c_up.tolist()) == ([10, 30], [7, 8])
+
+
+@pytest.mark.parametrize(
+    ("label", "hint"),
+    [
+        ("RAMP_START", "Did you mean 'startup_ramp'?"),
+        ("shutdown ramp rate", "Did you mean 'shutdown_ramp'?"),
+        ("startup cost", "Did you mean 'startup'?"),
+        ("strtup", "Did you mean 'startup'?"),
+        ("min up time", "Did you mean 'min_up'?"),
+        ("ramp_cost", ""),
+        ("startup_time", ""),
+        ("shutdown MW", "Did you mean 'shutdown_ramp'?"),
+    ],
+)
+def test_a_hint_never_offers_another_kind_of_quantity(label, hint):
+    assert hint_for("gen", label) == hint
+    assert hint_for("gencost", "RAMP_STARTUP") == ""
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
+        ({"gencost": [["ORDER", "SECOND", "FIRST"], [3, 0, 1], [2, 30, 0]]}, "2 reads one way by ORDER"),
         ({"gen": [["bus", "size"], [10, 1]]}, "no column for pmax"),
         ({"gen": [["bus", "pmax"], [10, 1], [], [30, None]]}, "row 4, column 'pmax' is blank"),
         ({"gen": [["bus", "pmax"], [10, "1,200"], [30, 1]]}, "row 2, column 'pmax' holds '1,200'"),

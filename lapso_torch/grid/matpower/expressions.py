@@ -16,6 +16,29 @@ class NotUnderstood(Exception):
     """MATLAB that this reader does not know, or that MATLAB itself would refuse."""
 
 
+class TooLarge(NotUnderstood):
+    """A file that makes more numbers than any case needs."""
+
+    def __init__(self) -> None:
+        super().__init__(f"the file's matrices together hold more than {MAX_MATRIX_ENTRIES:,} numbers")
+
+
+class Budget:
+    """The numbers that a file may still make. Intermediate results count, as they take memory too."""
+
+    def __init__(self) -> None:
+        self.left = MAX_MATRIX_ENTRIES
+
+    def spend(self, count: int) -> None:
+        self.left -= count
+        if self.left < 0:
+            raise TooLarge
+
+    def counted(self, matrix: Array) -> Array:
+        self.spend(matrix.size)
+        return matrix
+
+
 _TOKEN = re.compile(
     r"(?P<space>[ \t]*)(?P<token>"
     r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?|[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
@@ -45,8 +68,9 @@ _LEVELS = (
 
 
 def _affordable(*shape: float) -> None:
+    """Refuse, before it is made, a matrix that is past the limit by itself."""
     if not np.prod(shape, dtype=float) <= MAX_MATRIX_ENTRIES:
-        raise NotUnderstood(f"it makes a matrix of more than {MAX_MATRIX_ENTRIES:,} numbers")
+        raise TooLarge
 
 
 def _full(value: float, rows: Array, columns: Array | None = None) -> Array:
@@ -74,23 +98,36 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def evaluate(text: str, variables: Mapping[str, Array], *, ragged: bool = False) -> Array:
+def evaluate(text: str, variables: Mapping[str, Array], budget: Budget, *, ragged: bool = False) -> Array:
     """The value of an expression. With `ragged`, short rows of a plain table are padded with NaN."""
     body = text.strip()
     if body.startswith("[") and body.endswith("]") and _PLAIN_NUMBERS.fullmatch(body, 1, len(body) - 1):
-        rows = [row for line in re.split(r"[;\n]", body[1:-1]) if (row := line.replace(",", " ").split())]
         try:
-            return _table([list(map(float, row)) for row in rows], ragged)
+            return budget.counted(_table(_plain_rows(body[1:-1], budget.left), ragged))
         except ValueError:
             pass  # arithmetic such as `1 - 2`, which the parser below reads
-    parser = _Parser(body, variables)
-    return parser.whole(parser.expression)
+    parser = _Parser(body, variables, budget)
+    # Counted even if it is only another name for a matrix, since a later assignment to a part copies it.
+    return budget.counted(parser.whole(parser.expression))
 
 
-def subscripts(text: str, target: Array, variables: Mapping[str, Array]) -> tuple[Array, Array]:
+def subscripts(
+    text: str, target: Array, variables: Mapping[str, Array], budget: Budget
+) -> tuple[Array, Array]:
     """The rows and columns of `target`, from 0, that "(rows, columns)" selects."""
-    parser = _Parser(text.strip(), variables)
+    parser = _Parser(text.strip(), variables, budget)
     return parser.whole(lambda: parser.subscripts(target))
+
+
+def _plain_rows(text: str, most: int) -> list[list[float]]:
+    rows = []
+    for line in re.finditer(r"[^;\n]+", text):
+        words = line[0].replace(",", " ").split(maxsplit=most)
+        if (most := most - len(words)) < 0:
+            raise TooLarge
+        if words:
+            rows.append(list(map(float, words)))
+    return rows
 
 
 def _table(rows: list[list[float]], ragged: bool) -> Array:
@@ -122,7 +159,6 @@ def _range(first: Array, *rest: Array) -> Array:
 
 
 def _joined(parts: list[Array], axis: int) -> Array:
-    _affordable(sum(part.size for part in parts))
     filled = [part for part in parts if part.size]
     return np.concatenate(filled, axis=axis) if filled else np.zeros((0, 0))
 
@@ -130,7 +166,9 @@ def _joined(parts: list[Array], axis: int) -> Array:
 class _Parser:
     """Recursive descent that computes as it reads."""
 
-    def __init__(self, text: str, variables: Mapping[str, Array]) -> None:
+    def __init__(self, text: str, variables: Mapping[str, Array], budget: Budget) -> None:
+        budget.spend(len(text))  # its tokens take more memory than as many numbers
+        self.budget = budget
         self.tokens = [(bool(m["space"]), m["token"]) for m in _TOKEN.finditer(text)] + [(False, "")] * 2
         self.position = 0
         self.variables = variables
@@ -172,22 +210,25 @@ class _Parser:
         values = [self.expression(level + 1)]
         while self.peek() in _LEVELS[level] and not self.starts_an_element():
             operator, right = self.take(), self.expression(level + 1)
-            values = [*values, right] if operator == ":" else [_apply(operator, values[0], right)]
+            values = [*values, right] if operator == ":" else [self.apply(operator, values[0], right)]
         if len(values) > 3:
             raise NotUnderstood("a range has more than three parts")
-        return _range(*values) if len(values) > 1 else values[0]
+        return self.budget.counted(_range(*values)) if len(values) > 1 else values[0]
+
+    def apply(self, operator: str, left: Array, right: Array) -> Array:
+        return self.budget.counted(_apply(operator, left, right))
 
     def signed(self, operand: Callable[[], Array]) -> Array:
         if self.peek() not in ("+", "-", "~"):
             return operand()
         sign, value = self.take(), self.signed(operand)
-        return value == 0 if sign == "~" else value * float(f"{sign}1")
+        return self.budget.counted(value == 0 if sign == "~" else value * float(f"{sign}1"))
 
     def power(self) -> Array:
         value = self.operand()
         while self.peek() in ("^", ".^", "'", ".'"):
             operator = self.take()
-            value = value.T if "'" in operator else _apply(operator, value, self.signed(self.operand))
+            value = value.T if "'" in operator else self.apply(operator, value, self.signed(self.operand))
         return value
 
     def operand(self) -> Array:
@@ -214,7 +255,7 @@ class _Parser:
             value = self.variables[name]
             return value[np.ix_(*self.subscripts(value))] if called else value
         if called and name in _FUNCTIONS:
-            return np.atleast_2d(_FUNCTIONS[name](*self.enclosed(self.arguments)))
+            return self.budget.counted(np.atleast_2d(_FUNCTIONS[name](*self.enclosed(self.arguments))))
         constant = self.last_index if name == "end" else _CONSTANTS.get(name)
         if constant is None:
             raise NotUnderstood(f"`{name}` is not known")
@@ -234,6 +275,7 @@ class _Parser:
                 rows[-1].append(self.expression())
             elif self.take() != ",":
                 rows.append([])
+        self.budget.spend(sum(part.size for row in rows for part in row))
         return _joined([_joined(row, axis=1) for row in rows], axis=0)
 
     def subscripts(self, target: Array) -> tuple[Array, Array]:
@@ -245,7 +287,7 @@ class _Parser:
             return rows, self.subscript(target.shape[1])
 
         rows, columns = self.enclosed(both)
-        _affordable(len(rows), len(columns))
+        self.budget.spend(len(rows) * len(columns))
         return rows, columns
 
     def subscript(self, size: int) -> Array:

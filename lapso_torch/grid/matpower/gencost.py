@@ -10,7 +10,9 @@ PIECEWISE, POLYNOMIAL = 1, 2
 _ROUNDING = 1e-6
 
 
-def read_gencost(gencost: Floats, in_service: Flags, notes: list[str]) -> tuple[Columns, Columns]:
+def read_gencost(
+    gencost: Floats, in_service: Flags, notes: list[str], noun: str = "Generator", table: str = "gencost"
+) -> tuple[Columns, Columns]:
     """The cost columns and the segments table, from rows of (model, startup, shutdown, n, ...)."""
     count = len(in_service)
     if len(gencost) not in (count, 2 * count):  # a second block of rows prices reactive power
@@ -28,8 +30,8 @@ def read_gencost(gencost: Floats, in_service: Flags, notes: list[str]) -> tuple[
                 raise InputError(f"has model {row[0]:g}. Use 1 (piecewise linear) or 2 (polynomial).")
         except InputError as error:
             if in_service[unit]:
-                raise InputError(f"Generator row {unit + 1}: its gencost row {error}") from None
-            notes.append(f"Generator row {unit + 1} is out of service, and its unusable cost is read as 0.")
+                raise InputError(f"{noun} row {unit + 1}: its {table} row {error}") from None
+            notes.append(f"{noun} row {unit + 1} is out of service, and its unusable cost is read as 0.")
     costs = dict(zip(("c2", "c1", "no_load"), polynomials.T, strict=True))
     costs |= {"startup": gencost[:count, 1], "shutdown": gencost[:count, 2]}
     generator, slope, intercept = np.concatenate(segments).T

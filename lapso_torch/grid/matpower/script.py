@@ -15,10 +15,14 @@ import numpy as np
 from lapso_torch.errors import InputError
 from lapso_torch.formats.limits import read_bytes
 from lapso_torch.formats.text import source_text
-from lapso_torch.grid.matpower.case import LEFT_OUT, UNSUPPORTED
-from lapso_torch.grid.matpower.expressions import NotUnderstood, evaluate, subscripts
+from lapso_torch.grid.matpower.case import COST_TABLES, REQUIRED_TABLES
+from lapso_torch.grid.matpower.expressions import Budget, NotUnderstood, TooLarge, evaluate, subscripts
 
-_READ_FIELDS = ("baseMVA", "bus", "gen", "branch", "gencost")
+_NEEDED_FIELDS = ("baseMVA", *REQUIRED_TABLES, "gencost")
+# Where a statement on one of these cannot be applied, the whole field is left out, with a warning.
+_OPTIONAL_FIELDS = ("dcline", "dclinecost", "storage", "time_elapsed")
+_READ_FIELDS = (*_NEEDED_FIELDS, *_OPTIONAL_FIELDS)
+UNREAD = object()  # stands for the value of a field that may hold a table, and was not evaluated
 # What MATPOWER's idx_* functions return, in order. PYPOWER has the same constants, with columns from 0.
 _INDEX_NAMES = {
     "idx_bus": "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN "
@@ -29,6 +33,7 @@ _INDEX_NAMES = {
     "PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
     "idx_cost": "PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST",
 }
+_DCLINE_NAMES = "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1"
 _CODES = {"PQ", "PV", "REF", "NONE", "PW_LINEAR", "POLYNOMIAL"}
 
 _MARKS = r"""(?P<comment>[%#][^\n]*)|(?P<continuation>\.\.\.[^\n]*\n?)|(?P<open>[\[({])|(?P<close>[\])}])
@@ -36,6 +41,8 @@ _MARKS = r"""(?P<comment>[%#][^\n]*)|(?P<continuation>\.\.\.[^\n]*\n?)|(?P<open>
 _IN_BRACKETS = re.compile(rf"(?=[%#.\[\](){{}}'\"])(?:{_MARKS})", re.VERBOSE)
 _AT_TOP = re.compile(rf"{_MARKS}|(?P<separator>[;,\n])", re.VERBOSE)
 _UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=\s*(\w+)(\(\))?")
+_TEXT = r"""'[^'\n]*'|"[^"\n]*\""""
+_LABELS = re.compile(rf"[-+]?[\d.]+(?:[eE][-+]?\d+)?|true|false|(?:{_TEXT}|[\s,;\[\]{{}}])*+")
 _ASSIGNMENT = re.compile(
     r"([A-Za-z]\w*+(?:\.\w+)*+)\s*+(\(.*?\)|\{.*?\})?\s*(?<![<>~=])=(?!=)(.*)", re.DOTALL
 )
@@ -102,7 +109,8 @@ class _Script:
 
     def __init__(self) -> None:
         self.variables: dict[str, np.ndarray] = {}
-        self.other_fields: set[str] = set()
+        self.budget = Budget()
+        self.unread: dict[str, object] = {}
         self.prefix = "mpc."
         self.started = False
         self.conditions: list[bool] = []
@@ -111,7 +119,7 @@ class _Script:
         fields = {
             f: self.variables[self.prefix + f] for f in _READ_FIELDS if self.prefix + f in self.variables
         }
-        return fields | {field: True for field in (*UNSUPPORTED, *LEFT_OUT) if field in self.other_fields}
+        return fields | self.unread
 
     def apply(self, statement: str) -> bool:
         """Apply one statement, and say whether the case's function goes on."""
@@ -127,7 +135,7 @@ class _Script:
         if keyword in ("for", "parfor", "while", "switch", "try", "elseif"):
             raise NotUnderstood(f"`{keyword}` is not supported")
         if keyword == "if":
-            value = evaluate(rest, self.variables) if all(self.conditions) else np.zeros(0)
+            value = evaluate(rest, self.variables, self.budget) if all(self.conditions) else np.zeros(0)
             self.conditions.append(bool(value.size and value.all()))
         elif statement == "else" and self.conditions:
             self.conditions[-1] = not self.conditions[-1]
@@ -148,6 +156,9 @@ class _Script:
         elif (call := _UNPACKING.fullmatch(statement)) and call[2] in _INDEX_NAMES:
             names = call[1].replace(",", " ").split()
             self.variables |= dict(zip(names, _index_constants(call[2]).values(), strict=False))
+        elif call := re.fullmatch(r"(\w+)\s*=\s*idx_dcline(\(\))?", statement):
+            columns = enumerate(_DCLINE_NAMES.split(), 1)
+            self.variables |= {f"{call[1]}.{name}": np.array([[float(at)]]) for at, name in columns}
         elif assignment := _ASSIGNMENT.fullmatch(statement):
             self._assign(*assignment.groups())
         else:
@@ -157,23 +168,45 @@ class _Script:
         field = name.removeprefix(self.prefix).partition(".")[0]
         if f"{name}." == self.prefix and not self.case() and re.fullmatch(r"\s*struct(\(\))?", expression):
             return
-        if self.prefix and name.startswith(self.prefix) and field not in _READ_FIELDS:
-            if not re.fullmatch(r"\s*\[\s*\]", expression):
-                self.other_fields.add(field)
+        if self.prefix and name.startswith(self.prefix) and field not in _NEEDED_FIELDS:
+            self._assign_other(name, field, index, expression)
             return
         if f"{name}." == self.prefix:
             raise NotUnderstood("it replaces the whole case")
         if field not in _READ_FIELDS and expression.lstrip().startswith(("'", '"', "{")):
             self.variables.pop(name, None)  # names and labels, which no table can use
             return
-        value = evaluate(expression, self.variables, ragged=field == "gencost")
+        self._store(name, field, index, expression)
+
+    def _assign_other(self, name: str, field: str, index: str | None, expression: str) -> None:
+        """Assign to a field that a case can do without."""
+        if name == self.prefix + field:
+            if index is None:
+                self.unread.pop(field, None)
+            if field in _OPTIONAL_FIELDS:
+                try:
+                    self._store(name, field, index, expression)
+                    return
+                except TooLarge:
+                    raise
+                except NotUnderstood:
+                    pass
+            elif _LABELS.fullmatch(text := expression.strip()):
+                # An empty field counts as absent, and text or one number as a label.
+                if text.strip("[]{} \t\n"):
+                    self.unread.setdefault(field, text)
+                return
+        self.unread[field] = UNREAD
+
+    def _store(self, name: str, field: str, index: str | None, expression: str) -> None:
+        value = evaluate(expression, self.variables, self.budget, ragged=field in COST_TABLES)
         self.variables[name] = value if index is None else self._with_part(name, index, value, expression)
 
     def _with_part(self, name: str, index: str, value: np.ndarray, expression: str) -> np.ndarray:
         if name not in self.variables or not index.startswith("("):
             raise NotUnderstood(f"`{name}` is not a matrix")
         target = self.variables[name].astype(float)
-        rows, columns = subscripts(index, target, self.variables)
+        rows, columns = subscripts(index, target, self.variables, self.budget)
         shape = (len(rows), len(columns))
         if expression.replace(" ", "") == "[]" and len(columns) == target.shape[1]:
             return np.delete(target, rows, axis=0)

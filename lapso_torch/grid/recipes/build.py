@@ -8,11 +8,13 @@ from lapso_torch.errors import InputError
 from lapso_torch.grid.assign import assign_profiles, rescaled_to
 from lapso_torch.grid.draft import Draft
 from lapso_torch.grid.matpower.case import plant_columns
+from lapso_torch.grid.matpower.columns import row_count
+from lapso_torch.grid.matpower.storage_links import link_columns, storage_columns
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.recipes.ratings import simulated_ratings
 from lapso_torch.grid.recipes.rules import apply_rules, uniform_draws
 from lapso_torch.grid.recipes.schema import Plants, Recipe, Rule
-from lapso_torch.grid.tables import KINDS, stacked
+from lapso_torch.grid.tables import KINDS, Columns, stacked
 
 
 def build_testbed(recipe: Recipe, draft: Draft, folder: Path) -> Grid:
@@ -26,6 +28,12 @@ def build_testbed(recipe: Recipe, draft: Draft, folder: Path) -> Grid:
         if plants := getattr(recipe, kind):
             _add_plants(draft, kind, plants, recipe)
     apply_rules(draft, "renewables", recipe.renewables, recipe.seed)
+    if storage := recipe.storage:
+        units = storage_columns({"bus": np.array(storage.buses or [], dtype=float)}, draft.tables["buses"])
+        _add_or_change(draft, "storage", units, storage.rules, recipe.seed)
+    if links := recipe.links:
+        ends = {end: np.array(getattr(links, end) or [], dtype=float) for end in ("from_bus", "to_bus")}
+        _add_or_change(draft, "links", link_columns(ends, draft.tables["buses"]), links.rules, recipe.seed)
     grid = draft.finish()
     if recipe.renewable_share:
         grid = _with_share(grid, recipe.renewable_share)
@@ -66,6 +74,16 @@ def _add_plants(draft: Draft, kind: str, plants: Plants, recipe: Recipe) -> None
     draft.tables["renewables"] = stacked([existing, plant_columns(kind, sheet, draft.tables["buses"])])
     rules = {name: rule for name, rule in plants if isinstance(rule, Rule)}
     apply_rules(draft, "renewables", rules, recipe.seed, kind, first=len(existing["bus"]))
+
+
+def _add_or_change(draft: Draft, table: str, new: Columns, rules: dict[str, Rule], seed: int) -> None:
+    """Append the `new` rows and apply `rules` to them. Without new rows, apply them to the base's."""
+    existing, added = row_count(draft.tables[table]), row_count(new)
+    if rules and not existing and not added:
+        keys = "buses" if table == "storage" else "from_bus and to_bus"
+        raise InputError(f"In {table}: The base has no {table} to change. To add some, list their {keys}.")
+    draft.tables[table] = stacked([draft.tables[table], new])
+    apply_rules(draft, table, rules, seed, first=existing if added else 0)
 
 
 def _drawn_buses(draft: Draft, kind: str, count: int, seed: int) -> list[int]:

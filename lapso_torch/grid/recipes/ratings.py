@@ -2,7 +2,8 @@
 
 Every hour is dispatched twice without line limits. The cheap dispatch follows the merit order. The even
 dispatch loads every unit to the same share of its range. No rating is set below a flow of the even dispatch,
-so that one always fits, and a line is congested by rating it below the flows of the cheap one.
+so that one always fits, and a line is congested by rating it below the flows of the cheap one. Storage
+stays idle, and each link carries the least that its limits allow.
 """
 
 from collections.abc import Iterator
@@ -50,12 +51,21 @@ def _is_radial(grid: Grid) -> Flags:
     return np.isclose(ptdf[rows, grid.branches.from_bus] - ptdf[rows, grid.branches.to_bus], 1)
 
 
+def _fixed_injection(grid: Grid) -> Floats:
+    """(buses,): what the network and the links inject in every hour."""
+    links, count = grid.links, len(grid.buses)
+    sent = np.clip(0, links.flow_min, links.flow_max) * links.in_service
+    received = links.efficiency * sent - links.fixed_loss * links.in_service
+    moved = np.bincount(links.to_bus, received, count) - np.bincount(links.from_bus, sent, count)
+    return grid.network.fixed_injection + moved
+
+
 def _flows(grid: Grid, hourly: BusProfiles) -> Iterator[Floats]:
     """(hours, branches) of the cheap dispatch, then of the even one."""
     network, ptdf = grid.network, grid.network.ptdf
     cheap, even, renewable = _dispatches(grid, hourly)
     others = renewable @ ptdf[:, grid.renewables.bus].T - hourly.load @ ptdf[:, grid.loads.bus].T
-    others += ptdf @ network.fixed_injection + network.flow_shift
+    others += ptdf @ _fixed_injection(grid) + network.flow_shift
     for output in (cheap, even):
         yield others + output @ ptdf[:, grid.generators.bus].T
 
@@ -73,7 +83,7 @@ def _dispatches(grid: Grid, hourly: BusProfiles) -> tuple[Floats, Floats, Floats
             island[grid.renewables.bus] == label,
         )
         demand = hourly.load[:, island[grid.loads.bus] == label].sum(axis=1)
-        above_pmin = demand - grid.network.fixed_injection[island == label].sum() - pmin[here].sum()
+        above_pmin = demand - _fixed_injection(grid)[island == label].sum() - pmin[here].sum()
         available = renewable[:, plants].sum(axis=1)
         used = np.clip(above_pmin, 0, available)
         renewable[:, plants] *= (used / np.where(available > 0, available, 1))[:, None]

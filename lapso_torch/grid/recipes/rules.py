@@ -96,7 +96,7 @@ def _source(rule: Rule, column: str, rows: Columns, tables: dict[str, Columns]) 
 def _with_exceptions(values: np.ndarray, rule: Rule, rows: Columns, buses: Columns) -> np.ndarray:
     for number, value in rule.at_bus.items():
         if "from_bus" in rows:
-            raise InputError("Branches are chosen with at_row, not at_bus.")
+            raise InputError("Branches and links are chosen with at_row, not at_bus.")
         there = (buses["number"][rows["bus"]] if "bus" in rows else rows["number"]) == number
         if not there.any():
             raise InputError(f"No row is at bus {number}.")

@@ -11,7 +11,7 @@ from lapso_torch.formats.safe_yaml import read_yaml
 from lapso_torch.formats.versions import check_version
 from lapso_torch.grid.limits import MAX_ROWS
 
-RECIPE_VERSION = 1
+RECIPE_VERSION = 2
 Value = float | str
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -83,6 +83,42 @@ class Plants(_Section):
         return self
 
 
+class Equipment(BaseModel):
+    """A rule for any column. The rules apply to the rows that the section adds, or else to the base's."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
+    __pydantic_extra__: dict[str, Rule]
+
+    @property
+    def rules(self) -> dict[str, Rule]:
+        return self.__pydantic_extra__
+
+
+class Storage(Equipment):
+    buses: list[int] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Storage":
+        if "bus" in self.rules:
+            raise ValueError("List the new units' bus numbers under `buses`, such as buses: [4, 8].")
+        if self.buses is not None and "capacity" not in self.rules:
+            raise ValueError("Give the new units a capacity, in MWh.")
+        return self
+
+
+class Links(Equipment):
+    from_bus: list[int] | None = None
+    to_bus: list[int] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Links":
+        if len(self.from_bus or ()) != len(self.to_bus or ()):
+            raise ValueError("Give from_bus and to_bus as two lists of bus numbers, of equal length.")
+        if self.from_bus is not None and "flow_max" not in self.rules:
+            raise ValueError("Give the new links a flow_max, in MW.")
+        return self
+
+
 class Profiles(_Section):
     """The user's own time series, in place of the embedded year."""
 
@@ -112,6 +148,8 @@ class Recipe(_Section):
     wind: Plants | None = None
     renewables: dict[str, Rule] = {}
     renewable_share: Positive | None = None
+    storage: Storage | None = None
+    links: Links | None = None
     profiles: Profiles | None = None
     ratings: Ratings | None = None
 

@@ -1,6 +1,6 @@
-"""Reading a grid from a workbook with sheets bus, gen, branch, gencost, solar and wind."""
+"""Reading a grid from a workbook with sheets bus, gen, branch, gencost, solar, wind, storage and links."""
 
-import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,26 +10,29 @@ from lapso_torch.errors import InputError
 from lapso_torch.formats.limits import read_bytes
 from lapso_torch.formats.versions import check_version
 from lapso_torch.formats.workbooks import Row, opened_worksheets, worksheet_rows
-from lapso_torch.grid.checks import refuse
-from lapso_torch.grid.draft import Draft
+from lapso_torch.grid.draft import Draft, note
 from lapso_torch.grid.matpower.case import (
+    COST_TABLES,
     FEWEST_COLUMNS,
+    REQUIRED_TABLES,
     draft_from_sheets,
     named_columns,
-    note,
     read_base_mva,
 )
-from lapso_torch.grid.matpower.gencost import POLYNOMIAL
+from lapso_torch.grid.matpower.fields import LEFT_OUT
 from lapso_torch.grid.model import FORMAT_VERSION
 from lapso_torch.grid.tables import KINDS, Columns, Floats
-from lapso_torch.grid.workbook.names import AC_ONLY, COLUMNS, REQUIRED, SHEET_NAMES
+from lapso_torch.grid.workbook.costs import costs_by_position, goes_by_position, join_costs
+from lapso_torch.grid.workbook.names import AC_ONLY, COLUMNS, OPTIONAL_SHEETS, REQUIRED, SHEET_NAMES, hint_for
 from lapso_torch.grid.workbook.sheets import Sheet, header_key, is_blank
+
+_EQUIPMENT_SHEETS = {header_key(field): meaning for field, meaning in LEFT_OUT.items()}
 
 
 def read_workbook(path: Path) -> Draft:
     """The draft grid in an `.xlsx` file."""
     cells, other_sheets = _cells(read_bytes(path))
-    if missing := [name for name in ("bus", "gen", "branch") if name not in cells]:
+    if missing := [name for name in REQUIRED_TABLES if name not in cells]:
         raise InputError(
             f"A grid's workbook needs the sheets bus, gen and branch, and this one has no sheet "
             f"{' or '.join(missing)}. Its sheets are: {', '.join([*cells, *other_sheets])}."
@@ -40,11 +43,14 @@ def read_workbook(path: Path) -> Draft:
     notes = [str(text) for text in info.get("note", [])]
     if other_sheets:
         notes.append(f"These sheets are not read: {', '.join(other_sheets)}.")
+    for title in other_sheets:
+        if meaning := _EQUIPMENT_SHEETS.get(header_key(title)):
+            warnings.warn(f"The {meaning} in sheet {title!r} are left out.", stacklevel=2)
     if "basemva" not in info:
         notes.append("No base power is given in a sheet 'info', so 100 MVA is assumed.")
-    sheets, gencost = _tables(cells, notes)
+    sheets, curves = _tables(cells, notes)
     name = str(info.get("name", [path.stem])[0])
-    draft = draft_from_sheets(name, read_base_mva(info.get("basemva", [100])[0]), sheets, gencost)
+    draft = draft_from_sheets(name, read_base_mva(info.get("basemva", [100])[0]), sheets, **curves)
     draft.notes[:0] = notes
     # The list was true when the workbook was saved, but a workbook is there to be edited.
     draft.defaults = draft.still_defaults(map(str, info.get("default", [])))
@@ -106,81 +112,64 @@ def _info(rows: list[Row]) -> dict[str, list[object]]:
     return info
 
 
-def _tables(cells: dict[str, list[Row]], notes: list[str]) -> tuple[dict[str, Columns], Floats | None]:
-    sheets, gencost = {}, None
+def _tables(cells: dict[str, list[Row]], notes: list[str]) -> tuple[dict[str, Columns], dict[str, Floats]]:
+    """The sheets that are read as named columns, and the cost tables that have MATPOWER's layout."""
+    sheets, curves = {}, {}
     for name, rows in cells.items():
         sheet = Sheet.of(name, rows, {key for keys in COLUMNS[name].values() for key in keys})
-        if not sheet.rows and name not in FEWEST_COLUMNS.keys() - {"gencost"}:
+        if not sheet.rows and name not in REQUIRED_TABLES:
             continue
-        if name == "gencost" and (sheet.header is None or "ncost" in sheet.positions(COLUMNS[name])):
-            gencost = _gencost(sheet)
+        found = sheet.positions(COLUMNS[name])
+        if name in OPTIONAL_SHEETS and not _has_layout(sheet):
+            note(notes, f"Sheet {name!r} is not read: it needs the columns {', '.join(REQUIRED[name])}.")
+        elif name in COST_TABLES and goes_by_position(sheet):
+            curves[name], sheets[name] = costs_by_position(sheet)
         elif sheet.header is None and name in FEWEST_COLUMNS:
-            sheets[name] = named_columns(name, _in_matpower_order(sheet))
+            sheets[name] = named_columns(name, sheet.whole(FEWEST_COLUMNS[name]))
         else:
-            sheets[name] = sheet.columns(COLUMNS[name], REQUIRED[name])
-            if unread := sheet.unread(COLUMNS[name], set(AC_ONLY.split())):
-                notes.append(f"These columns of sheet {name!r} are not read: {', '.join(unread)}.")
-    for kind in KINDS:
-        if "in_service" in sheets.get(kind, ()) and (off := sheets[kind]["in_service"] <= 0).any():
+            by_ratio = "capacity_ratio" in found and "capacity" not in found
+            sheets[name] = sheet.columns(
+                COLUMNS[name], ("bus", "capacity_ratio") if by_ratio else REQUIRED[name]
+            )
+            _report_unread(sheet, notes)
+    for kind in (kind for kind in KINDS if kind in sheets):
+        _apply_capacity_ratio(kind, sheets[kind], sheets["bus"]["demand"], notes)
+        if "in_service" in sheets[kind] and (off := sheets[kind]["in_service"] <= 0).any():
             sheets[kind] = {name: values[~off] for name, values in sheets[kind].items()}
             notes.append(f"The {kind} plants that are out of service ({off.sum()}) are left out.")
-    _join_costs(sheets, gencost, notes)
-    return sheets, gencost
+    if "dclinecost" in curves and "dcline" not in sheets:
+        note(notes, "Sheet 'dclinecost' is not read, as there is no sheet 'dcline'.")
+    join_costs(sheets, curves.get("gencost"), notes)
+    return sheets, curves
 
 
-def _in_matpower_order(sheet: Sheet) -> Floats:
-    fewest = FEWEST_COLUMNS[sheet.title]
-    matrix = sheet.matrix() if sheet.rows else np.zeros((0, fewest))
-    if matrix.shape[1] < fewest:
-        raise InputError(
-            f"Sheet {sheet.title!r} needs a header, or {fewest} or more columns in MATPOWER's order."
-        )
-    return matrix
-
-
-def _gencost(sheet: Sheet) -> Floats:
-    """MATPOWER's layout, in which the numbers after NCOST are read in order whatever their headers."""
+def _has_layout(sheet: Sheet) -> bool:
     if sheet.header is None:
-        return _in_matpower_order(sheet)
-    at = sheet.positions(COLUMNS["gencost"])
-    model, startup, shutdown = (
-        sheet.numbers(at[name]) if name in at else np.full(len(sheet.rows), otherwise)
-        for name, otherwise in (("model", POLYNOMIAL), ("startup", 0), ("shutdown", 0))
-    )
-    count, values = sheet.numbers(at["ncost"], required=True), sheet.matrix(at["ncost"] + 1)
-    powers = [int(m[1]) for label in sheet.header if (m := re.fullmatch(r"c(?:ost)?(\d)", header_key(label)))]
-    past_count = (np.arange(values.shape[1]) >= count[:, None]) & (np.nan_to_num(values) != 0)
-    refuse(
-        (model == POLYNOMIAL)
-        & (past_count.any(axis=1) | (powers != sorted(powers, reverse=True)))
-        & ("c1" in at),
-        lambda row: f"Sheet 'gencost', row {list(sheet.rows)[row]}",
-        "reads one way by NCOST and another by its headers. Delete the NCOST column to go by c2, c1 and c0.",
-    )
-    return np.column_stack([model, startup, shutdown, count, values])
+        return sheet.width >= FEWEST_COLUMNS.get(sheet.title, np.inf)
+    return sheet.positions(COLUMNS[sheet.title]).keys() >= set(REQUIRED[sheet.title])
 
 
-def _join_costs(sheets: dict[str, Columns], gencost: Floats | None, notes: list[str]) -> None:
-    """Bring costs that are given by name into the gen sheet, and count the segments' generators from 0."""
-    units, costs = len(sheets["gen"]["bus"]), sheets.pop("gencost", {})
-    if costs and len(costs["c1"]) != units:
-        raise InputError(
-            f"Sheet 'gencost' has {len(costs['c1'])} rows for {units} generators. Give each one."
+def _report_unread(sheet: Sheet, notes: list[str]) -> None:
+    """List the unknown headers for the summary, and warn of those that look like a slip of the pen."""
+    if unread := sheet.unread(COLUMNS[sheet.title], set(AC_ONLY.split())):
+        notes.append(f"These columns of sheet {sheet.title!r} are not read: {', '.join(unread)}.")
+    for label in unread:
+        if hint := hint_for(sheet.title, label):
+            warnings.warn(f"Column {label!r} of sheet {sheet.title!r} is not read. {hint}", stacklevel=2)
+
+
+def _apply_capacity_ratio(kind: str, plants: Columns, demand: Floats, notes: list[str]) -> None:
+    """`capacity_ratio` is a plant's capacity over the peak load, which is the sum of the buses' demand."""
+    if "capacity_ratio" not in plants:
+        return
+    peak = demand[demand > 0].sum()
+    implied = plants.pop("capacity_ratio") * peak
+    if (np.abs(plants.setdefault("capacity", implied) - implied) > 0.01 * implied).any():
+        note(
+            notes,
+            f"In sheet {kind!r}, capacity is not capacity_ratio times the buses' demand of {peak:,.6g} MW. "
+            "The capacity is used: check that the demand is the peak load.",
         )
-    if (costs.pop("model", np.array(POLYNOMIAL)) != POLYNOMIAL).any():
-        raise InputError("Sheet 'gencost' has piecewise-linear costs, which need MATPOWER's NCOST column.")
-    from_gencost = costs.keys() if gencost is None else {"c2", "c1", "no_load", "startup", "shutdown"}
-    if twice := sorted(from_gencost & sheets["gen"].keys()):
-        note(notes, f"Sheets gen and gencost both give {', '.join(twice)}. Those of gencost are used.")
-    sheets["gen"] |= costs
-    if segments := sheets.get("segments"):
-        if gencost is not None:
-            raise InputError(
-                "Give piecewise-linear costs in sheet 'gencost' or in sheet 'segments', not both."
-            )
-        known = np.isin(segments["generator"], np.arange(1, units + 1))
-        refuse(~known, lambda row: f"Segment {row + 1}", f"needs a generator's row, from 1 to {units}.")
-        segments["generator"] = segments["generator"].astype(int) - 1
 
 
 def _restore_plant_order(draft: Draft, sheets: dict[str, Columns]) -> None:

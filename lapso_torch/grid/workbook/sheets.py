@@ -1,9 +1,8 @@
 """The cells of one worksheet as named columns, however its header is spelt and wherever it starts."""
 
 import re
-import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
-from difflib import get_close_matches
 
 import numpy as np
 
@@ -13,9 +12,9 @@ from lapso_torch.formats.workbooks import Row
 from lapso_torch.grid.tables import Columns, Floats
 
 # Only units that need no conversion may be passed over: kW or ohms must stay an error.
-_OUR_UNITS = r"mw|mw/h|mva|p\.?u\.?|deg|h|\S+/mwh"
+_OUR_UNITS = r"mw|mwh|mw/h|mva|p\.?u\.?|deg|h|\S+/mwh"
 _WORDS = {
-    **{"yes": 1.0, "on": 1.0, "no": 0.0, "off": 0.0},
+    **{"yes": 1.0, "on": 1.0, "no": 0.0, "off": 0.0, "true": 1.0, "false": 0.0},
     **dict.fromkeys(("-", "nan", "n/a"), np.nan),
     **{sign + word: float(f"{sign}inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")},
 }
@@ -107,11 +106,22 @@ class Sheet:
                 raise InputError(f"{self.where(number, position)} is blank. Give it a number.")
         return values
 
-    def matrix(self, first: int = 0) -> Floats:
-        """(rows, columns from `first` on), with NaN for a blank."""
-        width = max(map(len, self.rows.values()), default=0)
-        columns = [self.numbers(position) for position in range(first, width)]
+    @property
+    def width(self) -> int:
+        return max(map(len, self.rows.values()), default=0)
+
+    def matrix(self, positions: Iterable[int]) -> Floats:
+        """(rows, positions), with NaN for a blank."""
+        columns = [self.numbers(position) for position in positions]
         return np.array(columns).reshape(len(columns), len(self.rows)).T
+
+    def whole(self, fewest: int) -> Floats:
+        """(rows, columns) of a sheet without a header, which needs `fewest` columns."""
+        if self.rows and self.width < fewest:
+            raise InputError(
+                f"Sheet {self.title!r} needs a header, or {fewest} or more columns in MATPOWER's order."
+            )
+        return self.matrix(range(max(self.width, fewest)))
 
     def positions(self, spellings: dict[str, list[str]]) -> dict[str, int]:
         """Where each named column is. Of several spellings that are present, the first listed wins."""
@@ -142,14 +152,7 @@ class Sheet:
         return np.array(["" if is_blank(cell) else str(cell).strip() for cell in cells], dtype=str)
 
     def unread(self, spellings: dict[str, list[str]], expected: set[str]) -> list[str]:
-        """The headers that mean nothing here. One that looks like a slip of the pen is warned of."""
-        known = {key: name for name, options in spellings.items() for key in options}
+        """The headers that mean nothing here."""
+        known = expected.union(*spellings.values())
         labels = [str(label) for label in self.header or () if not is_blank(label)]
-        unread = [label for label in labels if header_key(label) not in known.keys() | expected]
-        for label in unread:
-            if close := get_close_matches(header_key(label), known, n=1, cutoff=0.75):
-                message = (
-                    f"Column {label!r} of sheet {self.title!r} is not read. Did you mean {known[close[0]]!r}?"
-                )
-                warnings.warn(message, stacklevel=2)
-        return unread
+        return [label for label in labels if header_key(label) not in known]

@@ -11,7 +11,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 
 from lapso_torch.grid.matpower.case import ISOLATED, REFERENCE
 from lapso_torch.grid.model import FORMAT, Grid, stored_version
-from lapso_torch.grid.tables import KINDS, Columns
+from lapso_torch.grid.tables import KINDS, Branches, Columns, Table
 
 
 def write_workbook(grid: Grid, path: Path) -> None:
@@ -43,21 +43,40 @@ def _fill(sheet: Worksheet, rows: Iterable[Iterable[object]]) -> None:
 
 
 def _sheets(grid: Grid) -> dict[str, Columns]:
-    number = grid.buses.number
     bus = grid.buses.columns()
     kind = np.where(bus.pop("in_service"), np.where(bus.pop("reference"), REFERENCE, 1), ISOLATED)
-    gen = grid.generators.columns() | {"bus": number[grid.generators.bus]}
+    gen = _numbered(grid, grid.generators)
     gencost = {name: gen.pop(name) for name in ("c2", "c1", "no_load", "startup", "shutdown")}
-    ends = {"from_bus": number[grid.branches.from_bus], "to_bus": number[grid.branches.to_bus]}
     sheets = {
-        "bus": {"number": number, "type": kind} | bus,
+        "bus": {"number": grid.buses.number, "type": kind} | bus,
         "gen": gen,
-        "branch": grid.branches.columns() | ends,
+        "branch": _numbered(grid, grid.branches) | _angle_limits(grid.branches),
         "gencost": gencost,
     }
     if len(grid.segments):
         sheets["segments"] = grid.segments.columns() | {"generator": grid.segments.generator + 1}
-    plants = grid.renewables.columns() | {"bus": number[grid.renewables.bus]}
+    plants = _numbered(grid, grid.renewables)
     plants["position"] = np.arange(1, len(grid.renewables) + 1)
     kinds = plants.pop("kind")
-    return sheets | {k: {name: values[kinds == k] for name, values in plants.items()} for k in KINDS}
+    sheets |= {k: {name: values[kinds == k] for name, values in plants.items()} for k in KINDS}
+    storage = _numbered(grid, grid.storage)
+    for name in ("charge_max", "discharge_max"):  # here a blank would take the default, which is finite
+        storage[name] = np.array(
+            ["inf" if mw == np.inf else mw for mw in storage[name].tolist()], dtype=object
+        )
+    return sheets | {"storage": storage, "links": _numbered(grid, grid.links)}
+
+
+def _numbered(grid: Grid, table: Table) -> Columns:
+    """A table's columns, with bus numbers in place of row positions."""
+    columns = table.columns()
+    return columns | {name: grid.buses.number[rows] for name, rows in columns.items() if name.endswith("bus")}
+
+
+def _angle_limits(branches: Branches) -> Columns:
+    """A limit of 0 is read as none if the other side is blank or 0, so that side is spelt differently."""
+    low, high = branches.angle_min, branches.angle_max
+    return {
+        "angle_min": np.where(high == 0, np.maximum(low, -360), low),
+        "angle_max": np.where(low == 0, np.clip(high, 1e-300, 360), high),
+    }
