@@ -1,10 +1,15 @@
-# `make demo` and `make test` each build the environment they need in .venv.
+# Each target builds the environment that it needs, in .venv or beside it.
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 OUT ?= runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test benchmark
+PROCESSES ?= 2
+PYTEST := -m pytest --numprocesses $(PROCESSES) --dist loadfile
+# One or two test files for each library that we lean on.
+QUICK_TESTS := tests/formats tests/solvers/test_active_set.py tests/training/test_lightning.py
+
+.PHONY: demo test test-lowest test-lowest-quick benchmark
 
 demo: .venv/.installed
 	$(BIN)/lapso-torch train --out $(OUT)
@@ -13,7 +18,15 @@ test: .venv/.installed-test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) $(TESTS)
+
+# The tests on the lowest version of each dependency that pyproject.toml allows.
+test-lowest: .venv-lowest/.installed
+	OMP_NUM_THREADS=1 .venv-lowest/bin/python $(PYTEST) $(TESTS)
+
+# A part of them. It keeps the pinned torch, as the lowest is a download of several GB on Linux.
+test-lowest-quick: .venv-lowest-quick/.installed
+	OMP_NUM_THREADS=1 .venv-lowest-quick/bin/python $(PYTEST) $(QUICK_TESTS)
 
 benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks.chain $(CASES)
@@ -21,6 +34,14 @@ benchmark: .venv/.installed-benchmark
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
+	touch $@
+
+.venv-lowest-quick/.installed: KEEP_PINNED := torch
+.venv-lowest/.installed .venv-lowest-quick/.installed: pyproject.toml constraints.txt scripts/lowest_versions.py
+	$(PYTHON) -m venv $(@D)
+	$(PYTHON) scripts/lowest_versions.py $(KEEP_PINNED) > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/constraints.txt --editable ".[test]"
+	$(@D)/bin/python -m pip install --quiet --constraint constraints.txt --no-deps qpth
 	touch $@
 
 # qpth and ncet pin versions that the rest cannot live with, and run without them.
