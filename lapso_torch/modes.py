@@ -19,6 +19,17 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0  # noqa: SLF001
 
 
+def is_vectorized(tensor: torch.Tensor | None) -> bool:
+    """Whether `tensor` hides an axis of the older vmap, which `jacobian(vectorize=True)` still uses."""
+    return tensor is not None and torch._C._functorch.is_legacy_batchedtensor(tensor)  # noqa: SLF001
+
+
+def vectorized_level() -> int:
+    """How deeply calls of that vmap are nested."""
+    torch._C._vmapmode_increment_nesting()  # noqa: SLF001
+    return torch._C._vmapmode_decrement_nesting()  # noqa: SLF001
+
+
 def has_hooks(module: torch.nn.Module) -> bool:
     """Whether calling `module` runs a hook: one of its own, or one on all modules."""
     own = module.__dict__

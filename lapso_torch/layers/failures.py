@@ -1,6 +1,7 @@
 """What a layer does about samples that have no optimum: name them in an error, or mask them."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -25,32 +26,27 @@ class Solver:
     periods: int  # rows a sample
     inherited: Sequence[slice]  # columns in which NaN marks a sample that an earlier layer masked
 
-    def solve(self, theta: Tensor) -> Answer:
+    def solve(self, theta: Tensor) -> tuple[Tensor, Answer]:
+        """The parameters that were solved for, and the answer."""
         if not self.inherited:
             return self._solve(theta, range(theta.shape[0]))
         live = ~torch.cat([theta[:, columns] for columns in self.inherited], 1).isnan().any(1)
-        solved = self._solve(theta[live], live.nonzero()[:, 0].tolist())
+        solved_at, solved = self._solve(theta[live], live.nonzero()[:, 0].tolist())
         blanks = torch.nan, torch.nan, torch.nan, torch.nan, int(Status.FAILED), 0
-        return Answer(*(_spread(part, live, blank) for part, blank in zip(solved, blanks, strict=True)))
+        parts = (_spread(part, live, blank) for part, blank in zip(solved, blanks, strict=True))
+        return _spread(solved_at, live, torch.nan), Answer(*parts)
 
-    def pull_back(
-        self,
-        theta: Tensor,
-        answer: Answer,
-        primal_grad: Tensor | None,
-        dual_grad: Tensor | None,
-        objective_grad: Tensor | None,
-    ) -> Tensor:
-        grads = primal_grad, dual_grad, objective_grad
-        if not (self.mask or self.inherited) or not answer.status.any():
-            return self._pull_back(theta, answer, *grads)
-        solved = answer.status == Status.OPTIMAL
-        theirs = (None if grad is None else grad[solved] for grad in grads)
-        return _spread(
-            self._pull_back(theta[solved], Answer(*(p[solved] for p in answer)), *theirs), solved, 0.0
-        )
+    def pull_back(self, theta: Tensor, answer: Answer, *grads: Tensor | None) -> Tensor:
+        """The gradient with respect to `theta`, from those for the primal, the dual and the objective."""
+        primal_grad, dual_grad, _ = grads
+        checked = self.smoothed is not None or primal_grad is not None or dual_grad is not None
+        return self._differentiate(self._pull_back, checked, theta, answer, grads)[0]
 
-    def _solve(self, theta: Tensor, rows: Sequence[int]) -> Answer:
+    def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, ...]:
+        """The tangents of the primal, the dual and the objective."""
+        return self._differentiate(self._push_forward, True, theta, answer, (tangent,))
+
+    def _solve(self, theta: Tensor, rows: Sequence[int]) -> tuple[Tensor, Answer]:
         try:
             answer = self.backend.solve(theta)
         except OutOfRange as fault:
@@ -58,30 +54,65 @@ class Solver:
         if not self.mask and answer.status.any():
             statuses = zip(rows, answer.status.tolist(), strict=True)
             raise SolveError(self._report({row: Status(code) for row, code in statuses if code}))
-        return answer
+        return theta, answer
 
-    def _pull_back(
+    def _differentiate(
         self,
+        derivative: Callable[..., tuple[Tensor, ...]],
+        checked: bool,
         theta: Tensor,
         answer: Answer,
-        primal_grad: Tensor | None,
-        dual_grad: Tensor | None,
-        objective_grad: Tensor | None,
-    ) -> Tensor:
+        vectors: tuple[Tensor | None, ...],
+    ) -> tuple[Tensor, ...]:
+        """Apply `derivative` to the solved samples. The others get zeros."""
+        if not (self.mask or self.inherited) or not answer.status.any():
+            results = derivative(theta, answer, *vectors)
+        else:
+            solved = answer.status == Status.OPTIMAL
+            theirs = (None if vector is None else vector[solved] for vector in vectors)
+            results = derivative(theta[solved], Answer(*(part[solved] for part in answer)), *theirs)
+            results = tuple(_spread(part, solved, 0.0) for part in results)
+        if checked and results[0].sum().isnan():
+            return self._without_unchecked(results, vectors)
+        return results
+
+    def _without_unchecked(
+        self, results: tuple[Tensor, ...], vectors: tuple[Tensor | None, ...]
+    ) -> tuple[Tensor, ...]:
+        """Name or mask the derivatives that failed their check. NaN that an overflow sent in stays."""
+        failed = results[0].isnan().any(1)
+        for vector in vectors:
+            if vector is not None:
+                failed &= vector.isfinite().reshape(len(failed), -1).all(1)
+        if not failed.any():
+            return results
+        message = (
+            f"{self.label}: the derivative of {self._place(int(failed.nonzero()[0]))} failed its residual "
+            "check, as its KKT system is too ill-conditioned. Bring the problem's coefficients closer in "
+            "size, remove constraints that nearly repeat others, or try another back end."
+        )
+        if not self.mask:
+            raise SolveError(message)
+        warnings.warn(f"{message} Such samples get zero gradients.", RuntimeWarning, stacklevel=2)
+        return tuple(_spread(part[~failed], ~failed, 0.0) for part in results)
+
+    def _pull_back(self, theta: Tensor, answer: Answer, *grads: Tensor | None) -> tuple[Tensor]:
+        primal_grad, dual_grad, objective_grad = grads
         if self.smoothed:
-            return self.smoothed.pull_back(theta, primal_grad, dual_grad, objective_grad)
+            return (self.smoothed.pull_back(theta, *grads),)
         if primal_grad is None and dual_grad is None:
             return (
-                torch.zeros_like(theta)
-                if objective_grad is None
-                else answer.slope * objective_grad.unsqueeze(1)
+                torch.zeros_like(theta) if objective_grad is None else answer.slope * objective_grad[:, None],
             )
         gradient = self.backend.pull_back(theta, answer, primal_grad, dual_grad)
         return (
-            gradient
-            if objective_grad is None
-            else gradient.addcmul(answer.slope, objective_grad.unsqueeze(1))
+            gradient if objective_grad is None else gradient.addcmul(answer.slope, objective_grad[:, None]),
         )
+
+    def _push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, ...]:
+        if self.smoothed:
+            return self.smoothed.push_forward(theta, tangent)
+        return *self.backend.push_forward(theta, answer, tangent), (answer.slope * tangent).sum(1)
 
     def _place(self, row: int) -> str:
         sample, period = divmod(row, self.periods)

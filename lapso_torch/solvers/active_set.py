@@ -9,11 +9,13 @@ from torch import Tensor
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.presolve import Presolved
 from lapso_torch.solvers.base import Answer, Status, check_range
-from lapso_torch.solvers.extremes import DOUBTFUL, LARGE, doubt, has_large_constants
+from lapso_torch.solvers.extremes import LARGE, doubt, has_large_constants
 from lapso_torch.solvers.library.backend import LibraryBackend
-from lapso_torch.solvers.native.batch import DIFFERENTIATE, HANDED_ON, SOLVE
+from lapso_torch.solvers.library.binding import pull_back, push_forward
+from lapso_torch.solvers.native.batch import DIFFERENTIATE, HANDED_ON, PUSH_FORWARD, SOLVE
 from lapso_torch.solvers.native.launch import Runner
 from lapso_torch.solvers.native.model import compiled_model
+from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, Optimality
 
 
 class ActiveSetBackend:
@@ -28,6 +30,10 @@ class ActiveSetBackend:
     @cached_property
     def _library(self) -> LibraryBackend:
         return LibraryBackend(self._form)
+
+    @cached_property
+    def _optimality(self) -> Optimality:
+        return Optimality(self._form, torch.device("cpu"))
 
     def solve(self, theta: Tensor) -> Answer:
         model, batch = self.model, theta.shape[0]
@@ -61,13 +67,24 @@ class ActiveSetBackend:
         gradient, left = torch.empty_like(theta), memory.new_empty(theta.shape[0])
         if not self._run(DIFFERENTIATE, theta, *grads, None, gradient, left, memory):
             rows = left.nonzero()[:, 0]
-            theirs = Answer(*(part[rows] for part in answer))
-            handed_on = theirs.memory[:, :1] == HANDED_ON
-            binding = torch.where(handed_on, theirs.memory[:, 1 : 1 + self.model.n_rows], theirs.dual != 0)
-            binding[:, : self._form.equalities] |= ~handed_on
             subset = [None if grad is None else grad[rows] for grad in grads]
-            gradient[rows] = self._library.pull_back(theta[rows], theirs._replace(memory=binding), *subset)
+            gradient[rows] = pull_back(self._form, self._binding(answer, rows), *subset)
         return gradient
+
+    def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        theta, memory, tangent = theta.contiguous(), answer.memory.contiguous(), tangent.contiguous()
+        primal, dual = (theta.new_empty(part.shape) for part in (answer.primal, answer.dual))
+        left = memory.new_empty(theta.shape[0])
+        if not self._run(PUSH_FORWARD, theta, primal, dual, None, tangent, left, memory):
+            rows = left.nonzero()[:, 0]
+            primal[rows], dual[rows] = push_forward(self._form, self._binding(answer, rows), tangent[rows])
+        return primal, dual
+
+    def _binding(self, answer: Answer, rows: Tensor) -> Tensor:
+        """Flags for the binding rows of the samples whose derivative the compiled code left undone."""
+        memory = answer.memory[rows]
+        ours = (answer.dual[rows] != 0) | (torch.arange(self.model.n_rows) < self._form.equalities)
+        return torch.where(memory[:, :1] == HANDED_ON, memory[:, 1 : 1 + self.model.n_rows] != 0, ours)
 
     def _withdraw_doubtful(self, theta: Tensor, answer: Answer) -> bool:
         """Fail the answers that may owe their check to large numbers. Returns whether there were any."""
@@ -77,9 +94,8 @@ class ActiveSetBackend:
         status = answer.status.numpy()
         large = (np.abs(values) > LARGE).any(1) | self.has_large_constants
         rows = np.flatnonzero(large & (status == Status.OPTIMAL))
-        t = np.vstack([values[rows].T, np.ones(len(rows))])
-        doubts = doubt(self._form, t, answer.primal.numpy()[rows].T, answer.dual.numpy()[rows].T)
-        doubtful = rows[doubts > DOUBTFUL]
+        parts = (part.detach()[rows] for part in (theta, answer.primal, answer.dual))
+        doubtful = rows[doubt(self._optimality.residuals(*parts)).numpy() > ABSOLUTE_TOLERANCE]
         status[doubtful] = Status.FAILED
         return len(doubtful) > 0
 

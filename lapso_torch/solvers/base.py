@@ -67,7 +67,14 @@ class Backend(Protocol):
     def pull_back(
         self, theta: Tensor, answer: Answer, primal_grad: Tensor | None, dual_grad: Tensor | None
     ) -> Tensor:
-        """The gradient by `theta`, from those by the solution. Every row is optimal."""
+        """The gradient with respect to `theta`, from those with respect to the solution.
+
+        Every row is optimal. A row whose linear system fails the residual check gets NaN.
+        """
+        ...
+
+    def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        """The transpose of `pull_back`: how the primal and the dual move as `theta` moves by `tangent`."""
         ...
 
 
@@ -87,6 +94,11 @@ class ViaHost:
         return self._backend.pull_back(theta.cpu(), Answer(*(p.cpu() for p in answer)), *grads).to(
             theta.device
         )
+
+    def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        on_host = Answer(*(part.cpu() for part in answer))
+        primal, dual = self._backend.push_forward(theta.cpu(), on_host, tangent.cpu())
+        return primal.to(theta.device), dual.to(theta.device)
 
 
 def check_range(signature: Signature, theta: Tensor) -> None:

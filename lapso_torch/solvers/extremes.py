@@ -5,12 +5,13 @@ matters to everything else. Such answers are judged a second time, in the proble
 """
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
-from lapso_torch.solvers.optimality import ROUNDING
+from lapso_torch.solvers.optimality import Residuals
 
 LARGE = 1e7  # below this, what the compiled solver's check excuses is too small to matter
-DOUBTFUL = 1e-6
 _FAR = 1e5
 
 
@@ -23,19 +24,9 @@ def has_far_prices(form: StandardForm, cost: np.ndarray) -> bool:
     return bool(np.abs(cost).max() > LARGE and sizes.max() > LARGE * sizes.min())
 
 
-def doubt(form: StandardForm, t: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Each sample's largest KKT violation beside 1 and its own row's or column's data, (samples,).
-
-    t = (θ, 1), x and z have a column a sample. What cancellation may hide counts as a violation.
-    """
-    rhs, cost, curve, sizes = form.rhs @ t, form.cost @ t, form.hessian @ x, abs(form.matrix)
-    excess, k = form.matrix @ x - rhs, form.equalities
-    violation = np.vstack([np.abs(excess[:k]), excess[k:]]) + ROUNDING * (sizes @ np.abs(x))
-    gradient = np.abs(curve + cost + form.matrix.T @ z) + ROUNDING * (sizes.T @ np.abs(z))
-    paid = x * (cost + curve / 2)
-    gap = np.abs(z * excess).sum(0) + ROUNDING * np.abs(paid).sum(0)
-    shares = violation / (1 + np.abs(rhs)), gradient / (1 + np.abs(cost) + np.abs(curve))
-    return np.vstack([*shares, gap / (1 + np.abs(paid.sum(0)))]).max(0)
+def doubt(residuals: Residuals) -> Tensor:
+    """Each sample's largest KKT violation in the problem's own units, (samples,)."""
+    return torch.maximum(residuals.absolute_error(), residuals.absolute_gap())
 
 
 def far_limits(form: StandardForm, rhs: np.ndarray) -> np.ndarray:

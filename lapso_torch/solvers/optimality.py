@@ -1,4 +1,9 @@
-"""The KKT check that an answer must pass to be called optimal, on any device."""
+"""The checks that an answer and its derivatives must pass, on every back end and device.
+
+`Residuals` is the one definition of what is called optimal. `native/check.py` is its compiled twin.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,81 +25,149 @@ LARGEST_TERM = 1e4
 # Lagrangian's gradient must also stay below this share of the objective's, even allowing for rounding.
 RUNAWAY = 1e-3
 ROUNDING = 1e-16
+ABSOLUTE_TOLERANCE = 1e-6  # for `Residuals.absolute_error`
+
+# The residual of a derivative's linear system may be this share of its right-hand side ...
+DERIVATIVE_TOLERANCE = 1e-9
+# ... plus this share of the terms that it sums. A singular value below it counts as zero.
+DERIVATIVE_ROUNDING = 1e-13
 
 
-def _residual_matrices(form: StandardForm) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
-    """Maps from (θ, 1, x, z) to matrix·x - rhs, to the Lagrangian's gradient, and to ½·hessian·x + cost."""
-    n, m = form.n_variables, form.n_rows
-    return (
-        sp.hstack([-form.rhs, form.matrix, sp.csr_array((m, m))], format="csr"),
-        sp.hstack([form.cost, form.hessian, form.matrix.T], format="csr"),
-        sp.hstack([form.cost, form.hessian / 2, sp.csr_array((n, m))], format="csr"),
-    )
+class Residuals(NamedTuple):
+    """What a candidate (x, z) leaves of the KKT conditions. Each tensor has a column a sample.
+
+    A field named `..._terms` holds the summed magnitudes of the terms that make up the field before it.
+    """
+
+    x: Tensor  # (variables, samples)
+    z: Tensor  # (rows, samples)
+    rhs: Tensor
+    excess: Tensor  # matrix·x - rhs
+    excess_terms: Tensor
+    cost: Tensor
+    cost_terms: Tensor
+    curvature: Tensor  # hessian·x
+    gradient: Tensor  # of the Lagrangian: hessian·x + cost + matrixᵀz
+    gradient_terms: Tensor
+    equalities: int  # the first rows
+    row_scale: Tensor  # (rows, 1): the factors that equilibrate the matrix
+    column_scale: Tensor
+    least_size: float = 0.0  # of x and of the prices, for a solver whose rounding follows the data's size
+
+    def error(self) -> Tensor:
+        """Each sample's largest relative violation, which `TOLERANCE` limits; infinite for NaN."""
+        x, z, k, gradient = self.x.abs(), self.z.abs(), self.equalities, self.gradient.abs()
+        sizes = torch.cat([x / self.column_scale, self.excess_terms[:k] * self.row_scale[:k]])
+        primal_size = _largest(sizes).clamp(self.least_size, LARGEST_TERM)
+        dual_size = _largest(self.gradient_terms * self.column_scale).clamp(self.least_size, LARGEST_TERM)
+        row_terms = self.excess_terms + FLOOR * (primal_size / self.row_scale).clamp(max=LARGEST_TERM)
+        column_terms = self.gradient_terms + FLOOR * dual_size / self.column_scale
+
+        gap = (z * self.excess.abs()).sum(0) + (x * gradient).sum(0)
+        gap_terms = (z * row_terms).sum(0) + (x * column_terms).sum(0)
+        errors = [
+            _largest(_share(self._violation(), row_terms)),
+            _largest(_share(gradient, column_terms)),
+            _share(_largest(-self.z[k:] / self.row_scale[k:]), FLOOR * dual_size),
+            _share(gap, self._paid().sum(0).abs() + FLOOR / 10 * gap_terms),
+        ]
+        error = torch.stack(errors).amax(0).masked_fill(self._ran_away(), np.inf)
+        return error.nan_to_num(nan=np.inf, posinf=np.inf)
+
+    def absolute_error(self, row_unit: Tensor | float = 1.0, price_unit: Tensor | float = 1.0) -> Tensor:
+        """Each sample's largest violation beside a unit and its own row's or column's data.
+
+        Huge terms that cancel make `error` lenient. Here they excuse nothing, and what their rounding
+        may hide counts as a violation.
+        """
+        violation = self._violation() + ROUNDING * (self.excess_terms - self.rhs.abs())
+        gradient = self.gradient.abs() + ROUNDING * self.gradient_terms
+        errors = [
+            _largest(violation / (row_unit + self.rhs.abs())),
+            _largest(gradient / (price_unit + self.cost.abs() + self.curvature.abs())),
+        ]
+        return torch.stack(errors).amax(0).nan_to_num(nan=np.inf, posinf=np.inf)
+
+    def absolute_gap(self) -> Tensor:
+        """The same for the complementarity gap, beside 1 and the objective."""
+        paid = self._paid()
+        return ((self.z * self.excess).abs().sum(0) + ROUNDING * paid.abs().sum(0)) / (1 + paid.sum(0).abs())
+
+    def _violation(self) -> Tensor:
+        return torch.cat([self.excess[: self.equalities].abs(), self.excess[self.equalities :].clamp(min=0)])
+
+    def _paid(self) -> Tensor:
+        return self.x * (self.cost + self.curvature / 2)
+
+    def _ran_away(self) -> Tensor:
+        cost = _largest(self.cost_terms * self.column_scale)
+        others = torch.maximum(cost, _largest(self.curvature.abs() * self.column_scale))
+        steepest = _largest((self.gradient.abs() + ROUNDING * self.gradient_terms) * self.column_scale)
+        return (cost > 0) & (steepest > RUNAWAY * others.clamp(min=self.least_size))
+
+
+def derivative_holds(residual: Any, rhs: Any, terms: Any) -> Any:
+    """Whether a derivative's linear system K·u = rhs is solved, from the largest entries of three vectors.
+
+    They are |rhs - K·u|, |rhs| and |K|·|u|, with K equilibrated. Each is a number, or a tensor of them.
+    """
+    return residual <= DERIVATIVE_TOLERANCE * rhs + DERIVATIVE_ROUNDING * terms
 
 
 class Optimality:
-    """Judges candidate answers to one problem, as it was stated. Batches come first in every shape."""
+    """Judges candidate answers to one problem, as it was stated. Batches come first in every argument."""
 
     def __init__(self, form: StandardForm, device: torch.device) -> None:
-        rows, gradient, mean_gradient = _residual_matrices(form)
+        def with_terms(matrix: sp.sparray) -> tuple[Tensor, Tensor]:
+            return sparse_tensor(matrix, device), sparse_tensor(abs(matrix), device)
+
         self._equalities = form.equalities
-        self._rows, self._row_terms = sparse_tensor(rows, device), sparse_tensor(abs(rows), device)
-        self._gradient, self._gradient_terms = (
-            sparse_tensor(gradient, device),
-            sparse_tensor(abs(gradient), device),
-        )
-        self._mean_gradient = sparse_tensor(mean_gradient, device)
+        self._rhs, self._cost = with_terms(form.rhs), with_terms(form.cost)
+        self._matrix, self._transposed = with_terms(form.matrix), with_terms(form.matrix.T)
+        self._hessian = with_terms(form.hessian)
         self._slope = sparse_tensor(sp.hstack([form.cost.T, -form.rhs.T], format="csr")[:-1], device)
-        self._cost_terms = sparse_tensor(abs(form.cost), device)
         self._offset = torch.as_tensor(form.offset, device=device)
-        self._row_scale, self._column_scale = (
-            torch.as_tensor(s[:, None], device=device) for s in form.scales
+        self._scales = [torch.as_tensor(scale[:, None], device=device) for scale in form.scales]
+
+    def residuals(self, theta: Tensor, primal: Tensor, dual: Tensor) -> Residuals:
+        t, x, z = (part.T.contiguous() for part in (with_one(theta), primal, dual))
+        (rhs, rhs_terms), (cost, cost_terms) = _times(self._rhs, t), _times(self._cost, t)
+        (activity, activity_terms), (force, force_terms) = (
+            _times(self._matrix, x),
+            _times(self._transposed, z),
+        )
+        curvature, curvature_terms = _times(self._hessian, x)
+        return Residuals(
+            x=x,
+            z=z,
+            rhs=rhs,
+            excess=activity - rhs,
+            excess_terms=activity_terms + rhs_terms,
+            cost=cost,
+            cost_terms=cost_terms,
+            curvature=curvature,
+            gradient=curvature + cost + force,
+            gradient_terms=curvature_terms + cost_terms + force_terms,
+            equalities=self._equalities,
+            row_scale=self._scales[0],
+            column_scale=self._scales[1],
         )
 
     def error(self, theta: Tensor, primal: Tensor, dual: Tensor) -> Tensor:
-        """Each sample's largest relative violation of the KKT conditions; infinite if it holds NaN."""
-        x, z, point = primal.T, dual.T, _stack(theta, primal, dual)
-        excess, row_terms = self._rows @ point, self._row_terms @ point.abs()
-        gradient, gradient_terms = self._gradient @ point, self._gradient_terms @ point.abs()
-        k = self._equalities
-        sizes = torch.cat([x.abs() / self._column_scale, row_terms[:k] * self._row_scale[:k]])
-        primal_size = _largest(sizes).clamp(max=LARGEST_TERM)
-        dual_size = _largest(gradient_terms * self._column_scale).clamp(max=LARGEST_TERM)
-        mean_gradient = self._mean_gradient @ point
-        ran_away = self._ran_away(point, gradient.abs() + ROUNDING * gradient_terms, mean_gradient)
-        row_terms = row_terms + FLOOR * (primal_size / self._row_scale).clamp(max=LARGEST_TERM)
-        gradient_terms = gradient_terms + FLOOR * dual_size / self._column_scale
-
-        violation = torch.cat([excess[:k].abs(), excess[k:].clamp(min=0)])
-        negative = _largest(-z[k:] / self._row_scale[k:])
-        gap = (z * excess).abs().sum(0) + (x * gradient).abs().sum(0)
-        gap_terms = (z.abs() * row_terms).sum(0) + (x.abs() * gradient_terms).sum(0)
-        size = (x * mean_gradient).sum(0).abs() + FLOOR / 10 * gap_terms
-        errors = [
-            _largest(_share(violation, row_terms)),
-            _largest(_share(gradient.abs(), gradient_terms)),
-            _share(negative, FLOOR * dual_size),
-            _share(gap, size),
-        ]
-        return torch.stack(errors).amax(0).masked_fill(ran_away, np.inf).nan_to_num(nan=np.inf, posinf=np.inf)
-
-    def _ran_away(self, point: Tensor, gradient: Tensor, mean_gradient: Tensor) -> Tensor:
-        cost = _largest(self._cost_terms @ point[: self._cost_terms.shape[1]].abs() * self._column_scale)
-        others = torch.maximum(cost, _largest(mean_gradient.abs() * self._column_scale))
-        return (cost > 0) & (_largest(gradient * self._column_scale) > RUNAWAY * others)
+        return self.residuals(theta, primal, dual).error()
 
     def answer(self, theta: Tensor, primal: Tensor, dual: Tensor, status: Tensor, memory: Tensor) -> Answer:
         """Complete judged solutions by their objective and its slope, and blank the failed ones."""
         failed = (status != Status.OPTIMAL)[:, None]
         primal, dual = primal.masked_fill(failed, np.nan), dual.masked_fill(failed, np.nan)
-        mean_gradient = self._mean_gradient @ _stack(theta, primal, dual)
+        mean_gradient = self._cost[0] @ with_one(theta).T + self._hessian[0] @ primal.T / 2
         objective = (primal.T * mean_gradient).sum(0) + theta @ self._offset[:-1] + self._offset[-1]
         slope = (self._slope @ torch.cat([primal, dual], dim=1).T).T + self._offset[:-1]
         return Answer(primal, dual, objective, slope.contiguous(), status, memory)
 
 
-def _stack(theta: Tensor, primal: Tensor, dual: Tensor) -> Tensor:
-    return with_one(theta, primal, dual).T.contiguous()
+def _times(matrix_and_magnitudes: tuple[Tensor, Tensor], columns: Tensor) -> tuple[Tensor, Tensor]:
+    return matrix_and_magnitudes[0] @ columns, matrix_and_magnitudes[1] @ columns.abs()
 
 
 def _largest(values: Tensor) -> Tensor:

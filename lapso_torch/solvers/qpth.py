@@ -16,6 +16,7 @@ from lapso_torch.solvers.interior.held import polish
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.structure import check_size
 from lapso_torch.solvers.interior.working import blank_point
+from lapso_torch.solvers.interrupts import reraising_interrupts
 
 _CURVATURE = 1e-7  # added to the Hessian, in the solver's units
 _WIDENING = 1e-9  # of each inequality, since limits that meet leave qpth no interior
@@ -66,20 +67,11 @@ class QpthMethod:
         if not len(self._target):  # qpth needs an inequality, so it gets 0 ≤ 1
             G, h = F.new_zeros(count, 1, n), F.new_ones(count, 1)
         A, b = self._matrix[self._equalities].expand(count, -1, -1), batch.level[:, self._equalities]
+        options = {"verbose": -1, "maxIter": _MOST_ITERATIONS, "notImprovedLim": _PATIENCE}
         try:
-            factors = self._pdipm.pre_factor_kkt(Q, G, A)
-            x, y, z, s = self._pdipm.forward(
-                Q,
-                batch.cost,
-                G,
-                h,
-                A,
-                b,
-                *factors,
-                verbose=-1,
-                maxIter=_MOST_ITERATIONS,
-                notImprovedLim=_PATIENCE,
-            )
+            with reraising_interrupts():  # qpth takes any exception for a singular factor
+                factors = self._pdipm.pre_factor_kkt(Q, G, A)
+                x, y, z, s = self._pdipm.forward(Q, batch.cost, G, h, A, b, *factors, **options)
         except RuntimeError:  # a singular factor
             x = None
         point = blank_point(batch)

@@ -1,6 +1,7 @@
 """The layer as a torch citizen."""
 
 import copy
+import itertools
 import pickle
 
 import cvxpy as cp
@@ -96,10 +97,59 @@ def test_torch_func_transforms(projection):
     assert_close(grad(lambda batch: vmap(projection)(batch)[:, 1].sum())(points), JACOBIAN[1].expand(4, 3))
 
 
+def test_forward_mode_in_each_of_its_forms(projection):
+    from torch.autograd import forward_ad
+    from torch.autograd.functional import jacobian
+
+    tangent = torch.tensor([1.0, 3.0, 5.0], dtype=torch.float64)
+    with forward_ad.dual_level():
+        moved = forward_ad.unpack_dual(projection(forward_ad.make_dual(POINT, tangent))).tangent
+        assert_close(projection(POINT), PROJECTED)
+    assert_close(moved, JACOBIAN @ tangent)
+    assert_close(torch.func.jvp(projection, (POINT,), (tangent,)), (PROJECTED, moved))
+    assert_close(torch.func.vmap(torch.func.jacfwd(projection))(POINT.expand(2, 3)), JACOBIAN.expand(2, 3, 3))
+    for strategy in ("forward-mode", "reverse-mode"):
+        assert_close(jacobian(projection, POINT, strategy=strategy, vectorize=True), JACOBIAN)
+
+
+@pytest.mark.parametrize(("smoothing", "costs"), [(0.0, "linear"), (0.0, "quadratic"), (0.1, "linear")])
+def test_forward_and_reverse_mode_agree_on_a_chain(backend, smoothing, costs):
+    grid, options = lt.load_grid("ieee14", costs=costs), {"backend": backend, "smoothing": smoothing}
+    chain = lt.DecisionChain(lt.Dispatch(grid, **options), lt.Redispatch(grid, **options))
+    capacity = torch.tensor(grid.renewables.capacity)
+
+    def results(forecast):
+        result = chain.solve(forecast, 0.5 * capacity, load=0.7 * grid.loads.demand)
+        return torch.cat([result.cost[None], result.first.prices[:2], result.first["pg"][:2]])
+
+    forward, reverse = (mode(results)(0.6 * capacity) for mode in (torch.func.jacfwd, torch.func.jacrev))
+    assert reverse[0].abs().min() > 1
+    assert_close(forward, reverse, rtol=1e-6, atol=1e-6)
+
+
+def test_a_masked_sample_has_a_zero_tangent(merit_order):
+    layer, demand = merit_order(on_failure="mask"), torch.tensor([12.0, 50.0])
+    tangent = torch.func.jvp(lambda demand: layer(demand=demand).objective, (demand,), (torch.ones(2),))[1]
+    assert tangent.tolist() == [3, 0]
+
+
+def test_a_gradient_that_overflowed_passes_through_for_the_scaler_to_see(merit_order, backend):
+    demand = torch.tensor([12.0, 12.0], requires_grad=True)
+    (merit_order(backend)(demand=demand)["p"][:, 1] * torch.tensor([1, torch.inf])).sum().backward()
+    assert demand.grad[0].item() == pytest.approx(1) and not demand.grad[1].isfinite()
+
+
 def test_a_second_derivative_is_refused_rather_than_taken_for_zero(merit_order):
     layer = merit_order()
+
+    def cost(demand):
+        return layer(demand=demand).objective
+
     with pytest.raises(lt.LapsoError, match="first derivatives only"):
-        torch.autograd.functional.hessian(lambda demand: layer(demand=demand).objective, torch.tensor(3.0))
+        torch.autograd.functional.hessian(cost, torch.tensor(3.0))
+    for outer, inner in itertools.product((torch.func.jacfwd, torch.func.jacrev), repeat=2):
+        with pytest.raises(lt.LapsoError, match="first derivatives only"):
+            outer(inner(cost))(torch.tensor(3.0))
 
 
 def test_a_model_with_a_layer_runs_under_torch_compile(merit_order):

@@ -69,9 +69,10 @@ def test_the_solver_and_its_backward_pass_are_clean_on_a_dense_qp(smoothing):
     program, cpu = random_program(1, "rank_deficient", quadratic=True), torch.device("cpu")
     compiled = ProblemLayer(program.problem(), "torch")._compiled
     theta = torch.cat([program.inputs()[name] for name in compiled.signature.parameters], 1)
+    matrix = torch.tensor(compiled.form.matrix.toarray())
     with torch.device("meta"), Strict():
         answer = compiled.backend(cpu).solve(theta)
-        grads = answer.primal, answer.dual
+        grads = answer.primal, answer.primal @ matrix.T  # which dependent rows leave well defined
         if smoothing:
             gradient = compiled.smoothed(cpu, smoothing).pull_back(theta, *grads, answer.objective)
         else:

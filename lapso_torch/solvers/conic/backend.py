@@ -89,6 +89,9 @@ class CvxpylayersBackend:
             terms = [(value * grad.clone()).sum() for value, grad in pairs if grad is not None]
             return _gradient(torch.stack(terms).sum(), leaf)
 
+    def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError("The cvxpylayers back end has no forward mode. Use reverse mode.")
+
     def _run(self, theta: Tensor, call: Call) -> tuple[Tensor, Tensor]:
         values = []
         for parameter in self._parameters:

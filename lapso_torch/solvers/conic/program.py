@@ -18,8 +18,8 @@ from scipy.sparse.linalg import splu
 
 from lapso_torch.program.scaling import equilibrate, scaled
 from lapso_torch.solvers.base import Status
-from lapso_torch.solvers.extremes import DOUBTFUL, LARGE
-from lapso_torch.solvers.optimality import FLOOR, TOLERANCE
+from lapso_torch.solvers.extremes import LARGE
+from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, FLOOR, TOLERANCE
 
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"tol_feas": 1e-11, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11},
@@ -130,7 +130,9 @@ class ConeProgram:
         """Whether a violation passes the relative check only because some limit is huge."""
         limits = self.b[self.cones["z"] : self.cones["z"] + self.cones["l"]]
         primal = self._residuals(*self.unpack(point))[1]
-        return bool((limits > LARGE).any() and (np.abs(primal) > DOUBTFUL * (1 + np.abs(self.b))).any())
+        return bool(
+            (limits > LARGE).any() and (np.abs(primal) > ABSOLUTE_TOLERANCE * (1 + np.abs(self.b))).any()
+        )
 
     def _error(self, point: np.ndarray) -> float:
         """The largest violation of the KKT conditions, relative to the terms that it sums."""

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from lapso_torch.solvers.base import Answer, Status, check_range
+from lapso_torch.solvers.interior import held
 from lapso_torch.solvers.interior.batch import Batch, Point, everyone, put, take
-from lapso_torch.solvers.interior.held import adjoint
-from lapso_torch.solvers.interior.reduction import Reduced, Reduction, acting
-from lapso_torch.solvers.interior.verdicts import diverged, verdicts
+from lapso_torch.solvers.interior.reduction import Reduced, Reduction, acting, typical
+from lapso_torch.solvers.interior.verdicts import verdicts
 from lapso_torch.solvers.interior.working import optimize, parts
-from lapso_torch.solvers.optimality import TOLERANCE, Optimality
+from lapso_torch.solvers.library.binding import pull_back, push_forward
+from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, TOLERANCE, Optimality, Residuals
 
 _EXACT = 1e-10  # an answer this good is not worth another attempt
 
@@ -30,7 +31,7 @@ class _Best(NamedTuple):
 
 
 class TorchBackend:
-    """Solves, checks and differentiates on one device. Only flags and counts are read back from it."""
+    """Solves, checks and differentiates on one device. Only a derivative that fails its check leaves it."""
 
     def __init__(self, reduction: Reduction, method: Method = optimize) -> None:
         self._form, self._reduction, self._method = reduction.structure.form, reduction, method
@@ -60,10 +61,42 @@ class TorchBackend:
         binding = side[:, reduction.rows.n :] != 0
         for part in parts(reduction, reduction.tightest(reduced), everyone(theta), binding):
             own = part.narrow(pull), part.narrow(side) != 0, by_x[part.samples], part.narrow(by_pull)
-            by_cost[part.samples], by_kept_level = adjoint(part.rows, part.batch, *own)
+            by_cost[part.samples], by_kept_level = held.adjoint(part.rows, part.batch, *own)
             by_level[part.samples] = part.widen(by_kept_level, side.shape[1])
         by_floor = limit * (by_level / unit)[:, None]
-        return direct + reduction.reduce_transposed(theta, by_cost / price, by_floor)
+        gradient = direct + reduction.reduce_transposed(theta, by_cost / price, by_floor)
+        if len(left := by_cost.isnan().any(1).nonzero()[:, 0]):
+            grads = (None if grad is None else grad[left] for grad in (primal_grad, dual_grad))
+            gradient[left] = pull_back(self._form, self._binding(theta[left], limit[left]), *grads)
+        return gradient
+
+    def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        if not len(theta):
+            return torch.zeros_like(answer.primal), torch.zeros_like(answer.dual)
+        reduction, (pull, side) = self._reduction, answer.memory.chunk(2, 1)
+        reduced = reduction.reduce(theta)
+        limit, unit, price = acting(reduced.floor, side), reduced.unit, reduced.price
+        cost, floor = reduction.reduce_tangent(tangent)
+        cost, level = cost / price, (limit * floor).sum(1) / unit
+
+        dx, dpull = torch.zeros_like(cost), torch.zeros_like(level)
+        binding = side[:, reduction.rows.n :] != 0
+        for part in parts(reduction, reduction.tightest(reduced), everyone(theta), binding):
+            own = part.narrow(pull), part.narrow(side) != 0, cost[part.samples], part.narrow(level)
+            dx[part.samples], kept = held.tangent(part.rows, part.batch, *own)
+            dpull[part.samples] = part.widen(kept, side.shape[1])
+        primal, dual = reduction.recover(tangent, dx * unit, -limit * (dpull * price)[:, None], constant=0.0)
+        if len(left := dx.isnan().any(1).nonzero()[:, 0]):
+            flags = self._binding(theta[left], limit[left])
+            primal[left], dual[left] = push_forward(self._form, flags, tangent[left])
+        return primal, dual
+
+    def _binding(self, theta: Tensor, limit: Tensor) -> Tensor:
+        """Flags for the stated rows that bind. With them the host resolves what proximal steps could not."""
+        nowhere = theta.new_zeros(len(theta), self._reduction.rows.n)
+        flags = self._reduction.recover(torch.zeros_like(theta), nowhere, limit.abs(), constant=0.0)[1] != 0
+        flags[:, : self._form.equalities] = True
+        return flags
 
     def _search(self, theta: Tensor, best: _Best) -> Tensor:
         """Fill in `best`, and return the statuses."""
@@ -97,12 +130,24 @@ class TorchBackend:
         theta, reduced, (x, pull, side) = theta[samples], take(reduced, samples), proposal
         z = acting(reduced.floor, -pull.sign()).abs() * (pull.abs() * reduced.price)[:, None]
         primal, dual = self._reduction.recover(theta, x * reduced.unit, z)
-        error = self._optimality.error(theta, primal, dual)
-        error.masked_fill_(
-            diverged(self._reduction.rows, self._reduction.tightest(reduced), proposal), torch.inf
-        )
+        residuals = self._optimality.residuals(theta, primal, dual)
+        error = residuals.error().masked_fill_(_diverged(residuals), torch.inf)
         better = error < best.error[samples]
         put(best, samples[better], take(_Best(error, primal, dual, torch.cat([pull, side], 1)), better))
+
+
+def _diverged(residuals: Residuals) -> Tensor:
+    """Where there is no optimum, x or the multipliers run off along a ray until any residual looks small.
+
+    So the residuals must also be small beside the typical right-hand side and the largest price.
+    """
+    rows, columns = residuals.row_scale, residuals.column_scale
+    prices = (residuals.cost.abs() + residuals.curvature.abs()) * columns
+    unit, price = typical((residuals.rhs * rows).T).T, prices.amax(0)
+    return (
+        residuals.absolute_error(unit / rows, torch.where(price > 0, price, 1.0) / columns)
+        > ABSOLUTE_TOLERANCE
+    )
 
 
 def _size(largest: Tensor) -> Tensor:

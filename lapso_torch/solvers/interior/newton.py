@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from lapso_torch.solvers.interior.staircase import Rows
+from lapso_torch.solvers.optimality import derivative_holds
 
 # Shares of the diagonal that are added to it. Only a sample that breaks down gets the next one.
 _DAMPINGS = (2e-15, 1e-12, 1e-8)
+_REFINEMENTS = (3, 30)
 
 
 class NewtonSystem:
@@ -41,6 +43,21 @@ class NewtonSystem:
             change = self._sweep(rows.times(dx) - self._give * dy - g)
             dx, dy = dx - self._mobility * rows.transposed_times(change), dy + change
         return dx, dy
+
+    def solve_checked(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+        """Refine until the residual check of a derivative holds. A sample for which it never does gets NaN.
+
+        The first equation holds by construction, so the residual is that of the second.
+        """
+        rows, magnitudes = self._rows, self._rows.with_blocks(self._rows.blocks.abs())
+        for refinements in _REFINEMENTS:
+            dx, dy = self.solve(f, g, refinements)
+            residual = (rows.times(dx) - self._give * dy - g).abs().amax(1)
+            reach = torch.cat([magnitudes.times(dx.abs()) + g.abs(), dx.abs()], 1).amax(1)
+            solved = derivative_holds(residual, reach, magnitudes.times((self._mobility * f).abs()).amax(1))
+            if solved.all():
+                break
+        return dx.masked_fill(~solved[:, None], torch.nan), dy.masked_fill(~solved[:, None], torch.nan)
 
     def _sweep(self, rhs: Tensor) -> Tensor:
         """S⁻¹·rhs, down the blocks and up again."""

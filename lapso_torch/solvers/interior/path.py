@@ -227,12 +227,18 @@ class Step:
         give = torch.where(self._pinned, batch.give[:, n:] + _RIGID, self._compliance)
         self._system = NewtonSystem(self.rows, mobility, give)
 
-    def respond(self, f: Tensor, q: Tensor, g: Tensor | float, refinements: int) -> tuple[Tensor, ...]:
-        """dx, dy, σ·dv and dz for the force f on x, the term q of dz, and the pinned rows' misses g."""
-        n = self._n
+    def respond(
+        self, f: Tensor, q: Tensor, g: Tensor | float, refinements: int | None = None
+    ) -> tuple[Tensor, ...]:
+        """dx, dy, σ·dv and dz for the force f on x, the term q of dz, and the pinned rows' misses g.
+
+        Without a number of `refinements` they are checked, as a derivative must be.
+        """
+        n, system = self._n, self._system
         push = (self._sign * q).sum(1)
         g = torch.where(self._pinned, g, push[:, n:] * self._compliance)
-        dx, dy = self._system.solve(f + push[:, :n], g, refinements)
+        f = f + push[:, :n]
+        dx, dy = system.solve_checked(f, g) if refinements is None else system.solve(f, g, refinements)
         # A·dx from the system's own second equation, which stays accurate where the row binds.
         rise = self._sign * torch.cat([dx, g.addcmul(self._compliance, dy)], 1).unsqueeze(1)
         return dx, dy * self._pinned, rise, q.addcmul(self.stiffness, rise, value=-1)

@@ -55,6 +55,13 @@ class Reduction:
         price = typical(torch.cat([cost, self._curvature * unit, self.springs.any() * unit], 1))
         return Reduced(cost, self._in_layers(floors, -torch.inf), unit, price)
 
+    def reduce_tangent(self, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        """How the costs and the floors move as θ moves by `tangent`."""
+        slots = self._slots
+        values = self._inward.run(self._seeded(tangent, slots.point, 0.0))
+        floors = values[slots.limits : slots.cost].T * self._side
+        return self._padded(values[slots.cost :].T), self._in_layers(floors, 0.0)
+
     def tightest(self, reduced: Reduced) -> Batch:
         """The problems in the solver's units, with only the tightest limit on each side of a target."""
         cost, curvature, floor, pinned, _, give = self.layered(reduced)
@@ -69,10 +76,13 @@ class Reduction:
         pinned = self.springs.expand_as(give)
         return Batch(cost / price, curvature, floor / unit[:, None], pinned, torch.zeros_like(give), give)
 
-    def recover(self, theta: Tensor, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The stated problem's primal and dual, from x and the multipliers z in layers."""
+    def recover(self, theta: Tensor, x: Tensor, z: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The stated problem's primal and dual, from x and the multipliers z in layers.
+
+        The map is affine, so with `constant` 0 it maps tangents.
+        """
         slots = self._slots
-        values = self._seeded(theta, slots.end)
+        values = self._seeded(theta, slots.end, constant)
         values[slots.point : slots.multipliers] = x[:, : self._variables].T
         values[slots.multipliers : slots.recovery] = z.flatten(1)[:, self._cell].T
         self._whole.run(values)
@@ -104,9 +114,9 @@ class Reduction:
         tape = self.structure.presolved.tape
         return [Sweep(tape[:end, :end].T, self.device) for end in (self._slots.point, self._slots.end)]
 
-    def _seeded(self, theta: Tensor, slots: int) -> Tensor:
+    def _seeded(self, theta: Tensor, slots: int, constant: float = 1.0) -> Tensor:
         values = theta.new_zeros(slots, len(theta))
-        values[: theta.shape[1]], values[theta.shape[1]] = theta.T, 1.0
+        values[: theta.shape[1]], values[theta.shape[1]] = theta.T, constant
         return values
 
     def _in_layers(self, by_limit: Tensor, blank: float) -> Tensor:

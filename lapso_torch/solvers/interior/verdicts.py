@@ -5,9 +5,8 @@ import torch
 from torch import Tensor
 
 from lapso_torch.solvers.base import Status
-from lapso_torch.solvers.interior.batch import Batch, Point, bounded
+from lapso_torch.solvers.interior.batch import Batch, bounded
 from lapso_torch.solvers.interior.reduction import Reduced, Reduction
-from lapso_torch.solvers.interior.staircase import Rows
 from lapso_torch.solvers.interior.working import optimize
 from lapso_torch.solvers.optimality import TOLERANCE
 from lapso_torch.solvers.tensors import sparse_tensor, with_one
@@ -28,22 +27,6 @@ def verdicts(reduction: Reduction, theta: Tensor, reduced: Reduced) -> Tensor:
     if (feasible & ~infeasible).any():
         status.masked_fill_(feasible & _has_ray(reduction, batch), Status.UNBOUNDED)
     return status.masked_fill_(infeasible, Status.INFEASIBLE)
-
-
-def diverged(rows: Rows, batch: Batch, point: Point) -> Tensor:
-    """Whether a residual is large beside the problem's data, rather than beside the point's own terms.
-
-    Where there is no optimum, x or the multipliers run off along a ray until any residual looks small.
-    """
-    x, n = point.x, rows.n
-    v, spring = torch.cat([x, rows.times(x)], 1), batch.give > 0
-    nearest = torch.where(spring, v, v.clamp(batch.lower, batch.upper))
-    pull, gradient = torch.where(spring, v / batch.give, point.pull), batch.curvature * x + batch.cost
-    unbalanced = gradient + pull[:, :n] + rows.transposed_times(pull[:, n:])
-    forces = torch.cat([batch.cost, gradient, pull * spring], 1).abs().amax(1, keepdim=True)
-    lost_in_rounding = 1e-15 * pull.abs().amax(1, keepdim=True)
-    close = ((v - nearest).abs() <= 10 * TOLERANCE * (1 + nearest.abs())).all(1)
-    return ~(close & (unbalanced.abs() + lost_in_rounding <= TOLERANCE * (1 + forces)).all(1))
 
 
 def _feasibility(reduction: Reduction, batch: Batch) -> tuple[Tensor, Tensor]:

@@ -10,12 +10,13 @@ from torch import Tensor
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.scaling import power_of_two, scaled
 from lapso_torch.solvers.base import Answer, Status, check_range
+from lapso_torch.solvers.coinciding import CoincidingLimits
 from lapso_torch.solvers.extremes import doubt, far_limits, has_far_prices
-from lapso_torch.solvers.library.binding import BindingSystem
+from lapso_torch.solvers.library.binding import BindingSystem, pull_back, push_forward
 from lapso_torch.solvers.library.clarabel import solve_with_clarabel
 from lapso_torch.solvers.library.highs import solve_with_highs
 from lapso_torch.solvers.library.instance import Candidate, Instance
-from lapso_torch.solvers.optimality import TOLERANCE, Optimality
+from lapso_torch.solvers.optimality import TOLERANCE, Optimality, Residuals
 
 _EXACT = 1e-11
 _BEYOND_DOUBT = 1e-9
@@ -32,6 +33,7 @@ class LibraryBackend:
     def __init__(self, form: StandardForm) -> None:
         self._form = form
         self._optimality = Optimality(form, torch.device("cpu"))
+        self._coinciding = CoincidingLimits(form.matrix, form.equalities)
         row_scale, column_scale = form.scales
         self._matrix = scaled(form.matrix, row_scale, column_scale)
         self._hessian = scaled(form.hessian, column_scale, column_scale)
@@ -53,15 +55,10 @@ class LibraryBackend:
     def pull_back(
         self, theta: Tensor, answer: Answer, primal_grad: Tensor | None, dual_grad: Tensor | None
     ) -> Tensor:
-        by_primal = (torch.zeros_like(answer.primal) if primal_grad is None else primal_grad).numpy(
-            force=True
-        )
-        by_dual = (torch.zeros_like(answer.dual) if dual_grad is None else dual_grad).numpy(force=True)
-        gradient = np.zeros(theta.shape)
-        for i in range(len(theta)):
-            system = BindingSystem(self._form, answer.memory[i].numpy() != 0)
-            gradient[i] = system.pull_back(by_primal[i], by_dual[i])
-        return torch.from_numpy(gradient)
+        return pull_back(self._form, answer.memory, primal_grad, dual_grad)
+
+    def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        return push_forward(self._form, answer.memory, tangent)
 
     def _solve_sample(self, t: np.ndarray) -> Candidate:
         """A variable without a cost may come to rest on a far limit, so those are first left out."""
@@ -84,8 +81,7 @@ class LibraryBackend:
             if claim.status == Status.OPTIMAL:
                 error, best = self._polish(t, claim)
                 if error <= (_EXACT if witnesses else TOLERANCE):
-                    columns = (part[:, None] for part in (t, best.primal, best.dual))
-                    checked.append((doubt(self._form, *columns).item(), best))
+                    checked.append((doubt(self._residuals(t, best)).item(), best))
                     if checked[-1][0] <= _BEYOND_DOUBT:
                         break
             verdicts.add(claim.status)
@@ -126,23 +122,34 @@ class LibraryBackend:
 
     def _polish(self, t: np.ndarray, claim: Candidate) -> tuple[float, Candidate]:
         """The best of the claim and of exact solves on its binding rows, which are corrected in turn."""
-        form, trial = self._form, claim
-        best = self._error(t, claim), claim
+        form, rhs = self._form, self._form.rhs @ t
+
+        def judged(candidate: Candidate) -> tuple[float, Candidate]:
+            dual, binding = self._coinciding.resolve(rhs, candidate.dual, candidate.binding)
+            candidate = replace(candidate, dual=dual, binding=binding)
+            return self._residuals(t, candidate).error().item(), candidate
+
+        if not np.isfinite(claim.primal.sum() + claim.dual.sum()):
+            return np.inf, claim
+        best = judged(claim)
+        claim = trial = best[1]
         inequality = np.arange(form.n_rows) >= form.equalities
+        # On an ill-conditioned QP, a small residual does not yet make an interior point accurate.
+        if form.hessian.nnz:
+            best = max(best[0], 2 * _EXACT), claim
         for _ in range(_POLISH_ROUNDS):
-            if best[0] <= _EXACT or not np.isfinite(claim.primal.sum() + claim.dual.sum()):
+            if best[0] <= _EXACT:
                 break
             x, z = BindingSystem(form, trial.binding).polish(t, claim.primal, claim.dual)
             pulling = inequality & (z < 0)
             trial = replace(trial, primal=x, dual=np.where(pulling, 0.0, z))
-            best = min(best, (self._error(t, trial), trial), key=lambda pair: pair[0])
-            trial = replace(trial, binding=(trial.binding | (form.matrix @ x > form.rhs @ t)) & ~pulling)
-        return best
+            best = min(best, judged(trial), key=lambda pair: pair[0])
+            trial = replace(trial, binding=(trial.binding | (form.matrix @ x > rhs)) & ~pulling)
+        return judged(claim) if best[1] is claim and form.hessian.nnz else best
 
-    def _error(self, t: np.ndarray, claim: Candidate) -> float:
-        return self._optimality.error(
-            *(torch.from_numpy(a[None]) for a in (t[:-1], claim.primal, claim.dual))
-        ).item()
+    def _residuals(self, t: np.ndarray, claim: Candidate) -> Residuals:
+        parts = t[:-1], claim.primal, claim.dual
+        return self._optimality.residuals(*(torch.from_numpy(part[None]) for part in parts))
 
 
 def _on_rows(solver: _Solver, instance: Instance, rows: np.ndarray) -> Candidate:

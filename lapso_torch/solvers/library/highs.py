@@ -1,5 +1,7 @@
 """One sample by HiGHS."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import highspy
@@ -7,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.solvers.base import Status
+from lapso_torch.solvers.interrupts import run_library
 from lapso_torch.solvers.library.instance import Candidate, Instance
 
 _LEAN = 1e-6
@@ -25,10 +28,16 @@ _STATUSES = {
 
 
 def solve_with_highs(instance: Instance) -> Candidate:
+    return run_library(partial(_solve, instance), instance.matrix.nnz + instance.hessian.nnz)
+
+
+def _solve(instance: Instance, stopped: Callable[[], bool] | None) -> Candidate:
     m, n = instance.matrix.shape
     highs: Any = highspy.Highs()  # its stubs lack changeRowsBounds
     for name, value in (_OPTIONS | {"qp_iteration_limit": 1000 + 10 * (m + n)}).items():
         highs.setOptionValue(name, value)
+    if stopped:
+        highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(stopped()))
     highs.passModel(_model(instance))
     if instance.equalities and not instance.hessian.nnz:
         # At a kink several bases are optimal. Coming from raised equalities picks the one that prices

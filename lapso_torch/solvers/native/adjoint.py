@@ -1,10 +1,13 @@
 """Implicit differentiation of one sample's KKT system on its binding set."""
 
-from lapso_torch.solvers.native.functions import compiled
+from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, lanes_above, load, lowest_bit, magnitude
 from lapso_torch.solvers.native.state import FREE, State
 from lapso_torch.solvers.native.tableau import refactor, respond, scratch, spread_column
-from lapso_torch.solvers.native.tiles import add_row, copy, fill
+from lapso_torch.solvers.native.tiles import add_row, copy, dot_row, fill
+from lapso_torch.solvers.optimality import DERIVATIVE_ROUNDING, DERIVATIVE_TOLERANCE
+
+_MOST_STEPS = 4
 
 
 @compiled
@@ -14,6 +17,9 @@ def differentiate(s: State) -> bool:
     They come back in `p` and `cost`. Let ū = (x̄, -ȳ), and let e be d̄ on the held variables and 0 on
     the slack rows. M is symmetric, so the adjoint system asks for the members' e at which r = M·e + ū
     vanishes on the members. Then c̄ = e, a held variable's bound gets r, and a binding row's gets -e.
+
+    By that symmetry it also turns tangents of the costs, in `p`, and of the binding bounds, in `d`, into
+    those of x, in `cost`, and of d, in `p`. False if the system is singular or its residual stays large.
     """
     if not refactor(s, True):
         return False
@@ -30,16 +36,36 @@ def differentiate(s: State) -> bool:
             elif s.side[t] != FREE:
                 e[t] = s.d[t]
                 spread_column(s, t, e[t])
-    solution = scratch(s, 0)
-    respond(s, r, solution)
     fill(s.p, n, count, 0.0)
-    for a in range(s.size):
-        t = s.index[a]
-        add_row(s.problem.top, t, solution[a], r)
-        if t < n:
-            e[t] = solution[a]
-        else:
-            s.p[t] = -solution[a]
+    solved = _solve_members(s)
     copy(r, s.p, n)
     fill(r, 0, count, 0.0)
-    return True
+    return solved
+
+
+@inlined
+def _solve_members(s: State) -> bool:
+    """Iterative refinement, until r passes the twin of `optimality.derivative_holds`. Mostly one step."""
+    n, r, e, step = s.problem.n, s.spread, s.cost, scratch(s, 0)
+    given = terms = 0.0
+    for a in range(s.size):
+        given = max(given, abs(r[s.index[a]]))
+    for _ in range(_MOST_STEPS):
+        respond(s, r, step)
+        for a in range(s.size):
+            t = s.index[a]
+            add_row(s.problem.top, t, step[a], r)
+            terms = max(terms, abs(step[a]))  # presolve brought the entries near 1
+            if t < n:
+                e[t] += step[a]
+            else:
+                s.p[t] -= step[a]
+        allowed, solved = DERIVATIVE_TOLERANCE * given + DERIVATIVE_ROUNDING * terms, True
+        for a in range(s.size):
+            t = s.index[a]
+            if t >= n:
+                r[t] = dot_row(s.problem.top, t, e) - s.d[t]
+            solved &= abs(r[t]) <= allowed
+        if solved:
+            return True
+    return False

@@ -6,7 +6,13 @@ from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.linked import Link, run_linked
 from lapso_torch.solvers.native.model import Block
-from lapso_torch.solvers.native.steps import clear_adjoint, differentiate_block, sides, solve_block
+from lapso_torch.solvers.native.steps import (
+    clear_adjoint,
+    differentiate_block,
+    push_forward_block,
+    sides,
+    solve_block,
+)
 from lapso_torch.solvers.native.structs import (
     Bytes,
     Integers,
@@ -22,7 +28,7 @@ from lapso_torch.solvers.native.structs import (
 
 _OPTIMAL, _FAILED = int(Status.OPTIMAL), int(Status.FAILED)
 
-SOLVE, DIFFERENTIATE, RUN_LINKED = 0, 1, 2
+SOLVE, DIFFERENTIATE, RUN_LINKED, PUSH_FORWARD = 0, 1, 2, 3
 # The counters that open a job.
 NEXT_CHUNK, NEXT_BLOCK, FAILURES = 0, 1, 2
 # The first byte of a sample's memory says whose it is.
@@ -33,6 +39,7 @@ class Job(Struct):
     """One call. An array that a task does without is a null pointer.
 
     DIFFERENTIATE reads gradients from `primal` and `dual`, and writes the one by θ to `slope`.
+    PUSH_FORWARD reads a tangent of θ from `slope`, and writes those of `primal` and `dual`.
     """
 
     next_chunk: int
@@ -66,7 +73,7 @@ def work(address: int) -> None:
         samples = min(job.chunk, job.batch - first)
         if job.task == SOLVE:
             _solve(job, _as_block(job.blocks[thread]), first, samples)
-        elif job.task == DIFFERENTIATE:
+        elif job.task != RUN_LINKED:
             _differentiate(job, _as_block(job.blocks[thread]), first, samples)
         else:
             _run_linked(
@@ -124,6 +131,12 @@ def _differentiate(job: Job, block: Block, first: int, samples: int) -> None:
     to_lanes(sides(block, 0), model.problem.count, WIDTH, block.side)
     mark_binding_limits(block)
     clear_adjoint(block)
+    if job.task == PUSH_FORWARD:
+        _read(job.slope, model.n_parameters, first, samples, block.adjoint)
+        _report(job, first, samples, push_forward_block(block, samples, skipped))
+        _write(vectors(block.adjoint, model.primal), model.n_variables, first, samples, job.primal)
+        _write(vectors(block.adjoint, model.dual), model.n_rows, first, samples, job.dual)
+        return
     _read(job.primal, model.n_variables, first, samples, vectors(block.adjoint, model.primal))
     _read(job.dual, model.n_rows, first, samples, vectors(block.adjoint, model.dual))
     _report(job, first, samples, differentiate_block(block, samples, skipped))

@@ -14,7 +14,7 @@ from lapso_torch.solvers.native.lanes import (
     splat,
     transpose,
 )
-from lapso_torch.solvers.native.model import Block, Rows
+from lapso_torch.solvers.native.model import Block, Model, Rows
 from lapso_torch.solvers.native.structs import Reals, Vectors, reals, vectors
 
 _LONG_ROW = 16
@@ -71,11 +71,10 @@ def _term(rows: Rows, entry: int, slots: Vectors) -> Lanes:
 
 
 @compiled
-def run_tape(block: Block, start: int, stop: int) -> None:
+def run_tape(model: Model, slots: Vectors, start: int, stop: int) -> None:
     """Compute the slots from `start` to `stop`, but for the constant ones, which are filled in already."""
-    model = block.model
     for k in range(model.varying_before[start], model.varying_before[stop]):
-        block.slots[model.varying[k]] = evaluate(model.tape, model.varying[k], block.slots)[0]
+        slots[model.varying[k]] = evaluate(model.tape, model.varying[k], slots)[0]
 
 
 @compiled
@@ -99,7 +98,7 @@ def prepare(block: Block) -> int:
         outside = if_equal(clipped, slots[k], outside, 1.0)
         size = larger(magnitude(slots[k]) * model.influence[k], size)
     block.input_size[0] = size
-    run_tape(block, model.n_parameters + 1, model.point)
+    run_tape(model, slots, model.n_parameters + 1, model.point)
 
     for t in range(model.problem.count):
         reach = 0.0 if model.n_kept <= t < model.problem.n else np.inf

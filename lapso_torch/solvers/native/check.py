@@ -1,4 +1,4 @@
-"""The KKT check of `solvers.optimality`, on a block, against the problem as it was stated."""
+"""The compiled twin of `optimality.Residuals.error`: a block, against the problem as it was stated."""
 
 import numpy as np
 

@@ -47,6 +47,8 @@ def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
     if track(s, t) < 0:
         return BROKE_DOWN
     for attempt in range(4 * s.problem.count):
+        if s.interrupted:
+            return BROKE_DOWN
         s.pivots += 1
         a = s.slot[t]
         _price(s, t, direction)

@@ -3,20 +3,22 @@
 import ctypes
 import os
 import struct
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 import torch
 
-from lapso_torch.solvers.native.batch import FAILURES, Job
+from lapso_torch.solvers.interrupts import run_on_threads
+from lapso_torch.solvers.native.batch import FAILURES, NEXT_CHUNK, Job
 from lapso_torch.solvers.native.kernel import kernel
 from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.model import Model, new_block
 
 _JOB = struct.Struct(f"{len(Job.numba_type.fields)}q")
 _SMALL_WORK = 2000  # samples × indices, below which a second thread costs more than it saves
+_QUICK_SECONDS = 0.2  # a longer call can afford new threads, which leave this one free for Ctrl-C
 
 _forked = False
 
@@ -46,16 +48,15 @@ def _openmp_parallel() -> Any:
     return parallel
 
 
-def _launch(job_address: int, threads: int) -> None:
-    """Run the job to its end on `threads` threads, without the GIL."""
+def _launch(crew: "_Crew", threads: int, quick: bool) -> None:
+    """Run the crew's job to its end, without the GIL. Unless it is `quick`, Ctrl-C can end it sooner."""
     entry = kernel()
-    if threads == 1:
-        entry.ctypes(job_address)
-    elif not _forked and (parallel := _openmp_parallel()):  # an OpenMP team does not survive a fork
-        parallel(entry.address, job_address, threads, 0)
+    if quick and threads == 1:
+        entry.ctypes(crew.job_address)
+    elif quick and not _forked and (parallel := _openmp_parallel()):  # a team does not survive a fork
+        parallel(entry.address, crew.job_address, threads, 0)
     else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(entry.ctypes, [job_address] * threads))
+        run_on_threads([partial(entry.ctypes, crew.job_address)] * min(threads, crew.size), crew.interrupt)
 
 
 class _Crew:
@@ -68,6 +69,12 @@ class _Crew:
         self.job = np.zeros(len(Job.numba_type.fields), dtype=np.int64)
         self.job_address = self.job.ctypes.data
 
+    def interrupt(self) -> None:
+        """Leave no chunk to take, and end the samples under way. The crew is of no further use."""
+        self.job[NEXT_CHUNK] = 2**48
+        for block in self.blocks:
+            block.state.store("interrupted", 1)
+
 
 class Runner:
     """Runs jobs on one or two models. Any number of Python threads may call it at once."""
@@ -76,6 +83,7 @@ class Runner:
         self._models, self._linked = models, linked
         self._indices = sum(model.problem.count for model in models)
         self._idle: list[_Crew] = []
+        self._pace: dict[int, float] = {}  # by task: seconds a sample in the last call
 
     def run(self, batch: int, *fields: int) -> bool:
         """Run the `Job` whose fields from `task` on are given. False if it left some sample undone."""
@@ -89,7 +97,10 @@ class Runner:
         if crew.size < needed:
             crew = _Crew(self._models, self._linked, needed)
         _JOB.pack_into(crew.job.data, 0, 0, 0, 0, crew.blocks_address, batch, chunk, *fields)
-        _launch(crew.job_address, threads)
+        pace, start = self._pace.get(fields[0]), perf_counter()
+        _launch(crew, threads, pace is not None and pace * batch < _QUICK_SECONDS)
+        if batch:
+            self._pace[fields[0]] = (perf_counter() - start) / batch
         complete = not crew.job[FAILURES]
         self._idle.append(crew)
         return complete

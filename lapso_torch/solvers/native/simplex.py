@@ -89,6 +89,8 @@ def _enforce_equalities(s: State) -> bool:
     """Make each equality bind, even one that happens to hold: its multiplier is a gradient."""
     problem = s.problem
     for k in range(problem.n_equalities):
+        if s.interrupted:
+            return False
         t = problem.equalities[k]
         gap = s.lower[t] - dot_row(problem.top, t, s.p)
         s.primal_size = max(s.primal_size, abs(s.lower[t]))

@@ -58,6 +58,7 @@ class State(Struct):
     input_size: float  # of the terms that the equalities' levels were summed from
     primal_size: float
     dual_size: float
+    interrupted: int  # set from another thread, to end the work
     pivots: int
     stalls: int
     shifted: int
@@ -151,7 +152,7 @@ def dual_tolerance(s: State) -> float:
 
 @inlined
 def worth_going_on(s: State) -> bool:
-    return s.pivots < 200 + 20 * s.problem.count and s.updates < _MOST_UPDATES
+    return s.pivots < 200 + 20 * s.problem.count and s.updates < _MOST_UPDATES and not s.interrupted
 
 
 @inlined

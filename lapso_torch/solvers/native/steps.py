@@ -14,7 +14,7 @@ from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, larger, magnitude, splat
 from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.simplex import solve
-from lapso_torch.solvers.native.structs import Reals, reals
+from lapso_torch.solvers.native.structs import Reals, reals, vectors
 from lapso_torch.solvers.native.tiles import copy, fill
 
 
@@ -60,7 +60,7 @@ def solve_block(block: Block, samples: int) -> int:
         slots[model.point + j] = block.p[j]
     for k in range(model.cost - model.limits):
         slots[model.multipliers + k] = larger(block.binds[k] * block.d[model.limit_target[k]], 0.0)
-    run_tape(block, model.recovery, model.end)
+    run_tape(model, slots, model.recovery, model.end)
     return (failed | check(block)) & ((1 << samples) - 1)
 
 
@@ -72,13 +72,36 @@ def clear_adjoint(block: Block) -> None:
 @compiled
 def differentiate_block(block: Block, samples: int, skipped: int) -> int:
     """Carry `adjoint` from the primal and dual slots to the parameters'. Returns the samples left undone."""
-    model, adjoint, s = block.model, block.adjoint, block.state
-    n, count, kept = model.problem.n, model.problem.count, model.n_kept
+    model = block.model
     reverse_tape(block, model.recovery, model.end)
+    skipped = _through_kkt(block, samples, skipped, True)
+    reverse_tape(block, model.n_parameters + 1, model.point)
+    return skipped
+
+
+@inlined
+def push_forward_block(block: Block, samples: int, skipped: int) -> int:
+    """The transpose: carry tangents, which are kept in `adjoint`, from the parameters' slots onward."""
+    model = block.model
+    run_tape(model, block.adjoint, model.n_parameters + 1, model.point)
+    skipped = _through_kkt(block, samples, skipped, False)
+    run_tape(model, block.adjoint, model.recovery, model.end)
+    return skipped
+
+
+@compiled
+def _through_kkt(block: Block, samples: int, skipped: int, backward: bool) -> int:
+    """In `adjoint`, from the point and multipliers to the costs and limits, or the other way."""
+    model, s = block.model, block.state
+    n, count, kept = model.problem.n, model.problem.count, model.n_kept
+    point, cost = vectors(block.adjoint, model.point), vectors(block.adjoint, model.cost)
+    multipliers, limits = vectors(block.adjoint, model.multipliers), vectors(block.adjoint, model.limits)
+    source, target = (point, cost) if backward else (cost, point)
     for t in range(count):
-        block.p[t], block.d[t] = adjoint[model.point + t] if t < kept else splat(0.0), splat(0.0)
+        block.p[t], block.d[t] = source[t] if t < kept else splat(0.0), splat(0.0)
     for k in range(model.cost - model.limits):
-        block.d[model.limit_target[k]] += block.binds[k] * adjoint[model.multipliers + k]
+        binds = block.binds[k]
+        block.d[model.limit_target[k]] += binds * multipliers[k] if backward else magnitude(binds) * limits[k]
     from_lanes(block.p, n, WIDTH, by_sample(block, 3, 0))
     from_lanes(block.d, count, WIDTH, by_sample(block, 1, 0))
 
@@ -95,8 +118,10 @@ def differentiate_block(block: Block, samples: int, skipped: int) -> int:
     to_lanes(by_sample(block, 0, 0), count, WIDTH, block.p)
     to_lanes(by_sample(block, 3, 0), n, WIDTH, block.d)
     for j in range(kept):
-        adjoint[model.cost + j] = block.d[j]
+        target[j] = block.d[j]
     for k in range(model.cost - model.limits):
-        adjoint[model.limits + k] = magnitude(block.binds[k]) * block.p[model.limit_target[k]]
-    reverse_tape(block, model.n_parameters + 1, model.point)
+        if backward:
+            limits[k] = magnitude(block.binds[k]) * block.p[model.limit_target[k]]
+        else:
+            multipliers[k] = block.binds[k] * block.p[model.limit_target[k]]
     return skipped

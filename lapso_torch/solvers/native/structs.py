@@ -76,6 +76,10 @@ class Struct:
             setattr(self, name, value)
         assert not values, f"{type(self).__name__} has no fields {list(values)}"
 
+    def store(self, name: str, value: int) -> None:
+        """Change an integer field, even while compiled code runs."""
+        self._words[list(self._hints).index(name)] = value
+
 
 def aligned_zeros(count: int, dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line, with a vector to spare at the end."""

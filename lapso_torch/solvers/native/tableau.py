@@ -127,14 +127,24 @@ def curvature(s: State, a: int) -> float:
     The entry equals ΔxᵀPΔx for the move Δx of slot a. Computed that way an error in Δx enters squared,
     which tells a small curvature from none.
     """
-    n, row, move, length = s.problem.n, row_of(s, a), s.spread, 0.0
+    row, length = row_of(s, a), 0.0
     if s.problem.linear:
         return 0.0
-    own = s.index[a] < n and not s.member[a]
     for b in range(s.size):
         length += s.member[b] * row[b] * row[b]
     if abs(row[a]) > _PLAINLY_CURVED * (1 + length):
         return abs(row[a])
+    energy, length = energy_of_move(s, a)
+    if energy < _FLAT * length + 1e-18 or not 0.5 * energy < abs(row[a]) < 2 * energy:
+        row[a] = 0.0
+    return abs(row[a])
+
+
+@compiled
+def energy_of_move(s: State, a: int) -> tuple[float, float]:
+    """ΔxᵀPΔx and ΔxᵀΔx for the move of slot a."""
+    n, row, move = s.problem.n, row_of(s, a), s.spread
+    own = s.index[a] < n and not s.member[a]
     length = energy = 0.0
     for b in range(s.size):
         if s.index[b] < n:
@@ -146,9 +156,7 @@ def curvature(s: State, a: int) -> float:
             length += move[j] * move[j]
     for b in range(s.size):
         move[s.index[b]] = 0.0
-    if energy < _FLAT * length + 1e-18 or not 0.5 * energy < abs(row[a]) < 2 * energy:
-        row[a] = 0.0
-    return abs(row[a])
+    return energy, length
 
 
 @compiled
@@ -237,13 +245,13 @@ def refactor(s: State, quickly: bool) -> bool:
 
     if quickly and s.problem.separable:
         for a in range(s.size):
-            if s.problem.diagonal[s.index[a]] > _WELL_CURVED:
+            if s.problem.diagonal[s.index[a]] > _WELL_CURVED and not s.interrupted:
                 pivot(s, a, a)
     for a in range(s.size):
         while not s.member[a]:
             own = abs(row_of(s, a)[a])
             b, link = _strongest_link(s, a)
-            if not max(own, link) > _SINGULAR:
+            if s.interrupted or not max(own, link) > _SINGULAR:
                 return False
             first, second = a, a
             if own < _DOMINANCE * link:

@@ -1,0 +1,79 @@
+"""Letting Ctrl-C through. Python handles a signal only between bytecodes, and only on its main thread."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+_Result = TypeVar("_Result")
+
+_POLL_SECONDS = 0.1  # on Windows, a wait without a timeout cannot be interrupted
+_QUICK_ENTRIES = 5000  # a library solves a problem with fewer nonzeros well within a second
+
+
+def run_on_threads(
+    calls: Sequence[Callable[[], _Result]], stop: Callable[[], None], patience: float | None = None
+) -> list[_Result]:
+    """Run calls that release the GIL on a thread each, while this thread stays free to take signals.
+
+    On an exception here, `stop` tells them to end. It is raised once they have, or after `patience` seconds.
+    """
+    futures: list[Future[_Result]] = [Future() for _ in calls]
+    try:
+        for call, future in zip(calls, futures, strict=True):
+            threading.Thread(target=_fulfil, args=(call, future), daemon=True).start()
+        while wait(futures, _POLL_SECONDS).not_done:
+            pass
+    except BaseException:
+        while True:
+            with suppress(KeyboardInterrupt):  # they may still be writing to the caller's memory
+                stop()
+                wait([future for future in futures if not future.cancel()], patience)
+                break
+        raise
+    return [future.result() for future in futures]
+
+
+def _fulfil(call: Callable[[], _Result], future: "Future[_Result]") -> None:
+    if future.set_running_or_notify_cancel():
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+
+def run_library(solve: Callable[[Callable[[], bool] | None], _Result], entries: int) -> _Result:
+    """Run a library solver on a problem with `entries` nonzeros, so that Ctrl-C ends the wait for it.
+
+    Where that may take long, `solve` gets a function for its callback, which says whether to stop.
+    """
+    if entries < _QUICK_ENTRIES:
+        return solve(None)
+    stopped = threading.Event()
+    return run_on_threads([lambda: solve(stopped.is_set)], stopped.set, patience=2.0)[0]
+
+
+@contextmanager
+def reraising_interrupts() -> Iterator[None]:
+    """For code with a bare `except`: what the SIGINT handler raises inside is raised again at the end."""
+    handler, raised = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def noting(*arguments: Any) -> None:
+        try:
+            handler(*arguments)
+        except BaseException as error:
+            raised.append(error)
+            raise
+
+    signal.signal(signal.SIGINT, noting)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if raised:
+            raise raised[0]
