@@ -15,6 +15,7 @@ from types import ModuleType
 import lapso_torch
 from lapso_torch import commands
 from lapso_torch.errors import LapsoError, unknown_name
+from lapso_torch.files import is_out_of_room
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # the shell's statuses for Ctrl-C, and for `| head`
 
@@ -66,15 +67,33 @@ def _run(name: str, command: ModuleType, args: argparse.Namespace) -> int:
         print("\nInterrupted.", file=sys.stderr)
         return _INTERRUPTED
     except BrokenPipeError:
-        # Python flushes at exit, and would fail again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return _PIPE_CLOSED
     except (LapsoError, OSError) as error:
         if os.environ.get("LAPSO_TRACEBACK"):
             raise
-        print(f"lapso-torch {name}: error: {error}", file=sys.stderr)
+        print(f"lapso-torch {name}: error: {_explained(error, args)}", file=sys.stderr)
+        try:
+            print(end="", flush=True)
+        except OSError:  # the output itself is what cannot be written
+            _discard_output()
         return 1
     return 0
+
+
+def _explained(error: Exception, args: argparse.Namespace) -> str:
+    if not (isinstance(error, OSError) and is_out_of_room(error)):
+        return str(error)
+    resuming = " What was finished is kept, and --resume continues from there." * hasattr(args, "earlier")
+    return (
+        f"There is no room to write {error.filename or 'the output'} ({error.strerror}). Free some space, or "
+        f"write to another disk.{resuming}"
+    )
+
+
+def _discard_output() -> None:
+    """Python flushes at exit, and would fail again."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _show_warning(message: Warning | str, *where: object, **more: object) -> None:

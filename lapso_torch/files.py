@@ -1,11 +1,16 @@
 """Finding the files that ship with the package, and writing files without losing any."""
 
+import errno
+import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lapso_torch.errors import InputError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_watchers: list[Callable[[Path], None]] = []
 
 
 def shipped(relative: str) -> Path:
@@ -21,10 +26,32 @@ def written_atomically(path: str | Path, *, overwrite: bool = False) -> Iterator
     path = Path(path)
     if path.exists() and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or pass --overwrite (overwrite=True).")
-    path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for watcher in tuple(_watchers):
+            watcher(path)
         yield scratch
         scratch.replace(path)
+    except OSError as error:
+        if error.errno is not None and is_out_of_room(error):  # the error names no file, or the scratch file
+            raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
+        raise
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+@contextmanager
+def watching_writes(watcher: Callable[[Path], None]) -> Iterator[None]:
+    """Within the block, call `watcher` with each path that this process is about to write atomically."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
+
+
+def is_out_of_room(error: BaseException) -> bool:
+    """Whether a write failed on a full disk, a quota or a limit on the size of files."""
+    return isinstance(error, OSError) and error.errno in _NO_ROOM

@@ -1,11 +1,33 @@
-"""Tables that read well in a terminal and are also valid Markdown."""
+"""Tables and lines that read well in a terminal and are also valid Markdown."""
 
+import re
 from collections.abc import Iterable, Sequence
+
+# Only what Markdown would act on, so that net_load, [95%] and a footnote's closing star read as they are.
+_MARKUP = re.compile(r"[\\`|~$]|\*(?!$)|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])|(?<=\])[(\[]|\[(?=.*\][(\[:])")
+_HTML = re.compile(r"<(?!\s)|&(?=#?\w+;)")
+_BLOCK_START = re.compile(r"^(\d*)([#>]|[-+=*.)](?=[\s=-]|$))")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
+
+
+def markdown_text(text: str) -> str:
+    """`text` as one line of Markdown that shows it as it is, whatever names it holds."""
+    return _BLOCK_START.sub(r"\1\\\2", _inline(text).lstrip())
+
+
+def markdown_block(lines: Iterable[str]) -> str:
+    """`lines` as an indented block, which Markdown shows as it is."""
+    return "\n".join(f"    {_CONTROL.sub(' ', part)}" for line in lines for part in line.splitlines() or [""])
+
+
+def _inline(text: str) -> str:
+    escaped = _MARKUP.sub(r"\\\g<0>", _CONTROL.sub(" ", text))
+    return _HTML.sub(lambda found: "&lt;" if found[0] == "<" else "&amp;", escaped)
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Aligned columns of text: the first to the left, the others to the right."""
-    lines = [[cell.replace("|", r"\|") for cell in line] for line in (header, *rows)]
+    lines = [list(map(_inline, line)) for line in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
     return "\n".join(_aligned(line, widths) for line in lines)

@@ -2,18 +2,19 @@
 
 import json
 import math
-import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from filelock import FileLock, Timeout
 
 from lapso_torch.errors import InputError
-from lapso_torch.files import written_atomically
+from lapso_torch.files import watching_writes, written_atomically
 from lapso_torch.formats.versions import check_version
+from lapso_torch.studies import written
 from lapso_torch.studies.config import StudyConfig, dump_config, load_config
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class ResultFolder:
     def writing(self, name: str) -> Iterator[Path]:
         """Yield a scratch path, which becomes `name` once the block succeeds."""
         with written_atomically(self.path / name, overwrite=True) as scratch:
+            written.record(self.path, self.path / name)  # also in a worker process, where nothing watches
             yield scratch
 
     def write_text(self, name: str, text: str) -> None:
@@ -65,7 +67,8 @@ def result_folder(
 ) -> Iterator[ResultFolder]:
     """Claim a folder for one run, and save the resolved config in it.
 
-    `outputs` names the files and folders that the study writes: nothing else there is ever removed.
+    `outputs` names the files and folders that the study writes. Overwriting removes only those files among
+    them that an earlier run wrote, through `ResultFolder` or `written_atomically`.
     `may_change` names dotted config keys that do not affect results, and so may differ on resuming.
     Read the study's inputs first, so that a bad one costs no earlier run.
     """
@@ -77,14 +80,16 @@ def result_folder(
         found = [name for name in (*outputs, CONFIG_FILE) if (path / name).exists()]
         if found:
             _check_earlier_run(path, config, found, earlier)
+            if not (path / written.LIST_FILE).exists():
+                written.list_unlisted_run(path, config.study, found)
         folder = ResultFolder(path, resumed=bool(found) and earlier == "resume")
         if folder.resumed:
             _check_same_config(path, config, may_change)
-        else:
-            for name in found:
-                _remove(path / name)
+        elif found:
+            _remove_earlier_run(path, config, outputs)
         folder.write_text(CONFIG_FILE, _heading(config) + dump_config(config))
-        yield folder
+        with watching_writes(partial(written.record, path)):
+            yield folder
 
 
 def check_same_inputs(folder: ResultFolder, fingerprint: str) -> None:
@@ -113,7 +118,9 @@ def read_results(path: str | Path) -> dict[str, Any]:
         results: dict[str, Any] = json.loads(Path(path).read_text(encoding="utf-8"))
         version = results["version"]
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is not a results file of lapso-torch. Run the study again.") from None
+        raise InputError(
+            f"{path} is damaged, or is not a results file of lapso-torch. Remove it, and run the study again."
+        ) from None
     check_version(version, RESULTS_VERSION, str(path))
     return results
 
@@ -121,7 +128,7 @@ def read_results(path: str | Path) -> dict[str, Any]:
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
     try:
-        held = FileLock(path / ".lock").acquire(blocking=False)
+        held = FileLock(path / written.LOCK_FILE).acquire(blocking=False)
     except Timeout:
         raise InputError(
             f"Another run is writing to {path}. Wait for it, or choose another folder."
@@ -137,10 +144,7 @@ def _heading(config: StudyConfig) -> str:
 def _check_earlier_run(path: Path, config: StudyConfig, found: list[str], earlier: Earlier) -> None:
     saved = path / CONFIG_FILE
     if not (saved.is_file() and saved.read_text("utf-8", "replace").startswith(_heading(config))):
-        raise InputError(
-            f"{path} holds {', '.join(found)}, which `lapso-torch {config.study}` would replace and did not "
-            "write. Choose another folder."
-        )
+        raise _foreign_files(path, config, found)
     if earlier == "refuse":
         raise InputError(
             f"{path} holds an earlier run. Choose another folder, continue that run with --resume, "
@@ -170,11 +174,18 @@ def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink()
+def _remove_earlier_run(path: Path, config: StudyConfig, outputs: Collection[str]) -> None:
+    listed = written.listed(path)
+    if foreign := [name for name in outputs if (path / name).is_file() and name not in listed]:
+        raise _foreign_files(path, config, foreign)
+    written.remove_written(path, outputs)
+
+
+def _foreign_files(path: Path, config: StudyConfig, names: list[str]) -> InputError:
+    return InputError(
+        f"{path} holds {', '.join(names)}, which `lapso-torch {config.study}` would replace and did not "
+        "write. Choose another folder."
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -17,7 +17,7 @@ from lapso_torch.diagnostics import (
     plots,
 )
 from lapso_torch.diagnostics.metrics import LABELS, metrics_table
-from lapso_torch.formats.tables import format_table
+from lapso_torch.formats.tables import format_table, markdown_block, markdown_text
 from lapso_torch.studies.evaluate.comparison import Comparison
 from lapso_torch.studies.results import ResultFolder
 
@@ -86,7 +86,7 @@ class Diagnosis:
             format_table(["Objective", "Forecaster", "Cost/h", "Above the cheapest [95%]"], rows),
         ]
         for name, matrix in self.alignment.items():
-            parts += [f"Gradient alignment at {LABELS.get(name, name)}", str(matrix)]
+            parts += [markdown_text(f"Gradient alignment at {LABELS.get(name, name)}"), str(matrix)]
         if self.stress:
             worst = [
                 [LABELS.get(name, name), *(f"{cost:,.1f}" for cost in _mean_costs(test).values())]
@@ -120,8 +120,7 @@ def write(folder: ResultFolder, diagnosis: Diagnosis) -> None:
     if diagnosis.stress:
         with _figure(folder, _WORST, f"{title}\n{diagnosis.stress_title}", (7.5, 4.5)) as figure:
             plots.plot_worst_case(diagnosis.stress, figure.subplots())
-    description = "\n".join(f"    {line}" for line in diagnosis.description)
-    folder.write_text(_TEXT, f"{description}\n\n{diagnosis.text()}\n")
+    folder.write_text(_TEXT, f"{markdown_block(diagnosis.description)}\n\n{diagnosis.text()}\n")
     folder.write_json(_FIGURES, diagnosis.figures())
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from lapso_torch.formats.tables import format_table
+from lapso_torch.formats.tables import format_table, markdown_text
 from lapso_torch.studies.sco.config import BASIC
 from lapso_torch.studies.sco.days import Record
 
@@ -48,7 +48,7 @@ def describe(metrics: Record) -> str:
             "Accuracy / true-positive rate / false-positive rate, in %. Unstable is positive.",
             format_table(["Assessor", "Training points (in-sample)", "Hours of the basic row"], predictive),
         ]
-    return "\n\n".join([*parts, "\n".join(f"- {note}" for note in _notes(metrics))]) + "\n"
+    return "\n\n".join([*parts, "\n".join(f"- {markdown_text(note)}" for note in _notes(metrics))]) + "\n"
 
 
 def _notes(metrics: Record) -> list[str]:

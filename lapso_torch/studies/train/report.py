@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lapso_torch.diagnostics.metrics import LABELS, Score, metrics_table
 from lapso_torch.diagnostics.plots import plot_cost_against_error, plot_regret
-from lapso_torch.formats.tables import format_table
+from lapso_torch.formats.tables import format_table, markdown_text
 from lapso_torch.studies.results import ResultFolder
 from lapso_torch.studies.train.scores import gap_closed
 from lapso_torch.studies.train.setting import Setting
@@ -47,7 +47,7 @@ def write(
             for name, rates in unstable.items()
         ]
         table += "\n\n" + format_table(["Hours below the gSCR limit", "DP-UR %", "RD-UR %"], rows)
-    text = f"{title}\n\n{table}\n\n{_verdict(scores)}"
+    text = f"{markdown_text(title)}\n\n{table}\n\n{_verdict(scores)}"
     folder.write_text(_TABLE, text + "\n")
 
     figure = Figure(figsize=(11, 4.5), layout="constrained")
