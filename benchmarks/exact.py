@@ -36,7 +36,7 @@ def main():
     parser.add_argument("config", nargs="?", default="ieee14")
     parser.add_argument("--weeks", default="1", help="a count, or a list such as [8,23]")
     parser.add_argument("--time-limit", type=float, default=60)
-    parser.add_argument("--clamping", default="start")
+    parser.add_argument("--clamping", default="start", help='"search" for the default of fit_head')
     parser.add_argument("--big-m", type=float, nargs="*", default=[1500, 10000])
     parser.add_argument(
         "--pretrained", type=Path, help="a file that keeps the pretrained network between runs"
@@ -53,15 +53,14 @@ def main():
     cost, samples, rows = setting.cost(task.targets), Samples(task.x, task.y), []
     fit_head(abf.model, cost, *samples[10:12], start=abf.model)  # loads the compiled kernels
 
+    clamping = None if args.clamping == "search" else args.clamping
     settings = MilpSettings(gap=1e-3, time_limit=args.time_limit)
     for week in chosen_weeks(config, task):
         x, y = samples[168 * week : 168 * (week + 1)]
         family, chain = read_problem(abf.model, cost, x, y, "full", None)
         sgd = family.head.module(family.weights(descend(family, chain.cost, Pull())))
         for big_m in (None, *args.big_m):
-            fit = fit_head(
-                abf.model, cost, x, y, start=sgd, clamping=args.clamping, settings=settings, M=big_m
-            )
+            fit = fit_head(abf.model, cost, x, y, start=sgd, clamping=clamping, settings=settings, M=big_m)
             rows.append(row(week, f"M = {big_m:g}" if big_m else "derived", fit))
     print(format_table(["week", "bounds", "binaries", "start", "cost", "bound", "gap", "", "seconds"], rows))
 

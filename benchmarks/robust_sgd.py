@@ -45,7 +45,7 @@ def week(args):
     models, bounds = {"ABF": abf, "Robust SGD": sgd}, []
     for name, start in (("C&CG from the SGD head", sgd), ("C&CG from its own start", None)):
         settings = MilpSettings(gap=1e-3, time_limit=args.time_limit)
-        exact = fit_robust_head(abf, cost, x, y, args.error, start=start, settings=settings)
+        exact = fit_robust_head(abf, cost, x, y, args.error, start=start, clamping="start", settings=settings)
         print(f"{name}: bound {exact.bound:.2f}, {exact.status}, condition {exact.condition}", flush=True)
         models[name] = exact.model
         bounds.append(exact.bound)

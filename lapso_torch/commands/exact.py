@@ -1,4 +1,4 @@
-"""Fit a forecaster's last layer to proved optimality, week by week, and find its exact worst cases.
+"""Fit a forecaster's last layer by mixed-integer programs, week by week, and find its exact worst cases.
 
 With no CONFIG, this pretrains a solar forecaster for the IEEE 14-bus grid, fits its head on one week, and
 scores it on the next. The shipped configs are ieee14, robust (load errors of 3, 5 and 7%), joint, commitment,

@@ -43,6 +43,8 @@ def test_the_figures_are_those_of_the_saved_forecasters(finished):
     assert week["fits"]["robust_5"]["cost"] == pytest.approx(costs["robust_5"]["worst"]["5"]["cost"])
     joint = metrics["joint"]["abf"]
     assert joint["nominal"] < min(joint["forecaster"]["cost"], joint["load"]["cost"]) < joint["both"]["cost"]
+    assert all(fit["gap"] >= fit["scoped_gap"] for fit in week["fits"].values())
+    assert "No diagonal head at all beats" in (finished / "metrics.md").read_text()
     assert week["held_out_seen"] == ("the pretraining saw" in (finished / "metrics.md").read_text())
 
 
@@ -68,6 +70,10 @@ def test_a_run_of_version_one_still_resumes(tmp_path, monkeypatch):
     metrics = run_exact(load_config(ExactConfig, out / "config.yaml"), out, "resume", lambda line: None)
     fit = metrics["weeks"]["1010"]["fits"]["obf"]
     assert metrics["costs"]["obf"]["in_sample"]["nominal"] == pytest.approx(fit["cost"])
+    assert "No head in scope beats" in (out / "metrics.md").read_text()
+
+    config = load_config(ExactConfig, out / "config.yaml", ["heads.clamping=null"])
+    assert run_exact(config, out, "resume", lambda line: None) == metrics
 
 
 def test_unit_commitment_from_a_given_forecaster(finished, tmp_path):

@@ -83,8 +83,12 @@ def without_search(settings: MilpSettings) -> MilpSettings:
 
     A limit on nodes replaces that on time, in case other integers are still open.
     """
-    options = {SOLVERS[settings.solver].node_limit: _MOST_NODES, **settings.options}
-    return replace(settings, time_limit=None, options=options)
+    return replace(with_node_limit(settings, _MOST_NODES), time_limit=None)
+
+
+def with_node_limit(settings: MilpSettings, nodes: int) -> MilpSettings:
+    """`settings` for a short search that ends the same way on every machine."""
+    return replace(settings, options={SOLVERS[settings.solver].node_limit: nodes, **settings.options})
 
 
 def by_branching(settings: MilpSettings, trials: int = 0) -> MilpSettings:

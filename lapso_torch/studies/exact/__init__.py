@@ -1,1 +1,1 @@
-"""Fitting a forecaster's head to optimality, week by week."""
+"""Fitting a forecaster's head by mixed-integer programs, week by week."""

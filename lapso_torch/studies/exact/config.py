@@ -13,7 +13,7 @@ class Heads(Section):
     weights: Literal["full", "diagonal"] = "full"
     pull: NonNegativeFloat = 0.0
     pull_norm: Literal[1, 2] = 1
-    clamping: Literal["start", "never", "anywhere"] = "start"
+    clamping: Literal["start", "never", "anywhere"] | None = None
 
 
 class Joint(Section):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from lapso_torch.formats.tables import format_table
+from lapso_torch.studies.exact.config import Heads
 from lapso_torch.studies.exact.week import PARTS, Results
 
 _TITLES = {"in_sample": "In-sample: the fitted weeks", "held_out": "Held out: the week after each"}
@@ -16,8 +17,8 @@ def summary(weeks: dict[str, Results]) -> Results:
     return {kind: mean_of([week[kind] for week in weeks.values()]) for kind in kinds}
 
 
-def tables(metrics: Results) -> str:
-    return "\n\n".join(_sections(metrics))
+def tables(metrics: Results, heads: Heads | None = None) -> str:
+    return "\n\n".join(_sections(metrics, heads))
 
 
 def mean_of(values: list[Any]) -> Any:
@@ -29,12 +30,14 @@ def mean_of(values: list[Any]) -> Any:
     return next((value for value in values if isinstance(value, str)), None)
 
 
-def _sections(metrics: Results) -> Iterator[str]:
+def _sections(metrics: Results, heads: Heads | None) -> Iterator[str]:
     weeks, costs = metrics["weeks"], metrics["costs"]
     fits = [(number, name, fit) for number, week in weeks.items() for name, fit in week["fits"].items()]
-    yield "Fits, in-sample. The start is the SGD head (for uc, ABF's). No head in scope beats the bound."
+    kind = "diagonal head" if heads and heads.weights == "diagonal" else "head"
+    covered = f"{kind} at all" if heads and heads.clamping is None else f"{kind} in scope"
+    yield f"Fits, in-sample. The start is the SGD head (for uc, ABF's). No {covered} beats the bound."
     yield format_table(
-        ["week and head", "start", "cost", "bound", "gap", "status", "rounds", "seconds"],
+        ["week and head", "start", "cost", "bound", "gap", "gap in scope", "status", "rounds", "seconds"],
         ([f"{number} {name}", *_fit_cells(fit)] for number, name, fit in fits),
     )
     yield from (f"Scope: {scope}." for scope in dict.fromkeys(fit["scope"] for _, _, fit in fits))
@@ -79,7 +82,10 @@ def _fit_cells(fit: Results) -> list[str]:
         _money(fit["start_cost"] + fit["start_penalty"]),
         _money(fit["cost"] + fit["penalty"]),
         _money(fit["bound"]),
-        "unknown" if fit["gap"] is None else f"{fit['gap']:.2%}",
+        *(
+            "unknown" if gap is None else f"{gap:.2%}"
+            for gap in (fit["gap"], fit.get("scoped_gap", fit["gap"]))
+        ),
         fit["status"] + "*" * bool(fit["condition"]),
         str(len(fit["rounds"])),
         f"{fit['seconds']:.0f}",

@@ -1,15 +1,18 @@
-"""The exact study: week by week, fit a pretrained forecaster's head to optimality, and stress it."""
+"""The exact study: week by week, fit a pretrained forecaster's head exactly, and stress it."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lapso_torch.errors import InputError
+from lapso_torch.studies.config import load_config
 from lapso_torch.studies.exact.config import ExactConfig
 from lapso_torch.studies.exact.report import summary, tables
 from lapso_torch.studies.exact.week import Study, Week
 from lapso_torch.studies.results import (
+    CONFIG_FILE,
     INPUTS_FILE,
     Earlier,
     Report,
@@ -36,6 +39,8 @@ def run_exact(
     config: ExactConfig, out: str | Path, earlier: Earlier = "refuse", report: Report = print
 ) -> dict[str, Any]:
     """Run the study into the folder `out`, and return what its `metrics.json` holds."""
+    if earlier == "resume":
+        config = _with_earlier_clamping(config, Path(out) / CONFIG_FILE)
     setting, settings = Setting.read(config.training()), config.solver.settings()
     task = setting.task()
     weeks, cost = chosen_weeks(config, task), setting.cost(task.targets)
@@ -64,13 +69,22 @@ def run_exact(
         )
         results = {str(number): Week(study, number, f"{_WEEKS}/{number:03d}").run() for number in weeks}
         metrics = summary(results) | {"weeks": results}
-        text = tables(metrics)
+        text = tables(metrics, config.heads)
         folder.write_text(_TABLES, text + "\n")
         folder.write_json(_METRICS, metrics)
         report(
             f"\n{text}\n\nSaved in {folder.path}: {_METRICS}, {_TABLES}, and the forecasters under {_WEEKS}/"
         )
         return read_results(folder.path / _METRICS)
+
+
+def _with_earlier_clamping(config: ExactConfig, saved: Path) -> ExactConfig:
+    """A run that began with a named clamping goes on with it, unless another is asked for."""
+    if config.heads.clamping is None and saved.is_file():
+        with suppress(InputError):  # claiming the folder says what is wrong with it
+            clamping = load_config(ExactConfig, saved).heads.clamping
+            return config.model_copy(update={"heads": config.heads.model_copy(update={"clamping": clamping})})
+    return config
 
 
 def chosen_weeks(config: ExactConfig, task: ForecastTask) -> list[int]:

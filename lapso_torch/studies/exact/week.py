@@ -109,9 +109,11 @@ class Week:
         self._save(name, fit.model)
         condition = f", conditional on {fit.condition}" if fit.condition else ""
         costs = f"{fit.start_cost:,.2f} -> {fit.cost:,.2f}"
-        self._study.report(f"    {costs}, gap {fit.gap:.2%} in {fit.seconds:.0f} s{condition}")
+        gaps = f"gap {fit.gap:.2%} ({fit.scoped_gap:.2%} in scope)"
+        self._study.report(f"    {costs}, {gaps} in {fit.seconds:.0f} s{condition}")
         figures = {key: value for key, value in vars(fit).items() if not isinstance(value, nn.Module)}
-        return figures | {"gap": fit.gap, "rounds": [each._asdict() for each in fit.rounds]}
+        rounds = [each._asdict() for each in fit.rounds]
+        return figures | {"gap": fit.gap, "scoped_gap": fit.scoped_gap, "rounds": rounds}
 
     def _show(self, bounds: Round) -> None:
         lower, upper, cuts, seconds = bounds

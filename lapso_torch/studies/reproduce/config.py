@@ -69,6 +69,8 @@ class ReproduceConfig(StudyConfig):
                 f"data. For your own, use `lapso-torch {model.study}`."
             )
         tree = load_config(model, shipped).model_dump(mode="json") | replaced
+        if "heads" in tree:  # the times that are compared with the paper's are for one program
+            tree["heads"]["clamping"] = "start"
         if "jobs" in tree:
             tree["jobs"] = self.jobs
         try:

@@ -1,4 +1,4 @@
-"""Fitting a forecaster's linear head to global optimality, and exact worst cases."""
+"""Fitting a forecaster's linear head by mixed-integer programs, with lower bounds, and exact worst cases."""
 
 from lapso_torch.training.exact.commitment import fit_commitment_head
 from lapso_torch.training.exact.fitting import certify_head, fit_head

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError, SolveError, unknown_name
+from lapso_torch.exact.kkt.bounds import KktBounds
 from lapso_torch.exact.kkt.follower import feasible
 from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
+from lapso_torch.exact.kkt.system import kkt_system
 from lapso_torch.exact.ranges import Range, checked_range, declared_range
 from lapso_torch.layers.flat import Flat
 from lapso_torch.operations.arguments import by_name
@@ -85,11 +87,28 @@ class ChainModel:
         hours = (self.periods,) if self.links.second._periods else ()
         return torch.tensor(values).reshape(self.samples, *hours, *self.block(name).shape)
 
-    def forecast_range(self, bounds: Any, start: np.ndarray) -> Range:
-        """Finite limits for each entry: `bounds`, the clamp and the declared range, or else ample ones."""
-        lower, upper = (end.reshape(start.shape) for end in checked_range("the forecast", bounds, self.shape))
+    def allowed_range(self, bounds: Any) -> Range:
+        """The limits of each entry, maybe infinite: `bounds`, the clamp and the declared range."""
+        ends = checked_range("the forecast", bounds, self.shape)
+        lower, upper = (end.reshape(self.samples, -1) for end in ends)
         least, most = (end[self.first.linked] for end in declared_range(self.first.form))
-        lower, upper = np.maximum(lower, least).clip(*self.clamp), np.minimum(upper, most).clip(*self.clamp)
+        return np.maximum(lower, least).clip(*self.clamp), np.minimum(upper, most).clip(*self.clamp)
+
+    def feasible_range(self, limits: Range) -> Range:
+        """`limits`, with infinite ends replaced by those that the first stage's constraints imply."""
+        if np.isfinite(limits).all():
+            return limits
+        system = kkt_system(self.first.form)
+        bounds = KktBounds(system, *system.box(*map(self.first.with_linked, limits)))
+        bounds.propagate()
+        lower, upper = (end[:, self.first.linked] for end in (bounds.lower, bounds.upper))
+        return np.where(np.isinf(limits[0]), lower, limits[0]), np.where(
+            np.isinf(limits[1]), upper, limits[1]
+        )
+
+    def forecast_range(self, bounds: Any, start: np.ndarray) -> Range:
+        """Finite limits for each entry: the allowed ones, or else ample ones."""
+        lower, upper = self.allowed_range(bounds)
         met = np.vstack([start.clip(*self.clamp), *([] if self.actual is None else [self.actual])])
         room = np.maximum(np.ptp(met, axis=0), np.abs(met).max(0) / 2) + 1e-3
         lower = np.where(np.isinf(lower), np.minimum(met.min(0), upper) - room, lower)

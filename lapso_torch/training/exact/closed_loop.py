@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from lapso_torch.exact.kkt.follower import Follower, not_optimal
+from lapso_torch.exact.kkt.follower import Follower, feasible, not_optimal
 from lapso_torch.exact.kkt.guesses import Bounded, joined
 from lapso_torch.exact.ranges import Range
 from lapso_torch.training.exact.chain_model import ChainModel
@@ -70,6 +70,13 @@ class ClosedLoop:
             lambda: all(is_optimal(*pair) for pair in pairs),
             (decided, links),
         )
+
+    def relaxed(self, forecast: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        model, theta = self._model, self._model.first.with_linked(forecast)
+        primal, planning = feasible(model.first.form, theta)
+        recourse, mending = model.recourse(model.passed_on(primal), *self._scenarios())
+        cost = cp.sum(model.paid.first.expression(theta, primal)) + recourse
+        return cost / model.samples, planning + mending
 
     def _scenarios(self) -> tuple[np.ndarray, np.ndarray]:
         """Rows of the second stage, and the parameters that each may meet."""

@@ -32,12 +32,12 @@ def fit_commitment_head(
     pull: float = 0.0,
     pull_norm: int = 1,
     start: nn.Module | None = None,
-    clamping: str = "start",
+    clamping: str | None = None,
     settings: MilpSettings | None = None,
     jobs: int | None = 1,
     on_round: Callable[[Round], None] | None = None,
 ) -> HeadFit:
-    """The head that minimizes the mean over days of `uc.realized_cost`, for a few short days.
+    """Search for the head that minimizes the mean over days of `uc.realized_cost`, for a few short days.
 
     `model(x)` and `y.renewable` are (days, hours, plants), and `y.load` is (days, hours, loads). The forecast
     is clamped to [0, capacity]. The start is the model itself by default; the rest is as for
@@ -50,8 +50,8 @@ def fit_commitment_head(
     floor, ceiling = (np.tile(end, family.head.shape[1]) for end in hourly.clamp)
     limits = np.broadcast_to(floor, family.base.shape), np.broadcast_to(ceiling, family.base.shape)
     actual = y.renewable.numpy(force=True).reshape(family.base.shape)
-    space = HeadSpace(family, first, Frame(limits, (floor, ceiling), actual), clamping)
-    objective = ThroughCommitment(uc, hourly, y, space.limits, checked_jobs(jobs))
+    space = HeadSpace(family, first, Frame(limits, limits, (floor, ceiling), actual), clamping)
+    objective = ThroughCommitment(uc, hourly, y, space.reached, checked_jobs(jobs))
     return Search(space, objective, penalty, clock, on_round).run()
 
 

@@ -40,6 +40,10 @@ class Objective(Protocol):
 
     def master(self, forecast: cp.Expression) -> Master: ...
 
+    def relaxed(self, forecast: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """The mean cost and its constraints, if every stage only has to be feasible. No bound is guessed."""
+        ...
+
     def evaluate(self, forecast: np.ndarray) -> float:
         """The real mean cost. Whatever a master would miss at this forecast is kept as a cut."""
         ...

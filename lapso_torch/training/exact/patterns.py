@@ -101,17 +101,13 @@ class ThroughCommitment:
         return float(np.mean([cost for cost, _ in days]))
 
     def master(self, forecast: cp.Expression) -> Master:
-        form, days = self._stage.form, len(self._stage.theta)
-        chosen = cp.Variable((days, len(self._stage.linked) - forecast.shape[1]), boolean=True)
-        theta = self._stage.with_linked(cp.hstack([forecast, chosen]))
-        primal, constraints = feasible(form, theta)
-        planned, leads = self._planned(theta, primal), []
+        chosen, planned, cost, constraints = self._any_schedule(forecast)
+        leads = []
         followers = [cut.stage.encode() for cut in self._cuts]
         for cut, follower in zip(self._cuts, followers, strict=True):
             leads.append(self._planned(follower.theta, follower.primal)[0] - planned[cut.day])
             same = follower.theta[0, self._stage.linked[: forecast.shape[1]]] == forecast[cut.day]
             constraints += [*follower.constraints, same, leads[-1] >= 0]
-        mending, feasibility = self._redispatch(theta, primal)
         pairs = list(zip(self._cuts, followers, strict=True))
 
         def decisive() -> list[cp.Constraint]:
@@ -122,12 +118,25 @@ class ThroughCommitment:
             return [chosen == taken, *(leads[k] >= margins[self._cuts[k].day] for k in rivals)]
 
         return Master(
-            (cp.sum(theta @ form.offset[:-1]) + mending) / days + form.offset[-1],
-            constraints + feasibility,
+            cost,
+            constraints,
             lambda given: self._pattern(given, chosen, pairs),
             lambda: all(is_optimal(cut.stage, follower) for cut, follower in pairs),
             decisive=decisive,
         )
+
+    def relaxed(self, forecast: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        return self._any_schedule(forecast)[2:]
+
+    def _any_schedule(self, forecast: cp.Expression) -> tuple[cp.Variable, Any, Any, list[cp.Constraint]]:
+        """A feasible schedule's binaries, planned cost by day, mean realized cost and constraints."""
+        form, days = self._stage.form, len(self._stage.theta)
+        chosen = cp.Variable((days, len(self._stage.linked) - forecast.shape[1]), boolean=True)
+        theta = self._stage.with_linked(cp.hstack([forecast, chosen]))
+        primal, constraints = feasible(form, theta)
+        mending, feasibility = self._redispatch(theta, primal)
+        cost = (cp.sum(theta @ form.offset[:-1]) + mending) / days + form.offset[-1]
+        return chosen, self._planned(theta, primal), cost, constraints + feasibility
 
     def _theta(self, days: list[int], forecast: np.ndarray, patterns: np.ndarray) -> np.ndarray:
         return self._stage.with_linked(np.hstack([forecast, patterns]), self._stage.theta[days])

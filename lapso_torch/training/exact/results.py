@@ -1,5 +1,6 @@
 """What an exact fit returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ class TieWarning(UserWarning):
 
 
 class Round(NamedTuple):
-    """The bounds after one master program, how many cuts it held, and the seconds since the fit began."""
+    """The bounds in scope after a master program, the cuts it held, and the seconds since the fit began."""
 
     lower: float
     upper: float
@@ -29,7 +30,9 @@ class HeadFit:
     Attributes:
         model: a copy of the given model with the new head.
         penalty: the pull toward the pretrained head. The search minimizes `cost + penalty`.
-        bound: no head within `scope` has a lower `cost + penalty`.
+        bound: no head has a lower `cost + penalty`. Only the caller's `clamping`, `bounds` and `weights`
+            narrow that.
+        scoped_bound: no head within `scope` has.
         status: "optimal" if `gap` is within the one asked for, else "best_found".
         condition: None if `bound` is proved; otherwise the guess that it rests on.
         start, start_cost, start_penalty: the model that the search started from, and its figures.
@@ -50,11 +53,17 @@ class HeadFit:
     binaries: int
     seconds: float
     rounds: tuple[Round, ...] = field(repr=False)
+    scoped_bound: float = -math.inf
 
     @property
     def gap(self) -> float:
         """How far `cost + penalty` is at most from the best, as a share of itself."""
         return relative_gap(self.cost + self.penalty, self.bound)
+
+    @property
+    def scoped_gap(self) -> float:
+        """The same, for the best head within `scope`."""
+        return relative_gap(self.cost + self.penalty, max(self.scoped_bound, self.bound))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +71,11 @@ class Certificate:
     """How far a head is at most from the best, in mean in-sample cost.
 
     Attributes:
-        bound: no head within `best.scope` costs less.
-        floor: no forecast at all costs less, whatever model makes it (within `bounds`, where unclamped).
-        condition: None if both are proved; otherwise the guess that they rest on.
+        bound: no head costs less. Only the caller's `clamping`, `bounds` and `weights` narrow that.
+        floor: no forecast at all costs less, whatever model makes it (within `bounds`).
+        condition: None if the bounds are proved; otherwise the guess that they rest on.
         best: the cheapest head that was found on the way.
+        scoped_bound: no head within `scope` costs less. By default those are clamped as the given one is.
     """
 
     cost: float
@@ -73,8 +83,15 @@ class Certificate:
     floor: float
     condition: str | None
     best: HeadFit
+    scoped_bound: float = -math.inf
+    scope: str = ""
 
     @property
     def gap(self) -> float:
         """The share of `cost` that another head could at most save."""
         return relative_gap(self.cost, min(self.bound, self.cost))
+
+    @property
+    def scoped_gap(self) -> float:
+        """The share of `cost` that a head within `scope` could at most save."""
+        return relative_gap(self.cost, min(max(self.scoped_bound, self.bound), self.cost))

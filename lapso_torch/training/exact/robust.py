@@ -32,14 +32,14 @@ def fit_robust_head(
     pull: float = 0.0,
     pull_norm: int = 1,
     start: nn.Module | None = None,
-    clamping: str = "start",
+    clamping: str | None = None,
     bounds: tuple[Any, Any] | None = None,
     known: Mapping[str, Any] | None = None,
     settings: MilpSettings | None = None,
     jobs: int | None = 1,
     on_round: Callable[[Round], None] | None = None,
 ) -> HeadFit:
-    """The head that minimizes the mean of `worst_case(loss, model(x), y, error).bound`.
+    """Search for the head that minimizes the mean of `worst_case(loss, model(x), y, error).bound`.
 
     Each round solves a master program over the scenarios met so far, for a lower bound, and then each
     sample's worst case for the master's head, for an upper bound and new scenarios. `on_round` is called with
@@ -61,7 +61,7 @@ def fit_robust_head(
     space = head_space(
         family, chain, starting_point(family, start, x, extreme_cost, penalty), bounds, clamping
     )
-    return Search(space, Robust(adversary, space.limits), penalty, clock, on_round).run()
+    return Search(space, Robust(adversary, space.reached), penalty, clock, on_round).run()
 
 
 class Robust(ClosedLoop):

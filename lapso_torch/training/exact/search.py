@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -14,15 +15,18 @@ from lapso_torch.errors import LapsoError, SolveError
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus
 from lapso_torch.exact.kkt.guesses import MOST_GROWTH
 from lapso_torch.exact.milp.problems import constrained, holding_integers
-from lapso_torch.exact.milp.settings import Clock, by_branching, strict
+from lapso_torch.exact.milp.settings import Clock, by_branching, strict, with_node_limit
 from lapso_torch.exact.milp.solve import solve_trusting
 from lapso_torch.training.exact.descent import Pull
 from lapso_torch.training.exact.objective import Master, Objective
+from lapso_torch.training.exact.relaxation import MOST_ENTRIES, cost_floor, every_head
 from lapso_torch.training.exact.results import HeadFit, Round, TieWarning
 from lapso_torch.training.exact.space import EncodedHead, HeadSpace
 
 _ROUNDING = 2e-5  # of a cost: float32 weights, and the solvers' tolerances
 _NEAREST = MilpSettings(time_limit=10)
+_FREED, _SWEEPS = 16, 3  # forecasts of one output that may change sides at once, and turns of each output
+_NODES, _PROOF_NODES, _PROOF_ROUNDS = 200, 500, 5
 DEFAULT_SETTINGS = MilpSettings(gap=1e-3, time_limit=300)
 
 
@@ -44,7 +48,11 @@ class Candidate(NamedTuple):
 
 
 class Search:
-    """Alternates between master programs, which bound from below, and real costs, which bound from above."""
+    """Alternates between master programs, which bound from below, and real costs, which bound from above.
+
+    Attributes:
+        start_bound: after `run`, the lower bound for the heads of the given space.
+    """
 
     def __init__(
         self,
@@ -59,9 +67,31 @@ class Search:
         self._settings = solver_for(clock.settings, objective.is_quadratic or pull.is_quadratic)
         self._lower, self._tie_cost, self._binaries = -math.inf, 0.0, 0
         self._rounds: list[Round] = []
+        self._floor: float | None = None
+        self.start_bound = -math.inf
+
+    def floor(self) -> float:
+        """A lower bound on the cost of any forecast."""
+        if self._floor is None:
+            settings = with_node_limit(self._clock.share(0.25, self._settings), _PROOF_NODES)
+            self._floor = cost_floor(self._space, self._objective, settings)
+        return self._floor
 
     def run(self) -> HeadFit:
+        frame = self._space.frame
         self._best = first = self._candidate(self._space.start)
+        covers_all = self._space.is_named or (frame.is_complete and not frame.clamps.any())
+        floor = -math.inf if covers_all else self.floor()
+        self._solve_scope()
+        self.start_bound = min(self._lower, self._best.total)
+        if covers_all:
+            return self._result(first, self._lower)
+        if self._change_pattern(floor):
+            self._lower, self._rounds = -math.inf, []
+            self._solve_scope()
+        return self._result(first, self._bound_every_head(floor))
+
+    def _solve_scope(self) -> None:
         self._converge()
         for _ in range(MOST_GROWTH):
             before, cut_off = self._best.total, self._lower > self._best.total + self._tolerance
@@ -75,16 +105,71 @@ class Search:
                 and before - self._best.total <= self._settings.gap * abs(before) + self._tolerance
             ):
                 break
-        return self._result(first)
+        if self._lower > self._best.total + self._tolerance:
+            if self._objective.condition is None:
+                raise LapsoError(
+                    f"The solver claims that no head costs less than {self._lower:.6g}, yet one costs "
+                    f"{self._best.total:.6g}. The program is badly scaled: rescale it, or try another solver."
+                )
+            self._lower = -math.inf  # the guess is shown to be wrong, so nothing is known
+
+    def _change_pattern(self, floor: float) -> bool:
+        """Let each output in turn change where it is clamped, while that pays. Gives whether it did.
+
+        On few samples, pairs of outputs take turns too. Freeing all at once finds nothing for thousands of
+        nodes, as outputs can stand in for each other.
+        """
+        space, outputs, tie_cost = self._space, len(self._space.family.head.weights), self._tie_cost
+        settings = with_node_limit(by_branching(self._settings), _NODES)
+        kept, fruitless, deadline = self._best, 0, self._clock.elapsed + self._clock.left / 2
+        groups: list[tuple[int, ...]] = list(combinations(range(outputs), 1))
+        if space.family.base.size <= MOST_ENTRIES:
+            groups += list(combinations(range(outputs), 2))[: 2 * outputs]
+        for group in _SWEEPS * groups:
+            if fruitless == len(groups) or self._meets(floor) or self._clock.elapsed >= deadline:
+                break
+            before = self._best
+            free = np.any([space.nearest_to_clamp(before.coefficients, k, _FREED) for k in group], axis=0)
+            if free.any():
+                self._space = space.around(before.coefficients, free)
+                self._round(settings, share=0.25)
+            fruitless = 0 if before.total - self._best.total > self._allowed else fruitless + 1
+        # A gain within the gap is not worth proving another pattern's bound for.
+        moved = kept.total - self._best.total > self._allowed
+        self._best, self._tie_cost = self._best if moved else kept, tie_cost
+        self._space = space.around(self._best.coefficients) if moved else space
+        return moved
+
+    def _bound_every_head(self, floor: float) -> float:
+        """The floor, raised by a short search over all clamp patterns if the samples are few."""
+        bound, settings = floor, with_node_limit(by_branching(self._settings), _PROOF_NODES)
+        for _ in range(_PROOF_ROUNDS):
+            if self._meets(bound) or self._clock.left <= 0 or self._objective.condition:
+                break
+            cuts = self._objective.cuts
+            program = every_head(self._space, self._objective, self._pull, self._best.total - floor)
+            if program is None:
+                break
+            report = solve_trusting(program[0], self._clock.share(1, replace(settings, gap=settings.gap / 2)))
+            bound = float(np.fmax(bound, report.bound))
+            if cuts and report.status is MilpStatus.OPTIMAL and not self._meets(bound):
+                with suppress(SolveError):
+                    self._objective.evaluate(np.array(program[1].value))
+            if self._objective.cuts == cuts:
+                break
+        # Only a solver's rounding can put a bound above a real cost.
+        return next((b for b in (bound, floor) if b <= self._best.total + self._tolerance), -math.inf)
 
     @property
     def _tolerance(self) -> float:
         return _ROUNDING * abs(self._best.total) + 1e-6
 
     @property
-    def _closed(self) -> bool:
-        allowed = self._settings.gap * abs(self._best.total) + self._tolerance
-        return self._best.total - self._lower <= allowed < math.inf
+    def _allowed(self) -> float:
+        return self._settings.gap * abs(self._best.total) + self._tolerance
+
+    def _meets(self, bound: float) -> bool:
+        return self._best.total - bound <= self._allowed < math.inf
 
     def _candidate(self, coefficients: np.ndarray) -> Candidate:
         family = self._space.family
@@ -108,26 +193,26 @@ class Search:
         while True:
             cuts = self._objective.cuts
             report, leaked = self._round(settings)
+            self._note_bound(report)
             upper = self._best.total
             self._rounds.append(Round(min(self._lower, upper), upper, cuts, self._clock.elapsed))
             if self._on_round:
                 self._on_round(self._rounds[-1])
-            if self._closed or self._clock.left <= 0 or report.status is not MilpStatus.OPTIMAL:
+            if self._meets(self._lower) or self._clock.left <= 0 or report.status is not MilpStatus.OPTIMAL:
                 return
             if leaked and settings != strict(settings):
                 settings = strict(settings)
             elif self._objective.cuts == cuts:
                 return
 
-    def _round(self, settings: MilpSettings) -> tuple[MilpReport, bool]:
+    def _round(self, settings: MilpSettings, share: float = 1) -> tuple[MilpReport, bool]:
         """Solve one master. Also gives whether its followers were off their optima."""
         family, head, best = self._space.family, self._space.encode(), self._best.coefficients
         master, cuts = self._objective.master(head.forecast), self._objective.cuts
         total = master.cost + self._pull.expression(family.steps @ head.coefficients)
         problem = cp.Problem(cp.Minimize(total), head.constraints + master.constraints)
         start = head.pattern(best) | master.pattern(family.forecast(best))
-        report = solve_trusting(problem, self._clock.share(1, settings), start=start)
-        self._note_bound(report)
+        report = solve_trusting(problem, self._clock.share(share, settings), start=start)
         if not report.has_solution:
             return report, False
 
@@ -137,7 +222,7 @@ class Search:
         if dearer and not leaked and master.decisive:
             # The best forecast tends to lie where two decisions tie, so step just to the wanted side.
             margin = constrained(problem, master.decisive())
-            if solve_trusting(margin, self._clock.share(1, settings)).has_solution:
+            if solve_trusting(margin, self._clock.share(share, settings)).has_solution:
                 found = min(found, self._solution(head), key=lambda candidate: candidate.total)
         if not leaked and self._objective.cuts == cuts:
             excess = found.total - report.objective
@@ -170,16 +255,9 @@ class Search:
         nearest = self._solution(head)
         return nearest if nearest.total <= found.total + self._tolerance / 20 else found
 
-    def _result(self, first: Candidate) -> HeadFit:
+    def _result(self, first: Candidate, bound: float) -> HeadFit:
         best, condition, family = self._best, self._objective.condition, self._space.family
-        if self._lower > best.total + self._tolerance:
-            if condition is None:
-                raise LapsoError(
-                    f"The solver claims that no head costs less than {self._lower:.6g}, yet one costs "
-                    f"{best.total:.6g}. The program is badly scaled: rescale it, or try another solver."
-                )
-            self._lower = -math.inf  # the guess is shown to be wrong, so nothing is known
-        if self._tie_cost and not self._closed:
+        if self._tie_cost and not self._meets(self._lower):
             warnings.warn(
                 f"The first stage has tied optima. The real chain pays {self._tie_cost:.4g} more than the "
                 "program, which picks the best of them, so the gap includes that. Make tied costs differ.",
@@ -190,8 +268,8 @@ class Search:
             model=family.head.module(family.weights(best.coefficients)),
             cost=best.cost,
             penalty=best.penalty,
-            bound=min(self._lower, best.total),
-            status=MilpStatus.OPTIMAL if self._closed else MilpStatus.BEST_FOUND,
+            bound=min(bound, best.total),
+            status=MilpStatus.OPTIMAL if self._meets(bound) else MilpStatus.BEST_FOUND,
             condition=condition,
             scope=self._space.scope,
             start=family.head.module(family.weights(first.coefficients)),
@@ -201,4 +279,5 @@ class Search:
             binaries=self._binaries,
             seconds=self._clock.elapsed,
             rounds=tuple(self._rounds),
+            scoped_bound=min(max(self._lower, bound), best.total),
         )

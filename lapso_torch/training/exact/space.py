@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -22,11 +22,26 @@ _CLAMPING = {
 
 
 class Frame(NamedTuple):
-    """For each entry of the forecast: finite limits to search within, the chain's clamp, and the outcome."""
+    """What holds for each entry of the forecast.
+
+    limits: finite limits to search within.
+    allowed: the limits that the chain and the caller set. Where one is infinite, `limits` is narrower.
+    """
 
     limits: Range
+    allowed: Range
     clamp: Range
     actual: np.ndarray | None
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether `limits` hold every forecast that is allowed."""
+        return all(np.array_equal(*pair) for pair in zip(self.limits, self.allowed, strict=True))
+
+    @property
+    def clamps(self) -> np.ndarray:
+        """The entries on which the clamp can act."""
+        return (self.limits[0] <= self.clamp[0]) | (self.limits[1] >= self.clamp[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,29 +56,41 @@ class HeadSpace:
     """The members of a family whose forecasts stay within `limits`, or are clamped where that is allowed.
 
     A clamp that may act anywhere makes each output a ReLU unit, and the program's relaxation then bounds
-    almost nothing. So by default an entry is clamped exactly where the start's is. Only in hours when every
-    actual value is at its lower limit, as solar is at night, is the choice left to the solver.
+    almost nothing. So an entry is mostly clamped exactly where the start's is. The choice is left to the
+    solver for the entries in `free`, and in hours when every actual value is at its lower limit, as solar is
+    at night.
+
+    Attributes:
+        is_named: whether the caller chose the clamping. If not, a search goes on to other clamp patterns.
+        reached: limits that hold for every forecast that the search may reach.
     """
 
-    def __init__(self, family: HeadFamily, start: np.ndarray, frame: Frame, clamping: str) -> None:
+    def __init__(
+        self, family: HeadFamily, start: np.ndarray, frame: Frame, clamping: str | None, free: Any = False
+    ) -> None:
+        self.is_named, clamping = clamping is not None, "start" if clamping is None else clamping
         if clamping not in _CLAMPING:
             raise InputError(unknown_name("clamping", clamping, _CLAMPING))
         raw, (floor, ceiling) = family.forecast(start), frame.clamp
         clamped = raw.clip(floor, ceiling)
-        lower, upper = np.minimum(frame.limits[0], clamped), np.maximum(frame.limits[1], clamped)
-        self.family, self.start, self.widest = family, start, (lower, upper)
-        self.scope = _scope(clamping, frame, lower, upper)
+        self.frame = frame._replace(
+            limits=_holding(frame.limits, clamped), allowed=_holding(frame.allowed, clamped)
+        )
+        self.family, self.start, (lower, upper) = family, start, self.frame.limits
+        self.scope = _scope(_CLAMPING[clamping], frame, lower, upper)
 
-        free = np.full(raw.shape, clamping == "anywhere")
+        free = np.full(raw.shape, clamping == "anywhere") | free
         below, above = free & (lower <= floor), free & (upper >= ceiling)
         held_below = held_above = np.zeros(raw.shape, dtype=bool)
+        self._idle = np.zeros(raw.shape, dtype=bool)
         if clamping == "start":
             if frame.actual is not None:
                 idle = (frame.actual <= floor).reshape(-1, len(family.head.weights))
-                below = np.broadcast_to(idle.all(1, keepdims=True), idle.shape).reshape(raw.shape)
-                below = below & (lower <= floor)
-            held_below, held_above = (raw < floor) & ~below, raw > ceiling
+                self._idle = np.broadcast_to(idle.all(1, keepdims=True), idle.shape).reshape(raw.shape)
+                below = below | (self._idle & (lower <= floor))
+            held_below, held_above = (raw < floor) & ~below, (raw > ceiling) & ~above
         self.limits = np.where(held_above, upper, lower), np.where(held_below, lower, upper)
+        self.reached = self.limits if self.is_named else self.frame.limits
         room = _OVERSHOOT * (upper - lower) + np.abs(raw - clamped)
         # How far the unclamped forecast may go beyond each limit. Where it is held, that is not limited.
         self._reach = [
@@ -71,6 +98,25 @@ class HeadSpace:
         ]
         if clamping == "never" and (raw != clamped).any():
             self.start = self._nearest(start)
+
+    def nearest_to_clamp(self, coefficients: np.ndarray, output: int, count: int) -> np.ndarray:
+        """A mask of the `count` forecasts of an output that are nearest to changing sides of the clamp."""
+        raw, outputs = self.family.forecast(coefficients), len(self.family.head.weights)
+        distance = np.minimum(*(np.abs(raw - end) for end in self.frame.clamp)).ravel()
+        own = np.arange(output, raw.size, outputs)
+        own = own[(self.frame.clamps & ~self._idle).ravel()[own]]
+        chosen = np.zeros(raw.size, dtype=bool)
+        chosen[own[np.argsort(distance[own], kind="stable")[:count]]] = True
+        return chosen.reshape(raw.shape)
+
+    def around(self, coefficients: np.ndarray, free: Any = False) -> "HeadSpace":
+        """The heads with the clamp pattern of `coefficients`, except for the entries in `free`."""
+        limits = self.frame.limits
+        moved = HeadSpace(self.family, coefficients, self.frame, None, free)
+        # Rounding must not take the search beyond the limits that the followers' bounds were derived for.
+        moved.limits = moved.limits[0].clip(*limits), moved.limits[1].clip(*limits)
+        moved.frame, moved.scope = self.frame, self.scope.replace("the start", "the fitted head")
+        return moved
 
     def encode(self) -> EncodedHead:
         family, (lower, upper) = self.family, (end.ravel() for end in self.limits)
@@ -106,10 +152,14 @@ class HeadSpace:
         return np.array(head.coefficients.value)
 
 
+def _holding(limits: Range, forecast: np.ndarray) -> Range:
+    return np.minimum(limits[0], forecast), np.maximum(limits[1], forecast)
+
+
 def _scope(clamping: str, frame: Frame, lower: np.ndarray, upper: np.ndarray) -> str:
     parts = []
     if (lower > frame.clamp[0]).any() or (upper < frame.clamp[1]).any():
         parts.append(f"forecast within set limits ({lower.min():.4g} to {upper.max():.4g} overall)")
     if np.isfinite(frame.clamp).any():
-        parts.append(_CLAMPING[clamping])
+        parts.append(clamping)
     return f"heads that on these samples {' and '.join(parts)}"

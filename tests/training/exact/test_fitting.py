@@ -3,12 +3,13 @@ import dataclasses
 import warnings
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from lapso_torch import Actuals, DecisionChain, Dispatch, Redispatch, load_grid
+from lapso_torch import Actuals, DecisionChain, Dispatch, ProblemLayer, Redispatch, load_grid
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings
 from lapso_torch.training import MLPForecaster, RealizedCost, Targets
@@ -57,13 +58,45 @@ def test_a_clamp_that_acts_anywhere_equals_brute_force_and_beats_narrower_search
         repeated = Actuals(*(part.repeat(len(shares), 1) for part in y))
         return loss(76.5 * shares.reshape(-1, 1), repeated).view(shares.shape).mean(1)
 
-    fits = {
-        c: fit_head(model, loss, x, y, clamping=c, start=model, settings=EXACT) for c in ("anywhere", "start")
-    }
+    fit = partial(fit_head, model, loss, x, y, start=model, settings=EXACT)
+    fits = {clamping: fit(clamping=clamping) for clamping in ("anywhere", "start", None)}
     best = least_over_lines(cost, x, (0, 5), (-3, 1))
     assert best * 0.999 < fits["anywhere"].cost < best + 1e-3
     assert fits["anywhere"].cost < fits["start"].cost - 10
     assert fits["anywhere"].model(x).min() < 0 and "clamped where the start is" in fits["start"].scope
+    assert fits[None].status == "optimal" and fits[None].bound == pytest.approx(
+        fits["anywhere"].cost, rel=1e-4
+    )
+    pulled = fit(pull=0.1), fit(pull=0.1, clamping="anywhere")
+    assert pulled[0].status == "optimal" and pulled[0].bound == pytest.approx(pulled[1].bound, rel=1e-4)
+
+
+def test_the_search_leaves_the_starts_clamp_pattern_and_the_certificate_covers_every_head():
+    grid, chain = load_grid("ieee14"), grid_chain()
+    torch.manual_seed(0)
+    sun, busy = 0.2 + 0.6 * torch.rand(2, 8, 1, dtype=torch.float64)
+    y = Actuals(sun * torch.tensor(grid.renewables.capacity), busy * torch.tensor(grid.loads.demand))
+    x = sun + 0.1 * torch.randn_like(sun)
+    narrow = fit_head(Shares(), chain, x, y, start=Shares(), clamping="start")
+    assert narrow.status == "optimal" and narrow.cost == pytest.approx(321.73, abs=0.01)
+
+    certificate = certify_head(narrow.model, chain, x, y)
+    best = certificate.best
+    assert chain(best.model(x), y).item() == pytest.approx(best.cost) and best.cost < 293
+    assert certificate.scoped_gap < 1e-3 and certificate.gap >= 1 - best.cost / narrow.cost > 0.089
+    assert best.status == "best_found" and certificate.floor <= best.bound < 289.89 and best.scoped_gap < 1e-3
+
+
+def test_limits_that_the_search_set_itself_do_not_narrow_the_bound():
+    """Orders far above the demand are paid a premium, beyond the limits that the data suggest."""
+    forecast, order = cp.Parameter(1, name="demand"), cp.Variable(1, name="order")
+    plan = cp.Problem(cp.Minimize(cp.sum(order)), [order >= forecast, order >= 0])
+    demand, placed, sold = cp.Parameter(1, name="demand"), cp.Parameter(1, name="order"), cp.Variable(1)
+    sell = cp.Problem(cp.Minimize(-cp.sum(sold)), [sold <= placed, sold <= 1000 + demand, sold >= 0])
+    chain = DecisionChain(ProblemLayer(plan), ProblemLayer(sell), forecast="demand", decisions=["order"])
+    model, x, y = orders(4)
+    fit = fit_head(model, chain, x, y, start=model)
+    assert fit.status == "best_found" and fit.bound <= chain(x + 2000, y).item() + 1e-6 < fit.scoped_bound
 
 
 def network_and_day():
@@ -77,7 +110,7 @@ def network_and_day():
 @pytest.mark.parametrize("weights", ["full", "diagonal"])
 def test_the_exact_head_is_never_dearer_than_sgds_and_the_certificate_holds(weights):
     chain, (model, x, y) = grid_chain(), network_and_day()
-    fit = fit_head(model, chain, x, y, weights=weights, settings=MilpSettings(gap=1e-4))
+    fit = fit_head(model, chain, x, y, weights=weights, clamping="start", settings=MilpSettings(gap=1e-4))
     sgd = chain(fit.start(x), y).item()
     assert fit.bound <= fit.cost <= sgd < chain(model(x), y) and fit.gap <= 1.3e-4
     assert isinstance(fit.model, MLPForecaster) and fit.model.head.weight.dtype is torch.float32
@@ -86,9 +119,9 @@ def test_the_exact_head_is_never_dearer_than_sgds_and_the_certificate_holds(weig
         rows = torch.stack([fit.model.head.weight, model.head.weight], 1)
         assert (torch.linalg.matrix_rank(rows, rtol=1e-5) == 1).all()
 
-    certificate = certify_head(fit.start, chain, x, y, weights=weights)
+    certificate = certify_head(fit.start, chain, x, y, weights=weights, clamping="start")
     assert certificate.cost == pytest.approx(sgd) and certificate.condition is None
-    assert certificate.bound <= fit.cost + 1e-2 and certificate.gap <= (sgd - fit.cost) / sgd + 1.1e-3
+    assert certificate.gap == certificate.scoped_gap <= (sgd - fit.cost) / sgd + 1.1e-3
     assert certificate.floor == pytest.approx(chain(y.renewable, y).item(), rel=1e-3)
 
 
@@ -182,7 +215,7 @@ def test_with_line_limits_the_bound_is_said_to_be_conditional():
 
 def test_one_m_gives_the_same_head_and_a_small_one_says_so():
     chain, (x, y) = grid_chain(), sunny_hours(3)
-    fit = partial(fit_head, Shares(), chain, x, y, start=Shares(), settings=EXACT)
+    fit = partial(fit_head, Shares(), chain, x, y, start=Shares(), clamping="start", settings=EXACT)
     derived, large, small = fit(), fit(M=2000), fit(M=5)
     assert large.cost == pytest.approx(derived.cost, rel=1e-5) and large.condition is None
     assert derived.binaries < large.binaries / 5
