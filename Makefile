@@ -6,8 +6,9 @@ OUT ?= runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 PROCESSES ?= 2
 PYTEST := -m pytest --numprocesses $(PROCESSES) --dist loadfile
-# One or two test files for each library that we lean on.
-QUICK_TESTS := tests/formats tests/solvers/test_active_set.py tests/training/test_lightning.py
+# Between them, these reach the libraries that change most from version to version.
+QUICK_TESTS := tests/formats tests/profiles tests/solvers/test_active_set.py tests/studies/test_config.py \
+	tests/studies/test_train.py tests/training/test_lightning.py
 
 .PHONY: demo test test-lowest test-lowest-quick benchmark
 

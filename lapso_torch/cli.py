@@ -8,14 +8,15 @@ import os
 import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
 import lapso_torch
 from lapso_torch import commands
 from lapso_torch.errors import LapsoError, unknown_name
-from lapso_torch.files import is_out_of_room
+from lapso_torch.files import out_of_room
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # the shell's statuses for Ctrl-C, and for `| head`
 
@@ -34,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     name, *rest = words
     if name not in found:
         parser.error(unknown_name("command", name, found))
-    return _run(name, found[name], _arguments(parsers[name], rest))
+    with _one_message_for_a_full_disk():
+        return _run(name, found[name], _arguments(parsers[name], rest))
 
 
 def _tune_process() -> None:
@@ -82,13 +84,24 @@ def _run(name: str, command: ModuleType, args: argparse.Namespace) -> int:
 
 
 def _explained(error: Exception, args: argparse.Namespace) -> str:
-    if not (isinstance(error, OSError) and is_out_of_room(error)):
+    if not (isinstance(error, OSError) and out_of_room(error)):
         return str(error)
     resuming = " What was finished is kept, and --resume continues from there." * hasattr(args, "earlier")
     return (
         f"There is no room to write {error.filename or 'the output'} ({error.strerror}). Free some space, or "
         f"write to another disk.{resuming}"
     )
+
+
+@contextmanager
+def _one_message_for_a_full_disk() -> Iterator[None]:
+    """A workbook that could not be written fails again when it is collected, which prints a traceback."""
+    usual = sys.unraisablehook
+    sys.unraisablehook = lambda failure: out_of_room(failure.exc_value) or usual(failure)
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
 
 
 def _discard_output() -> None:

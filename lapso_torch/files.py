@@ -1,7 +1,6 @@
 """Finding the files that ship with the package, and writing files without losing any."""
 
 import errno
-import os
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -33,10 +32,11 @@ def written_atomically(path: str | Path, *, overwrite: bool = False) -> Iterator
             watcher(path)
         yield scratch
         scratch.replace(path)
-    except OSError as error:
-        if error.errno is not None and is_out_of_room(error):  # the error names no file, or the scratch file
-            raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
-        raise
+    except Exception as error:
+        if (cause := out_of_room(error)) is None:
+            raise
+        # The cause names no file, or the scratch file.
+        raise OSError(cause.errno, cause.strerror, str(path)) from error
     finally:
         with suppress(OSError):
             scratch.unlink()
@@ -52,6 +52,8 @@ def watching_writes(watcher: Callable[[Path], None]) -> Iterator[None]:
         _watchers.remove(watcher)
 
 
-def is_out_of_room(error: BaseException) -> bool:
-    """Whether a write failed on a full disk, a quota or a limit on the size of files."""
-    return isinstance(error, OSError) and error.errno in _NO_ROOM
+def out_of_room(error: BaseException | None) -> OSError | None:
+    """The full disk, quota or limit on file size behind `error`. A writer may fail anew as it cleans up."""
+    while error is not None and not (isinstance(error, OSError) and error.errno in _NO_ROOM):
+        error = error.__context__
+    return error

@@ -86,6 +86,21 @@ def test_nothing_outside_the_folder_is_removed(tmp_path):
         assert not (out / "more").exists()
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("words", ["build g.xlsx", "build g.json", "draw g.pdf"])
+def test_each_writer_reports_a_lack_of_room_in_one_line(tmp_path, capsys, monkeypatch, words):
+    monkeypatch.setattr("sys.dont_write_bytecode", True)  # the limit would cut .pyc files short
+    resource, (action, name) = pytest.importorskip("resource"), words.split()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (600, limits[1]))
+    try:
+        status = lapso("grid", action, "ieee14", "--out", tmp_path / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (status, files_in(tmp_path)) == (1, set())
+    assert f"no room to write {tmp_path / name}" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("number", [errno.ENOSPC, errno.EDQUOT])
 def test_a_full_disk_is_named_and_leaves_no_half_file(tmp_path, monkeypatch, capsys, number):
     def fail(path, content):
