@@ -8,8 +8,7 @@ import os
 import pkgutil
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
@@ -35,8 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     name, *rest = words
     if name not in found:
         parser.error(unknown_name("command", name, found))
-    with _one_message_for_a_full_disk():
-        return _run(name, found[name], _arguments(parsers[name], rest))
+    return _run(name, found[name], _arguments(parsers[name], rest))
 
 
 def _tune_process() -> None:
@@ -91,17 +89,6 @@ def _explained(error: Exception, args: argparse.Namespace) -> str:
         f"There is no room to write {error.filename or 'the output'} ({error.strerror}). Free some space, or "
         f"write to another disk.{resuming}"
     )
-
-
-@contextmanager
-def _one_message_for_a_full_disk() -> Iterator[None]:
-    """A workbook that could not be written fails again when it is collected, which prints a traceback."""
-    usual = sys.unraisablehook
-    sys.unraisablehook = lambda failure: out_of_room(failure.exc_value) or usual(failure)
-    try:
-        yield
-    finally:
-        sys.unraisablehook = usual
 
 
 def _discard_output() -> None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 from openpyxl import Workbook
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.styles import Font
 from openpyxl.worksheet.worksheet import Worksheet
+from openpyxl.writer.excel import ExcelWriter
 
 from lapso_torch.grid.matpower.case import ISOLATED, REFERENCE
 from lapso_torch.grid.model import FORMAT, Grid, stored_version
@@ -29,7 +31,9 @@ def write_workbook(grid: Grid, path: Path) -> None:
     _fill(
         book.create_sheet("info"), [*info, ("base_mva", grid.base_mva), ("default", *grid.defaults), *notes]
     )
-    book.save(path)
+    # On a full disk, `book.save` would leave the archive open, to fail again when it is collected.
+    with ZipFile(path, "w", ZIP_DEFLATED) as archive:
+        ExcelWriter(book, archive).save()
 
 
 def _fill(sheet: Worksheet, rows: Iterable[Iterable[object]]) -> None:
