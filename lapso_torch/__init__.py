@@ -16,9 +16,14 @@ if TYPE_CHECKING:
     from lapso_torch.layers import Solution as Solution
     from lapso_torch.layers import Status as Status
     from lapso_torch.operations import Actuals as Actuals
+    from lapso_torch.operations import Component as Component
+    from lapso_torch.operations import Contingencies as Contingencies
     from lapso_torch.operations import DecisionChain as DecisionChain
     from lapso_torch.operations import Dispatch as Dispatch
+    from lapso_torch.operations import Overload as Overload
     from lapso_torch.operations import Redispatch as Redispatch
+    from lapso_torch.operations import Reserves as Reserves
+    from lapso_torch.operations import Storage as Storage
     from lapso_torch.operations import UnitCommitment as UnitCommitment
     from lapso_torch.profiles import read_profiles as read_profiles
     from lapso_torch.stability import gscr as gscr
@@ -26,16 +31,21 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command line answers before torch and cvxpy are imported.
 _HOMES = {
     "Actuals": "operations",
+    "Component": "operations",
+    "Contingencies": "operations",
     "DecisionChain": "operations",
     "Dispatch": "operations",
     "Grid": "grid",
     "InputError": "errors",
     "LapsoError": "errors",
+    "Overload": "operations",
     "ProblemLayer": "layers",
     "Redispatch": "operations",
+    "Reserves": "operations",
     "Solution": "layers",
     "SolveError": "errors",
     "Status": "layers",
+    "Storage": "operations",
     "UnitCommitment": "operations",
     "form_kkt": "exact",
     "form_milp": "exact",

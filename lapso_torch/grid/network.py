@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.limits import MAX_PTDF_ENTRIES
-from lapso_torch.grid.tables import Branches, Buses, Floats, Ints
+from lapso_torch.grid.tables import Branches, Buses, Flags, Floats, Ints
 
 
 class Network:
@@ -26,6 +26,8 @@ class Network:
         flow_shift: (branches,) from phase shifters.
         flow_min, flow_max: (branches,) ratings and angle-difference limits together; infinite when there
             is neither, or the branch is out of service.
+        rating: (branches,) likewise, the ratings alone.
+        angle_flow_limits: the lowest and the highest flows that the angle-difference limits alone allow.
         island: (buses,) labels from 0. A bus out of service is an island with no injection.
         references: (islands,) the bus whose angle is zero in each island.
     """
@@ -41,7 +43,11 @@ class Network:
         self.flow_shift: Floats = 0.0 - mw_per_degree * branches.shift
         drawn = np.where(buses.in_service, np.minimum(buses.demand, 0) + buses.shunt, 0)
         self.fixed_injection: Floats = 0.0 - drawn - incidence.T @ self.flow_shift
-        self.flow_min, self.flow_max = _flow_limits(branches, mw_per_degree)
+        self.rating: Floats = np.where(live, branches.rating, np.inf)
+        self.angle_flow_limits = _angle_flow_limits(branches, mw_per_degree)
+        self.flow_min: Floats = np.maximum(self.angle_flow_limits[0], -self.rating)
+        self.flow_max: Floats = np.minimum(self.angle_flow_limits[1], self.rating)
+        self._incidence, self._branches = incidence, branches
 
         self.island: Ints = connected_components(incidence.T @ incidence, directed=False)[1].astype(np.int64)
         references_first = np.argsort(~buses.reference, kind="stable")
@@ -57,8 +63,41 @@ class Network:
                 f"A dense PTDF of {branches:,} branches by {buses:,} buses is past the limit of "
                 f"{MAX_PTDF_ENTRIES:,} entries. Use the sparse `bbus` and `bf`, or reduce the grid."
             )
-        factors = np.zeros((branches, buses))
-        free = np.setdiff1d(np.arange(buses), self.references)
+        return self._angles(self.bf.T).T  # bbus is symmetric
+
+    @cached_property
+    def bridges(self) -> Flags:
+        """(branches,): whether a branch's loss would split its island."""
+        import networkx  # here, as it is slow to import
+
+        branches = self._branches
+        graph = networkx.MultiGraph()
+        for row in np.flatnonzero(branches.in_service):
+            graph.add_edge(branches.from_bus[row], branches.to_bus[row], key=row)
+        rows = [row for start, end in networkx.bridges(graph) for row in graph[start][end]]
+        return np.isin(np.arange(len(branches)), rows)
+
+    def outage_factors(self, lost: Ints) -> Floats:
+        """(branches, len(lost)): the LODF, or the share of a lost branch's flow that moves to each branch.
+
+        A lost branch's own factor is -1. None of them may be a bridge.
+        """
+        # A loss acts as the transfer between the branch's ends that the branch would carry in full.
+        transfers, own = self.bf @ self._angles(self._incidence[lost].T), (lost, np.arange(len(lost)))
+        bypassing = 1 - transfers[own]
+        for row in lost[np.abs(bypassing) < 1e-10]:
+            raise InputError(
+                f"The flows are not determined once branch {row} is lost. Check the reactances around it, or "
+                "leave it out of the contingencies."
+            )
+        factors = transfers / bypassing
+        factors[own] = -1
+        return factors
+
+    def _angles(self, injections: sparse.sparray) -> Floats:
+        """The angles for each column of `injections`, (buses, n), which the references balance."""
+        angles = np.zeros(injections.shape)
+        free = np.setdiff1d(np.arange(len(angles)), self.references)
         if free.size:
             try:
                 reduced = splu(sparse.csc_array(self.bbus[free][:, free]))
@@ -67,8 +106,8 @@ class Network:
                     "The flows are not determined: positive and negative reactances cancel exactly. "
                     "Check the branches with negative reactance."
                 ) from None
-            factors[:, free] = reduced.solve(self.bf[:, free].T.toarray()).T
-        return factors
+            angles[free] = reduced.solve(sparse.csr_array(injections)[free].toarray())
+        return angles
 
 
 def _incidence(buses: int, branches: Branches) -> sparse.csr_array:
@@ -79,13 +118,12 @@ def _incidence(buses: int, branches: Branches) -> sparse.csr_array:
     return sparse.csr_array((signs, (np.tile(live, 2), ends)), shape=(len(branches), buses))
 
 
-def _flow_limits(branches: Branches, mw_per_degree: Floats) -> tuple[Floats, Floats]:
+def _angle_flow_limits(branches: Branches, mw_per_degree: Floats) -> tuple[Floats, Floats]:
     """A flow is proportional to its angle difference less the shift, so an angle limit is a flow limit."""
     live = branches.in_service
     limits = np.stack([branches.angle_min, branches.angle_max])[:, live]
     # Sorted, because a negative reactance swaps the two ends.
     low, high = np.sort((limits - branches.shift[live]) * mw_per_degree[live], axis=0)
     flow_min, flow_max = np.full(len(live), -np.inf), np.full(len(live), np.inf)
-    flow_min[live] = np.maximum(low, -branches.rating[live])
-    flow_max[live] = np.minimum(high, branches.rating[live])
+    flow_min[live], flow_max[live] = low, high
     return flow_min, flow_max

@@ -46,7 +46,7 @@ class ProblemLayer(nn.Module):
         super().__init__()
         if on_failure not in _POLICIES:
             raise InputError(unknown_name("on_failure policy", on_failure, _POLICIES))
-        self._compiled = CompiledProblem(problem, backend)
+        self._compiled = self._compile(problem, backend)
         if smoothing != 0:
             self._compiled.smoothed(torch.device("cpu"), smoothing)  # refuse now what cannot be smoothed
         self._masks_failures, self._smoothing = on_failure == "mask", smoothing
@@ -116,6 +116,9 @@ class ProblemLayer(nn.Module):
             primal, dual = (part.masked_fill(failed[:, None], torch.nan) for part in (primal, dual))
             objective = objective.masked_fill(failed, torch.nan)
         return Flat(compiled, theta, primal, dual, objective, status, batch, self._periods)
+
+    def _compile(self, problem: cp.Problem, backend: str) -> CompiledProblem:
+        return CompiledProblem(problem, backend)
 
     def _prepare(self, inputs: Inputs, device: torch.device) -> tuple[CompiledProblem, Inputs]:
         """The problem that these inputs are for, and all of its parameters."""

@@ -1,12 +1,15 @@
-"""The arguments of a chain's call: the forecast, the actuals and the reduction."""
+"""Checking what callers give: a stage's settings, and a call's forecast, actuals and reduction."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.grid import Grid
 
 _REDUCTIONS = ("mean", "sum", "none")
 
@@ -16,6 +19,41 @@ class Actuals(NamedTuple):
 
     renewable: Tensor
     load: Tensor
+
+
+def checked_grid(grid: Any) -> Grid:
+    if not isinstance(grid, Grid):
+        raise InputError(f"Expected a Grid, got {type(grid).__name__}. Make one with load_grid(...).")
+    return grid
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    """Python would take a misplaced commitment, a horizon or the text "false" for True."""
+    if not (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
+        raise InputError(f"{name} must be True or False; got {value!r}. Pass other options by name.")
+    return bool(value)
+
+
+def checked_prices(what: str, prices: ArrayLike) -> np.ndarray:
+    """A copy of one price or of a list of them."""
+    if isinstance(prices, Tensor) and prices.requires_grad:
+        raise InputError(f"{what} is a constant, so it gets no gradient. Detach it, or state it as an input.")
+    try:
+        values = np.array(prices.cpu().tolist() if isinstance(prices, Tensor) else prices, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number or a list of numbers; got {prices!r}.") from None
+    for position in np.flatnonzero(~((values >= 0) & np.isfinite(values))):
+        where = f" at position {position}" if values.ndim else ""
+        raise InputError(f"{what} is {values.flat[position]:g}{where}. It must be finite and not negative.")
+    return values
+
+
+def one_each(what: str, values: np.ndarray, count: int, noun: str) -> np.ndarray:
+    if values.shape not in ((), (count,)):
+        raise InputError(
+            f"{what} has shape {values.shape}. Give one number, or one for each {noun}: {count}."
+        )
+    return values
 
 
 def by_name(values: Any, name: str) -> dict[str, Any]:

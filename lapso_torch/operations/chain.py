@@ -1,15 +1,33 @@
-"""`DecisionChain`: decide on a forecast, mend the decision for what happened, and pay."""
+"""`DecisionChain`: decide on a forecast, adjust the decision to what happened, and pay."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.layers import ProblemLayer, Solution
+from lapso_torch.layers.flat import Flat
+from lapso_torch.layers.inputs import Inputs, as_double, result_type
 from lapso_torch.modes import in_forward_mode, in_torch_func, run_eagerly
-from lapso_torch.operations.arguments import checked_reduction, reduced
-from lapso_torch.operations.links import Cost, Links
+from lapso_torch.operations.arguments import by_name, checked_reduction, reduced
+from lapso_torch.operations.dispatch import Dispatch
+from lapso_torch.operations.fused import FusedChain, fuse
+from lapso_torch.operations.redispatch import Redispatch
+from lapso_torch.operations.stage import formulation_of
+
+Cost = Callable[[Solution, Solution], Tensor]
+
+
+class Planned(NamedTuple):
+    """A call, halfway: the first stage's solution, and all of the second stage's inputs."""
+
+    plan: Flat
+    inputs: Inputs
+    prices: dict[str, Tensor]  # the actual values of forecast prices, at which the plan is paid
+    dtype: torch.dtype  # of the call's results
 
 
 class ChainSolution(NamedTuple):
@@ -24,8 +42,8 @@ class ChainSolution(NamedTuple):
 class DecisionChain(nn.Module):
     """The realized cost of a forecast: `chain(forecast, y)` is a loss.
 
-    `DecisionChain(dp, rd)` clamps the forecast to [0, capacity], passes the plan `pg` on, and pays the
-    plan's generation cost plus the redispatch objective. For layers of your own, give the links:
+    `DecisionChain(dp, rd)` clamps the forecast to [0, capacity], passes the plan's decisions on, and pays
+    the plan's paid costs plus the redispatch objective. For layers of your own, give the links:
 
     Args:
         forecast: the first layer's parameter that gets the forecast.
@@ -54,7 +72,10 @@ class DecisionChain(nn.Module):
         reduction: str = "mean",
     ) -> None:
         super().__init__()
-        self._links = Links(first, second, forecast, actual or forecast, decisions, cost)
+        names = [decisions] if isinstance(decisions, str) else decisions
+        self._named_decisions = dict(names) if isinstance(names, Mapping) else {name: name for name in names}
+        self._forecast, self._actual, self._cost = forecast, actual or forecast, cost
+        self._link(first, second)
         self.first, self.second, self.reduction = first, second, checked_reduction(reduction)
 
     @run_eagerly
@@ -63,37 +84,176 @@ class DecisionChain(nn.Module):
 
         Where a layer masks its failures, a failed sample costs NaN and is left out of the mean and the sum.
         """
-        reduction, links = checked_reduction(self.reduction if reduction is None else reduction), self._links
-        if (
-            not (in_torch_func() or in_forward_mode())
-            and (cost := links.fused_cost(forecast, y, known, reduction)) is not None
-        ):
+        reduction = checked_reduction(self.reduction if reduction is None else reduction)
+        if (cost := self._fused_cost(forecast, y, known, reduction)) is not None:
             return cost
-        plan, outcome, dtype = links.run(forecast, y, known)
-        cost = reduced(links.realized(plan, outcome), reduction, links.masks)
-        return cost if dtype is torch.float64 else cost.to(dtype)
+        planned = self._plan(forecast, y, known)
+        cost = self._realized(planned.plan, self._adjust(planned.inputs), planned.prices)
+        cost = reduced(cost, reduction, self._masks_failures)
+        return cost if planned.dtype is torch.float64 else cost.to(planned.dtype)
 
     @run_eagerly
     def solve(self, forecast: Any, y: Any, /, **known: Any) -> ChainSolution:
-        """Everything behind the loss, for each sample."""
-        links = self._links
-        plan, outcome, dtype = links.run(forecast, y, known)
-        cost = links.realized(plan, outcome)
-        breakdown = links.standard.breakdown(plan, outcome) if links.standard else {"cost": cost}
+        """Everything behind the loss, for each sample. The arguments are those of a call."""
+        plan, inputs, prices, dtype = self._plan(forecast, y, known)
+        outcome = self._adjust(inputs)
+        cost = self._realized(plan, outcome, prices)
+        breakdown = (
+            self._breakdown(plan, outcome, prices) if self._stages and not self._cost else {"cost": cost}
+        )
         return ChainSolution(
-            links.first._present(plan, dtype),
-            links.second._present(outcome, dtype),
+            self.first._present(plan, dtype),
+            self.second._present(outcome, dtype),
             cost.to(dtype),
-            {name: part.to(dtype) for name, part in breakdown.items()},
+            {name: part.expand(outcome.batch).to(dtype) for name, part in breakdown.items()},
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("first", "second") and name in self._modules:
-            old, layers = self._links, {"first": self.first, "second": self.second, name: value}
-            links = old.forecast, old.actual, old.decisions, old.cost
-            self._links = Links(layers["first"], layers["second"], *links)
+            self._link(**{"first": self.first, "second": self.second, name: value})
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_fused": {}}  # they hold addresses
 
-def links_of(chain: DecisionChain) -> Links:
-    return chain._links  # noqa: SLF001
+    def _link(self, first: ProblemLayer, second: ProblemLayer) -> None:
+        """Check that the layers fit together, and note how."""
+        for layer in (first, second):
+            if not isinstance(layer, ProblemLayer):
+                raise InputError(f"A chain links two ProblemLayers; got {type(layer).__name__}.")
+        if isinstance(first, Redispatch) and isinstance(second, Dispatch):
+            raise InputError("The stages are swapped. Write DecisionChain(dispatch, redispatch).")
+        before, after = first._compiled.signature, second._compiled.signature
+        links = [("forecast", self._forecast, before.parameters), ("actual", self._actual, after.parameters)]
+        for parameter, variable in self._named_decisions.items():
+            links += [("decisions", variable, before.variables), ("decisions", parameter, after.parameters)]
+        for argument, name, names in links:
+            if name not in names:
+                raise InputError(
+                    f"{unknown_name('name', name, names)} Set the chain's {argument}= to link its layers."
+                )
+        stages = (first, second) if isinstance(first, Dispatch) and isinstance(second, Redispatch) else None
+        if stages:
+            _check_match(*stages)
+        # A tuple, as torch would register the layers themselves a second time.
+        self._layers, self._stages = (first, second), stages
+        self._decisions = {name: name for name in (stages[1]._base.decisions if stages else ())}
+        self._decisions |= self._named_decisions
+        self._masks_failures = first._masks_failures or second._masks_failures
+        self._fused: dict[tuple[tuple[str, ...], ...], FusedChain | None] = {}
+
+    def _plan(self, forecast: Any, y: Any, known: Inputs) -> Planned:
+        """Check a call's inputs and solve the first stage."""
+        predicted, happened = by_name(forecast, self._forecast), by_name(y, self._actual)
+        known = {name: value for name, value in known.items() if value is not None}
+        dtype, device = result_type([*predicted.values(), *happened.values(), *known.values()])
+        for name in known:
+            if name in happened or name in self._decisions:
+                raise InputError(
+                    f"{name} is given twice: by name, and through y or the first stage. Keep one."
+                )
+        given = {name: _on_device(name, value, device) for name, value in (happened | known).items()}
+        names = dict.fromkeys(self.first._input_names + self.second._input_names)
+        for name in given:
+            if name not in names:
+                raise InputError(unknown_name("input", name, names))
+
+        prices = {}
+        if self._stages:
+            formulation = self._stages[0]._variant([*predicted, *given]).formulation
+            predicted = {name: formulation.clamped(name, value, device) for name, value in predicted.items()}
+            for name in formulation.paid.prices & predicted.keys() if not self._cost else ():
+                if name not in given:
+                    raise InputError(
+                        f"The plan is paid at the actual {name}, not the forecast one. Add it to y."
+                    )
+                prices[name] = self._stages[0]._checked_input(name, given[name], device)
+        before, after = self._route(predicted, given)
+        plan = self.first._call_in_chain(before)
+        after |= {parameter: plan[variable] for parameter, variable in self._decisions.items()}
+        return Planned(plan._flat, after, prices, dtype)
+
+    def _adjust(self, inputs: Inputs) -> Flat:
+        """Solve the second stage."""
+        return self.second._call_in_chain(inputs, self._decisions if self.first._masks_failures else ())._flat
+
+    def _route(self, predicted: Inputs, given: Inputs) -> tuple[Inputs, Inputs]:
+        """Each stage's inputs, but for the decisions. The first never sees what its forecast stands for."""
+        first, second = (layer._input_names for layer in self._layers)
+        hidden = self._actual if self._forecast in predicted else None
+        before = {name: value for name, value in given.items() if name in first and name != hidden}
+        return before | predicted, {name: value for name, value in given.items() if name in second}
+
+    def _realized(self, plan: Flat, outcome: Flat, prices: Mapping[str, Tensor]) -> Tensor:
+        """What each sample costs."""
+        if not self._cost:
+            return self._plan_cost(plan, prices) + outcome.minimum() if self._stages else outcome.minimum()
+        cost = self._cost(
+            self.first._present(plan, torch.float64), self.second._present(outcome, torch.float64)
+        )
+        if not isinstance(cost, Tensor):
+            raise InputError(f"cost returned a {type(cost).__name__}; expected a tensor, one value a sample.")
+        if cost.shape != outcome.batch:
+            raise InputError(
+                f"cost returned shape {tuple(cost.shape)}; expected one a sample, {outcome.batch}."
+            )
+        return cost.masked_fill(outcome.minimum().isnan(), torch.nan) if self._masks_failures else cost
+
+    def _plan_cost(self, plan: Flat, prices: Mapping[str, Tensor]) -> Tensor:
+        """What dispatch's paid costs come to, for each sample."""
+        formulation = formulation_of(plan)
+        return formulation.evaluate(formulation.paid, plan, prices)
+
+    def _breakdown(self, plan: Flat, outcome: Flat, prices: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        first, second = formulation_of(plan), formulation_of(outcome)
+        parts = {name: first.evaluate(cost, plan, prices) for name, cost in first.breakdown.items()}
+        for name, cost in second.breakdown.items():
+            part = second.evaluate(cost, outcome).expand(outcome.batch + outcome.periods)
+            parts[name] = parts.get(name, 0.0) + (part.sum(-1) if outcome.periods else part)
+        return parts
+
+    def _fused_cost(self, forecast: Any, y: Any, known: Inputs, reduction: str) -> Tensor | None:
+        """The reduced cost from one compiled call, or None where that way does not serve."""
+        first, second = self._layers
+        if in_torch_func() or in_forward_mode() or not (first._only_solves() and second._only_solves()):
+            return None
+        predicted, happened = by_name(forecast, self._forecast), by_name(y, self._actual)
+        names = tuple(predicted), (*happened, *known)
+        if names not in self._fused:
+            self._fused[names] = self._fuse(*names)
+        fused = self._fused[names]
+        return fused([*predicted.values(), *happened.values(), *known.values()], reduction) if fused else None
+
+    def _fuse(self, predicted: tuple[str, ...], given: tuple[str, ...]) -> FusedChain | None:
+        if self._cost or len({*given, *self._decisions}) < len(given) + len(self._decisions):
+            return None
+        positions = iter(range(len(predicted) + len(given)))
+        routes = self._route(*({name: next(positions) for name in names} for names in (predicted, given)))
+        return fuse(
+            self._layers, routes, len(predicted) + len(given), self._decisions, predicted, bool(self._stages)
+        )
+
+
+def _on_device(name: str, value: Any, device: torch.device) -> Tensor:
+    """Floating-point tensors keep their dtype, by which a layer knows how exact they are."""
+    if isinstance(value, Tensor) and value.is_floating_point() and value.layout is torch.strided:
+        return value.to(device)
+    return as_double(name, value, device)
+
+
+def _check_match(dp: Dispatch, rd: Redispatch) -> None:
+    for table in ("generators", "renewables", "loads", "storage"):
+        counts = [len(getattr(stage.grid, table)) for stage in (dp, rd)]
+        if counts[0] != counts[1]:
+            raise InputError(f"Dispatch has {counts[0]} {table} and Redispatch {counts[1]}. Use one grid.")
+    if not np.array_equal(dp.grid.segments.slope, rd.grid.segments.slope):
+        raise InputError("Dispatch and Redispatch have different piecewise-linear costs. Use one grid.")
+    if dp.horizon != rd.horizon:
+        raise InputError(
+            f"Dispatch has horizon={dp.horizon} and Redispatch {rd.horizon}. Give both the same."
+        )
+    if np.any(
+        (dp.commitment > rd.commitment) | ((dp.commitment < rd.commitment) & (rd.grid.generators.pmin > 0))
+    ):
+        raise InputError("Dispatch and Redispatch commit different units. Give both the same commitment.")
+    dp._base.check_passes_on(rd._base)

@@ -5,12 +5,10 @@ the same arithmetic without them, for any two layers on the `active_set` back en
 unusual, a failed sample included, and the chain then takes its ordinary path.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
 from math import prod
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import Function
@@ -18,25 +16,16 @@ from torch.autograd import Function
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.autograd import refusing_second_derivatives
 from lapso_torch.operations.arguments import reduced
-from lapso_torch.operations.dispatch import Dispatch
-from lapso_torch.operations.redispatch import Redispatch
+from lapso_torch.operations.component import Formulation
+from lapso_torch.operations.stage import Stage, StageProblem
 from lapso_torch.program.form import Block
+from lapso_torch.program.polynomial import Polynomial
 from lapso_torch.program.signature import consecutive_blocks
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.extremes import LARGE
 from lapso_torch.solvers.linked import LinkedProblems, Wiring
 
-_PLAIN_LAYERS = (ProblemLayer, Dispatch, Redispatch)  # a subclass may do more than solve its problem
-
-
-@dataclass
-class Terms:
-    """What a chain adds to its two problems, by name."""
-
-    clamps: dict[str, tuple[Any, Any]] = field(default_factory=dict)  # on the first stage's inputs
-    defaults: tuple[dict[str, Any], ...] = ({}, {})  # for each stage's inputs
-    # The linear and the quadratic prices of first-stage variables.
-    prices: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+_IN_MW = {"renewable", "load", "reserve_up", "reserve_down"}
 
 
 def fuse(
@@ -44,18 +33,43 @@ def fuse(
     routes: Sequence[dict[str, int]],
     count: int,
     decisions: dict[str, str],
-    terms: Terms,
+    predicted: Collection[str],
+    pays_plan: bool,
 ) -> "FusedChain | None":
-    """`routes` gives each layer's parameters a position among the `count` inputs of a call."""
-    backends = [backend for layer in layers if (backend := _native_backend(layer))]
-    if len(backends) < 2 or backends[1].signature.maximize or layers[0]._periods:
-        return None
+    """The compiled call for one set of input names, or None if it would not do all that the layers do.
+
+    `routes` gives each layer's parameters a position among the `count` inputs of a call. With `pays_plan`,
+    the layers are a dispatch and a redispatch.
+    """
+    backends, formulations = [], []
+    for layer, route in zip(layers, routes, strict=True):
+        compiled = layer._variant(route) if isinstance(layer, Stage) else layer._compiled
+        backend = None if layer._smoothing else compiled.backend(torch.device("cpu"))
+        if not isinstance(backend, ActiveSetBackend) or backend.has_large_constants:
+            return None
+        backends.append(backend)
+        formulations.append(compiled.formulation if isinstance(compiled, StageProblem) else None)
     (first, second), periods = backends, layers[1]._periods
-    variables = first.signature.variables
-    passed = {parameter: variables[variable] for parameter, variable in decisions.items()}
+    if second.signature.maximize or layers[0]._periods:
+        return None
+    constants = [_defaults(formulation) for formulation in formulations]
+    paid, clamps, refunds = Polynomial(0.0), {}, {}
+    if pays_plan and (plan := formulations[0]) and (redispatch := formulations[1]):
+        paid, refunds = plan.paid, redispatch.refunds
+        clamps = {
+            name: known.clamp for name, known in plan.inputs.items() if name in predicted and known.clamp
+        }
+        # What is paid and then taken off again can be left out on both sides.
+        constants[1] |= dict.fromkeys(refunds, 0.0)
+    computed = {
+        name for stage in filter(None, formulations) for name, _ in stage.derived if name in stage.inputs
+    }
+    if computed - refunds.keys() or paid.prices & {*predicted}:
+        return None
+    passed = {parameter: first.signature.variables[variable] for parameter, variable in decisions.items()}
     shapes: dict[int, tuple[int, ...]] = {}
     for backend, route, defaults, decided, leading in zip(
-        backends, routes, terms.defaults, ({}, passed), ((), periods), strict=True
+        backends, routes, constants, ({}, passed), ((), periods), strict=True
     ):
         wanted = {name: leading + block.shape for name, block in backend.signature.parameters.items()}
         if not route.keys() <= wanted.keys() <= {*route, *defaults, *decided}:
@@ -69,26 +83,15 @@ def fuse(
 
     inputs = consecutive_blocks(shapes[position] for position in range(count))
     before, after = ({name: inputs[position] for name, position in route.items()} for route in routes)
-    wirings = (
-        Wiring(before, {}, terms.defaults[0], terms.clamps),
-        Wiring(after, passed, terms.defaults[1], {}, prod(periods)),
-    )
-    prices = np.zeros((2, first.model.n_variables))
-    for name, pair in terms.prices.items():
-        prices[:, variables[name].span] = [
-            np.broadcast_to(part, variables[name].shape).ravel() for part in pair
-        ]
-    problems = LinkedProblems((first, second), wirings, inputs[-1].span.stop, *prices)
-    # A grid's inputs are MW. Those of other problems may be far limits or penalties.
-    return FusedChain(problems, inputs, any(type(layer) is ProblemLayer for layer in layers))
+    wirings = Wiring(before, {}, constants[0], clamps), Wiring(after, passed, constants[1], {}, prod(periods))
+    problems = LinkedProblems((first, second), wirings, inputs[-1].span.stop, paid, refunds.values())
+    # Inputs other than a grid's MW may be far limits or penalties.
+    return FusedChain(problems, inputs, not (all(formulations) and {*before, *after} <= _IN_MW))
 
 
-def _native_backend(layer: ProblemLayer) -> ActiveSetBackend | None:
-    """The layer's back end, if the compiled solver alone does all that the layer would."""
-    if type(layer) not in _PLAIN_LAYERS or layer._smoothing:
-        return None
-    backend = layer._compiled.backend(torch.device("cpu"))
-    return backend if isinstance(backend, ActiveSetBackend) and not backend.has_large_constants else None
+def _defaults(formulation: Formulation | None) -> dict[str, Any]:
+    inputs = formulation.inputs if formulation else {}
+    return {name: known.default for name, known in inputs.items() if known.default is not None}
 
 
 class FusedChain:

@@ -1,6 +1,7 @@
 """Scenarios of load error, and the dispatch that plans for all of them."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -15,11 +16,13 @@ from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
 from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import as_double
+from lapso_torch.operations.arguments import checked_grid
+from lapso_torch.operations.component import Component, Formulation, Input, JointRedispatch, summed
+from lapso_torch.operations.components.assembly import BALANCING
 from lapso_torch.operations.dispatch import Dispatch
-from lapso_torch.operations.figures import figures_of
-from lapso_torch.operations.formulations import redispatch
-from lapso_torch.operations.grid_solution import GridSolution, Solved
-from lapso_torch.operations.pieces import checked_grid, hourly_ramps, output_limits, priced, squares, times
+from lapso_torch.operations.expressions import Expression, times
+from lapso_torch.operations.grid_solution import GridSolution
+from lapso_torch.operations.stage import formulation_of
 
 
 def load_scenarios(
@@ -57,49 +60,125 @@ def checked_scenarios(grid: Grid, scenarios: Any) -> Floats:
     return errors
 
 
-class ScenarioSolution(GridSolution):
-    """All but `pg` and the prices have an axis of scenarios before the last."""
+class _Plan(Formulation):
+    """The decisions that are taken before the load is known. Only their redispatch has to balance."""
 
-    def __init__(self, flat: Flat, dtype: torch.dtype, stage: "StochasticDispatch") -> None:
-        super().__init__(flat, dtype, stage.grid)
-        self._scenarios, self._hours = stage.scenarios, (stage.horizon,) if stage.horizon > 1 else ()
+    has_network = False
+
+    def __init__(
+        self,
+        grid: Grid,
+        hours: tuple[int, ...],
+        given: Collection[str],
+        parts: list[Component],
+        errors: Floats,
+    ) -> None:
+        super().__init__(grid, hours, given)
+        self.count = len(errors)
+        self.state([part for part in parts if not isinstance(part, BALANCING)])
+        self.recourse = _Scenarios(self, errors, given)
+        self.recourse.components = parts
+        self.recourse.check_hourly("Stochastic dispatch redispatches each hour by itself")
+        self.recourse.state(parts, redispatch=True)
+        self.check_passes_on(self.recourse)
+        self.recourse.check_independent()
+
+    def problem(self) -> cp.Problem:
+        # A plan-only cost that redispatch settles would count twice.
+        settled = {cost.name for cost in self.recourse.costs}
+        steering = summed([cost for cost in self.costs if not cost.paid and cost.name not in settled])
+        certain = self.recourse.left_to_pay(self) + steering
+        # A chain passes an input that is empty, too.
+        empty = [self[name] >= 0 for name in self.inputs if name in self and not self[name].size]
+        constraints = [*self.constraints, *self.recourse.constraints, *empty]
+        return cp.Problem(cp.Minimize(certain + summed(self.recourse.costs) / self.count), constraints)
+
+
+class _Scenarios(JointRedispatch):
+    """Redispatch, with a row for each scenario of each hour where it would have one for each hour."""
+
+    def __init__(self, plan: Formulation, errors: Floats, given: Collection[str]) -> None:
+        self._plan, self._horizon = plan, plan.hours[0] if plan.hours else 1
+        self._load_factors = np.tile(1 + errors, (self._horizon, 1))
+        self._copies = sp.csr_array(sp.kron(sp.eye_array(self._horizon), np.ones((len(errors), 1))))
+        super().__init__(plan.grid, (len(self._load_factors),), given)
+
+    def check_independent(self) -> None:
+        """A sum over all axes means one hour in `Redispatch`, but would add the scenarios up here."""
+
+        def nonlinear(node: Any) -> list[Any]:
+            if node.is_affine():
+                return []
+            return [atom for part in node.args for atom in nonlinear(part)] or [node]
+
+        squared = [part for cost in self.costs for atom in nonlinear(cost.expression) for part in atom.args]
+        for part in [*self.constraints, *squared]:
+            if part.size and part.variables() and part.shape[:1] != self.hours:
+                raise InputError(
+                    "Stochastic dispatch needs each component's redispatch to keep the first axis, which "
+                    f"holds the scenarios, but one has a term of shape {part.shape}. Sum over axis=-1 only."
+                )
+
+    def _new_input(self, declared: Input) -> Expression:
+        values = self._repeated(self._plan._take(declared), declared)  # noqa: SLF001
+        return times(self._load_factors, values) if declared.name == "load" else values
+
+    def _new_decision(self, declared: Input) -> cp.Expression:
+        return self._repeated(self._plan[declared.name], declared)
+
+    def _new_variable(self, name: str, shape: tuple[int, ...]) -> cp.Variable:
+        if shape[:1] != self.hours:
+            raise InputError(f"Stochastic dispatch needs the variable {name!r} of redispatch to be hourly.")
+        return cp.Variable(shape, name=f"scenario_{name}" if name in self._plan and name != "fuel" else name)
+
+    def _repeated(self, values: cp.Expression, declared: Input) -> Expression:
+        shape = (*self.hours, *declared.shape)
+        if not declared.hourly:
+            return values
+        if not values.size:
+            return np.zeros(shape)
+        return (self._copies @ values.reshape((self._horizon, -1), order="C")).reshape(shape, order="C")
+
+
+class ScenarioSolution(GridSolution):
+    """The variables of redispatch, and the flows, have an axis of scenarios after any axis of hours."""
+
+    def __init__(self, flat: Flat, dtype: torch.dtype, plan: _Plan) -> None:
+        super().__init__(flat, dtype, plan.recourse)
+        self._rows = (*plan.hours, plan.count)
 
     def __getitem__(self, name: str) -> Tensor:
         value = super().__getitem__(name)
-        return value if name == "pg" else self._by_scenario(value)
+        by_scenario = any(variable.name() == name for variable in self._formulation.variables.values())
+        return self._by_scenario(value) if by_scenario else value
 
     @property
     def prices(self) -> Tensor:
         """The expected cost of one more MW at each bus in every scenario, (..., buses)."""
         return self._by_scenario(super().prices).sum(-2)
 
-    def _solved(self) -> Solved:
-        flat, factors = (
-            self._flat,
-            figures_of(self._grid, self._flat.primal.device).tensor(1 + self._scenarios),
-        )
-        shared = {name: flat[name].unsqueeze(-2) for name in ("pg", "renewable", "load")}
-        mending = {name: self._by_scenario(flat[name]) for name in ("up", "down", "store", "shed", "curtail")}
-        return shared | mending | {"load": shared["load"] * factors}
+    @property
+    def flows(self) -> Tensor:
+        """The MW on each branch, (..., scenarios, branches)."""
+        return self._by_scenario(super().flows)
 
     def _by_scenario(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(-2, (*self._hours, len(self._scenarios)))
+        return rows.unflatten(len(self._flat.batch), self._rows)
 
 
 class StochasticDispatch(Dispatch):
     """The plan `pg` with the least expected cost over equally likely load scenarios.
 
-    Each scenario mends the plan as `Redispatch` would, with the forecast taken as true. The layer takes the
-    place of `Dispatch` in a chain, and has its arguments and inputs, but for `initial`.
+    Each scenario adjusts the plan as `Redispatch` would, with the forecast taken as true. The layer takes the
+    place of `Dispatch` in a chain, and has its arguments and inputs.
 
     Args:
         scenarios: (scenarios, loads) of relative errors, such as `load_scenarios` makes. They hold in every
             hour.
 
-    The solution has `pg` and, for each scenario, `up`, `down`, `store`, `shed` and `curtail`.
+    The solution has `pg` and the plan's other decisions, and for each scenario `up`, `down`, `store`, `shed`,
+    `curtail` and the other variables of redispatch. One whose name the plan has too begins with `scenario_`.
     """
-
-    _optional = ("commitment",)  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -116,28 +195,8 @@ class StochasticDispatch(Dispatch):
     def scenarios(self) -> Floats:
         return self._scenarios
 
-    def _formulate(self, given: tuple[str, ...]) -> cp.Problem:
-        grid, units, count = self.grid, self.grid.generators, len(self.scenarios)
-        on, renewable, load = self._parameters_for(given, self._hours)
-        pg = cp.Variable(on.shape, name="pg")
-        copies = sp.csr_array(sp.kron(sp.eye_array(self.horizon), np.ones((count, 1))))
-
-        def repeated(values: Any) -> Any:
-            """A row for each scenario of each hour."""
-            if not values.size:
-                return np.zeros((copies.shape[0], 0))
-            return copies @ values.reshape((self.horizon, values.shape[-1]), order="C")
-
-        loads = times(np.tile(1 + self.scenarios, (self.horizon, 1)), repeated(load))
-        # Redispatch's own quadratic term multiplies by the plan, which is a variable here.
-        linear, plan = grid.with_generators(c2=0.0), repeated(pg)
-        mending = redispatch(linear, repeated(on), repeated(renewable), loads, plan, 0.0, self.line_limits)
-        output = plan + mending.variables["up"] - mending.variables["down"]
-        constraints = [*output_limits(grid, pg, on), *mending.constraints, *hourly_ramps(grid, pg, on)]
-        if not renewable.size:  # the chain still passes it
-            constraints.append(renewable >= 0)
-        cost = priced(units.c1, pg) + (mending.cost + squares(units.c2, output)) / count
-        return cp.Problem(cp.Minimize(cost), constraints)
+    def _formulate(self, given: Collection[str]) -> Formulation:
+        return _Plan(self.grid, self._hours, given, self._all_components(), self.scenarios)
 
     def _present(self, flat: Flat, dtype: torch.dtype) -> ScenarioSolution:
-        return ScenarioSolution(flat, dtype, self)
+        return ScenarioSolution(flat, dtype, cast(_Plan, formulation_of(flat)))

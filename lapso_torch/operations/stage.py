@@ -1,6 +1,7 @@
-"""What `Dispatch` and `Redispatch` share: a grid, a commitment and a horizon."""
+"""What `Dispatch` and `Redispatch` share: components on a grid, made into a layer."""
 
-from typing import Any
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -12,19 +13,33 @@ from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.flat import Flat
-from lapso_torch.layers.inputs import Inputs, as_double
-from lapso_torch.operations.figures import figures_of
+from lapso_torch.layers.inputs import Inputs, as_double, flatten
+from lapso_torch.operations.arguments import checked_flag, checked_grid
+from lapso_torch.operations.component import Component, Formulation, Input
+from lapso_torch.operations.components.assembly import all_components, checked_components
 from lapso_torch.operations.grid_solution import GridSolution
-from lapso_torch.operations.pieces import checked_flag, checked_grid, times
 from lapso_torch.solvers.select import CompiledProblem
 
 
-class Stage(ProblemLayer):
-    """A subclass states its problem in `_formulate`. Inputs that are optional get a problem of their own."""
+class StageProblem(CompiledProblem):
+    """A stage's problem for one set of optional inputs, with the formulation that it was made from."""
 
-    _required: tuple[str, ...] = ("renewable", "load")
-    _optional: tuple[str, ...] = ("commitment",)
-    _hours_are_independent = False
+    def __init__(self, formulation: Formulation, backend: str) -> None:
+        super().__init__(formulation.problem(), backend)
+        self.formulation = formulation
+
+
+def formulation_of(flat: Flat) -> Formulation:
+    if not isinstance(flat.compiled, StageProblem):
+        raise InputError(
+            "A stage returned the solution of a layer that is no Dispatch or Redispatch, which a chain "
+            "cannot price. Give the chain a cost= of your own."
+        )
+    return flat.compiled.formulation
+
+
+class Stage(ProblemLayer):
+    """A subclass states its problem in `_formulate`. Each set of optional inputs gets its own problem."""
 
     def __init__(
         self,
@@ -33,6 +48,7 @@ class Stage(ProblemLayer):
         line_limits: bool = True,
         *,
         horizon: int = 1,
+        components: Iterable[Component] | None = None,
         backend: str = "auto",
         on_failure: str = "raise",
         smoothing: float = 0.0,
@@ -43,11 +59,14 @@ class Stage(ProblemLayer):
         self._hours = (int(horizon),) if horizon > 1 else ()
         self._commitment = _checked_commitment(grid, commitment, self._hours)
         self._commitment.flags.writeable = False
-        self._requested_backend = backend
-        self._periods = self._hours if self._hours_are_independent else ()
-        super().__init__(self._formulate(()), backend, on_failure=on_failure, smoothing=smoothing)
-        self._input_names = (*self._required, *self._optional)
-        self._variants: dict[tuple[str, ...], CompiledProblem] = {(): self._compiled}
+        self._components, self._requested_backend = checked_components(components, self._line_limits), backend
+        self._base = formulation = self._formulate(())
+        self._periods = () if formulation.hours else self._hours
+        self._variants: dict[tuple[str, ...], StageProblem] = {}
+        super().__init__(formulation.problem(), backend, on_failure=on_failure, smoothing=smoothing)
+        self._input_names = tuple(
+            name for name in formulation.inputs if name not in dict(formulation.derived)
+        )
 
     # These are built into the problem, so they cannot be set afterwards.
     @property
@@ -66,47 +85,83 @@ class Stage(ProblemLayer):
     def horizon(self) -> int:
         return self._hours[0] if self._hours else 1
 
-    def _formulate(self, given: tuple[str, ...]) -> cp.Problem:
+    @property
+    def components(self) -> tuple[Component, ...]:
+        return self._components
+
+    def _formulate(self, given: Collection[str]) -> Formulation:
         """The problem in which the optional inputs `given` are parameters too."""
         raise NotImplementedError
 
-    def _parameters_for(self, given: tuple[str, ...], hours: tuple[int, ...]) -> tuple[Any, Any, Any]:
-        """The commitment, the renewable output and the load."""
-        grid, shape = self.grid, (*hours, len(self.grid.generators))
-        if "commitment" in given:
-            on = times(grid.generators.in_service, cp.Parameter(shape, name="commitment", bounds=[0, 1]))
-        else:
-            on = np.broadcast_to(self.commitment, shape)
-        renewable = cp.Parameter((*hours, len(grid.renewables)), name="renewable")
-        return on, renewable, cp.Parameter((*hours, len(grid.loads)), name="load")
+    def _all_components(self) -> list[Component]:
+        return all_components(self.grid, self.commitment, self.line_limits, self.components)
 
-    def _present(self, flat: Flat, dtype: torch.dtype) -> GridSolution:
-        return GridSolution(flat, dtype, self.grid)
+    def _compile(self, problem: cp.Problem, backend: str) -> CompiledProblem:
+        return self._variant(())
 
-    def _complete(self, inputs: Inputs, device: torch.device) -> None:
-        """Fill in the inputs that may be left out."""
-        if "load" not in inputs:
-            inputs["load"] = figures_of(self.grid, device).demand.expand(*self._hours, -1)
-        if "renewable" not in inputs and not len(self.grid.renewables):
-            inputs["renewable"] = figures_of(self.grid, device).no_output.expand(*self._hours, -1)
-        if self._hours and "commitment" in inputs:
-            on = as_double("commitment", inputs["commitment"], device)
-            inputs["commitment"] = on.expand(*self._hours, -1) if on.ndim == 1 else on
+    def _variant(self, names: Collection[str]) -> StageProblem:
+        """The problem for a call with inputs of these names."""
+        given = tuple(name for name, known in self._base.inputs.items() if known.optional and name in names)
+        if given not in self._variants:
+            formulation = self._formulate(given) if given else self._base
+            self._variants[given] = StageProblem(formulation, self._requested_backend)
+        return self._variants[given]
+
+    def _input_shape(self, name: str) -> tuple[int, ...]:
+        """Without a batch axis."""
+        declared = self._base.inputs[name]
+        return (*self._hours, *declared.shape) if declared.hourly else declared.shape
+
+    def _checked_input(self, name: str, value: ArrayLike | Tensor, device: torch.device) -> Tensor:
+        """An input that goes to no solver, checked as those that do are."""
+        if self._hours:
+            value = self._for_each_hour(self._base.inputs[name], value, device)
+        tensor, shape = as_double(name, value, device), self._input_shape(name)
+        if shape not in (tensor.shape, tensor.shape[1:]) or not tensor.isfinite().all():
+            raise InputError(f"{name} must be finite, and shaped {shape} after an optional batch axis.")
+        return tensor
 
     def _prepare(self, inputs: Inputs, device: torch.device) -> tuple[CompiledProblem, Inputs]:
         inputs = {name: value for name, value in inputs.items() if value is not None}
-        self._complete(inputs, device)
-        given = tuple(name for name in self._optional if name in inputs)
-        if given not in self._variants:
-            self._variants[given] = CompiledProblem(self._formulate(given), self._requested_backend)
-        return self._variants[given], inputs
+        compiled = self._variant(inputs)
+        formulation = compiled.formulation
+        for name, declared in formulation.inputs.items():
+            if name in compiled.signature.parameters:
+                if name not in inputs and declared.default is not None:
+                    inputs[name] = np.broadcast_to(declared.default, self._input_shape(name))
+                if name in inputs and self._hours:
+                    inputs[name] = self._for_each_hour(declared, inputs[name], device)
+        rules = [(name, rule) for name, rule in formulation.derived if name in compiled.signature.parameters]
+        if rules:
+            # Deriving would broadcast a wrong shape, or fail on it without naming it.
+            computed = {name for name, _ in rules} - {*self._input_names}
+            stated = {
+                name: block for name, block in compiled.signature.parameters.items() if name not in computed
+            }
+            given = {
+                name: as_double(name, value, device) for name, value in inputs.items() if name not in computed
+            }
+            flatten(replace(compiled.signature, parameters=stated), given, self._periods, device)
+            for name, rule in rules:
+                inputs[name] = given[name] = rule(given)
+        return compiled, inputs
 
+    def _for_each_hour(
+        self, declared: Input, value: ArrayLike | Tensor, device: torch.device
+    ) -> ArrayLike | Tensor:
+        """Repeat an input for each hour, if it may come without that axis and the problem needs it."""
+        if declared.hourly:
+            repeats = declared.optional and np.ndim(value) == len(declared.shape)
+        else:
+            repeats = bool(self._periods) and np.ndim(value) >= len(declared.shape)
+        if not repeats:
+            return value
+        tensor = as_double(declared.name, value, device)
+        axis = tensor.ndim - len(declared.shape)
+        return tensor.unsqueeze(axis).expand(*tensor.shape[:axis], *self._hours, *tensor.shape[axis:])
 
-def units_on(stage: Stage, inputs: Inputs | Flat, device: torch.device) -> Tensor:
-    """The commitment that holds for a call: the one among its inputs, or else the stage's own."""
-    if "commitment" in inputs:
-        return inputs["commitment"] * figures_of(stage.grid, device).in_service
-    return torch.tensor(stage.commitment, device=device)
+    def _present(self, flat: Flat, dtype: torch.dtype) -> GridSolution:
+        return GridSolution(flat, dtype, formulation_of(flat))
 
 
 def _checked_commitment(grid: Grid, commitment: ArrayLike | None, hours: tuple[int, ...]) -> np.ndarray:

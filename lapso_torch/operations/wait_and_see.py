@@ -9,44 +9,43 @@ from lapso_torch.errors import InputError
 from lapso_torch.layers.flat import Flat
 from lapso_torch.modes import run_eagerly
 from lapso_torch.operations.arguments import reduced
-from lapso_torch.operations.chain import DecisionChain, links_of
+from lapso_torch.operations.chain import DecisionChain
+from lapso_torch.operations.redispatch import Redispatch
 from lapso_torch.operations.scenarios import checked_scenarios
-from lapso_torch.operations.settlement import GridSettlement
 
 _MOST_STEPS = 20  # of a climb; each one raises the cost, and few take more than three
 
 
 class _WaitAndSee(nn.Module):
-    """Solves dispatch once, and leaves redispatch to `_mending`."""
+    """Solves dispatch once, and leaves redispatch to `_recourse`."""
 
     def __init__(self, chain: DecisionChain) -> None:
         super().__init__()
-        self.chain, self._grid = chain, _settlement(chain).rd.grid
+        self.chain, self._grid = chain, _redispatch_of(chain).grid
 
     @run_eagerly
     def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, **known: Any) -> Tensor:
         """Called as the chain is. The load in `y` is the nominal one."""
-        links = links_of(self.chain)
-        plan, inputs, dtype = links.plan(forecast, y, known)
+        plan, inputs, prices, dtype = self.chain._plan(forecast, y, known)
         # One nominal solve checks the inputs, and names a failed sample by its own number.
         with torch.no_grad():
-            nominal = links.mend({name: value.detach() for name, value in inputs.items()}, plan.primal.device)
-        inputs.setdefault("load", nominal["load"])
-        cost = _settlement(self.chain).generation(plan) + self._mending(inputs, nominal)
+            nominal = self.chain._adjust({name: value.detach() for name, value in inputs.items()})
+        inputs["load"] = inputs.get("load", nominal["load"]).double()
+        cost = self.chain._plan_cost(plan, prices) + self._recourse(inputs, nominal)
         return reduced(cost, reduction or self.chain.reduction).to(dtype)
 
-    def _mending(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+    def _recourse(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
         """The risk of redispatch's cost, for each sample."""
         raise NotImplementedError
 
     def _redispatch_cost(self, inputs: dict[str, Tensor]) -> Tensor:
-        return links_of(self.chain).mend(inputs, inputs["pg"].device).minimum()
+        return self.chain._adjust(inputs).minimum()
 
 
-def _settlement(chain: Any) -> GridSettlement:
-    if not (isinstance(chain, DecisionChain) and (settlement := links_of(chain).standard)):
+def _redispatch_of(chain: Any) -> Redispatch:
+    if not (isinstance(chain, DecisionChain) and chain._stages and not chain._cost):
         raise InputError("Load error needs a DecisionChain(dispatch, redispatch) with its default cost.")
-    return settlement
+    return chain._stages[1]
 
 
 class ScenarioCost(_WaitAndSee):
@@ -65,15 +64,11 @@ class ScenarioCost(_WaitAndSee):
             raise InputError(f"level is a share from 0 (the expectation) to 1, such as 0.9; got {level}.")
         self.scenarios, self.level = checked_scenarios(self._grid, scenarios), level
 
-    def _mending(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
-        count, batch, hours = len(self.scenarios), nominal.batch, nominal.periods
-
-        def repeated(value: Tensor) -> Tensor:
-            return value.expand(count, *batch, *hours, value.shape[-1])
-
-        copies = {name: repeated(value) for name, value in inputs.items()}
+    def _recourse(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+        count, batch, shape = len(self.scenarios), nominal.batch, _redispatch_of(self.chain)._input_shape
+        copies = {name: value.expand(count, *batch, *shape(name)) for name, value in inputs.items()}
         errors = copies["load"].new_tensor(self.scenarios)
-        copies["load"] = copies["load"] * (1 + errors.view(count, *[1] * len(batch + hours), -1))
+        copies["load"] = copies["load"] * (1 + errors.view(count, *[1] * (copies["load"].ndim - 2), -1))
         stacked = {name: value.flatten(0, len(batch)) for name, value in copies.items()}
         costs = self._redispatch_cost(stacked).view(count, *batch)
         # The scenario on the edge of the tail counts by the part of it that lies inside.
@@ -98,9 +93,10 @@ class WorstCaseCost(_WaitAndSee):
                 "error is a share of the load from 0 to 1 (0.05 is ±5%), and restarts a count; "
                 f"got {error} and {restarts}."
             )
+        _redispatch_of(chain)._base.check_hourly("The worst case is searched hour by hour")
         self.error, self.restarts = error, restarts
 
-    def _mending(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+    def _recourse(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
         solved = nominal.status == 0
         signs = nominal.theta.new_zeros(len(solved), len(self._grid.loads))
         signs[solved] = self._dearest_corners(nominal, nominal.theta[solved])

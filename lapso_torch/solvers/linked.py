@@ -1,12 +1,15 @@
 """Two active-set problems, one feeding the other, solved and differentiated in a single compiled call."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lapso_torch.program.form import Block, Signature
+from lapso_torch.program.polynomial import Polynomial
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.native.batch import RUN_LINKED
 from lapso_torch.solvers.native.launch import Runner
@@ -22,39 +25,50 @@ class Wiring:
     inputs: dict[str, Block]  # a stretch of the caller's input rows
     decisions: dict[str, Block]  # a stretch of the first problem's variables
     constants: dict[str, np.ndarray]
-    clamps: dict[str, tuple[np.ndarray, np.ndarray]]
+    clamps: dict[str, tuple[Any, Any]]
     periods: int = 1  # copies of the problem, along the first axis of each stretch
 
 
 class LinkedProblems:
-    """What is paid is the second objective plus linear·x + quadratic·x² in the first solution x."""
+    """What is paid is the second objective, plus a polynomial in the first's parameters and variables.
+
+    The polynomial's terms in the variables named in `unpaid` are left out.
+    """
 
     def __init__(
         self,
         backends: tuple[ActiveSetBackend, ActiveSetBackend],
         wirings: tuple[Wiring, Wiring],
         n_inputs: int,
-        linear: np.ndarray,
-        quadratic: np.ndarray,
+        paid: Polynomial,
+        unpaid: Collection[str],
     ) -> None:
-        used = (linear != 0) | (quadratic != 0)
+        model, signature = backends[0].model, backends[0].signature
+        passed = np.zeros(model.n_variables, dtype=bool)
         for block in wirings[1].decisions.values():
-            used[block.span] = True
+            passed[block.span] = True
         first, second = (
-            _feed(backend.signature, wiring, n_inputs, n_inputs + np.cumsum(used))
+            _feed(backend.signature, wiring, n_inputs, n_inputs + np.cumsum(passed))
             for backend, wiring in zip(backends, wirings, strict=True)
+        )
+        slots = {name: block.start for name, block in signature.parameters.items()}
+        slots |= {name: model.primal + block.start for name, block in signature.variables.items()}
+        terms = paid.relocated(
+            {name: slots[name] for name in slots if name not in unpaid}, model.n_parameters
         )
         self._link = Link(
             n_inputs=n_inputs,
             first=first,
             second=second,
             periods=wirings[1].periods,
-            n_passed=used.sum(),
-            passed=np.flatnonzero(used),
-            linear=linear[used],
-            quadratic=quadratic[used],
+            n_passed=passed.sum(),
+            passed=np.flatnonzero(passed),
+            n_terms=len(terms.coefficient),
+            left=terms.left,
+            right=terms.right,
+            coefficient=terms.coefficient,
         )
-        self._runner = Runner([backend.model for backend in backends], n_inputs + 1 + used.sum())
+        self._runner = Runner([backend.model for backend in backends], n_inputs + 1 + passed.sum())
 
     def run(self, inputs: Tensor, differentiate: bool) -> tuple[Tensor, Tensor | None] | None:
         """For contiguous float64 rows, each one's cost and its gradient. None unless every answer checks."""
@@ -77,6 +91,7 @@ def _feed(signature: Signature, wiring: Wiring, zero: int, variable_places: np.n
             places, ends = np.full(wiring.periods * block.size, zero), (wiring.constants[name],) * 2
         source[:, block.span] = places.reshape(wiring.periods, block.size)
         lowest[:, block.span], highest[:, block.span] = (
-            np.broadcast_to(e, block.shape).ravel() for e in ends
+            np.broadcast_to(e, (wiring.periods, *block.shape)).reshape(wiring.periods, block.size)
+            for e in ends
         )
     return Feed(source=source, lowest=lowest, highest=highest)

@@ -11,7 +11,7 @@ from lapso_torch.exact.milp.problems import check_problem, constrained
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Flags, Floats
-from lapso_torch.operations.pieces import checked_grid
+from lapso_torch.operations.arguments import checked_grid
 from lapso_torch.stability.cuts import Cuts, gscr_cuts
 from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
 from lapso_torch.stability.hull import hull_of_cuts

@@ -10,7 +10,7 @@ from torch import Tensor
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
-from lapso_torch.operations.pieces import checked_grid
+from lapso_torch.operations.arguments import checked_grid
 from lapso_torch.stability.data import StabilityData
 from lapso_torch.stability.strength import (
     Ports,

@@ -18,11 +18,16 @@ from lapso_torch.stability.tangents import Tangents, solve_from_tangents
 
 
 def exact_schedule(
-    uc: UnitCommitment, renewable: Any, load: Any, limit: float, settings: MilpSettings | None = None
+    uc: UnitCommitment,
+    renewable: Any,
+    load: Any,
+    limit: float,
+    settings: MilpSettings | None = None,
+    **inputs: Any,
 ) -> Schedule:
-    """The cheapest schedule with gSCR ≥ `limit` in every hour. The arrays are (hours, n), in MW."""
+    """The cheapest schedule with gSCR ≥ `limit` in every hour. The inputs are those of `uc.solve`."""
     check_unit_commitment(uc)
-    day = uc.formulate(renewable, load)
+    day = uc.formulate(renewable, load, **inputs)
     report = solve_with_gscr(
         day.problem, uc.grid, day.on, day.net_renewable, limit, settings, available=day.renewable
     )
@@ -44,7 +49,7 @@ def repair_schedule(
     check_unit_commitment(uc)
     if (gscr(uc.grid, schedule.on, schedule.net_renewable) >= check_limit(limit)).all():
         return schedule
-    day = uc.formulate(schedule.renewable, schedule.load)
+    day = uc.formulate(schedule.renewable, schedule.load, **schedule.inputs)
     problem = constrained(day.problem, [day.on >= schedule.on if start_units else day.on == schedule.on])
     report = solve_with_gscr(
         problem, uc.grid, day.on, day.net_renewable, limit, settings, available=day.renewable
@@ -60,6 +65,7 @@ def assessed_schedule(
     settings: MilpSettings | None = None,
     *,
     margin: float = MARGIN,
+    **inputs: Any,
 ) -> Schedule:
     """The cheapest schedule whose logit is at most −margin in every hour.
 
@@ -68,7 +74,7 @@ def assessed_schedule(
     If that is already within the gap of a valid bound, the search ends there.
     """
     check_unit_commitment(uc)
-    day = uc.formulate(renewable, load)
+    day = uc.formulate(renewable, load, **inputs)
     clock = Clock(settings)
     model = encode_assessor(
         assessor, day.on, day.net_renewable, day.renewable, margin, hard=True, clock=clock

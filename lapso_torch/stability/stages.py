@@ -1,23 +1,25 @@
 """Dispatch and redispatch under a stability constraint (OBF/SCO), and the true gSCR of what they decide."""
 
 import copy
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lapso_torch.errors import InputError
-from lapso_torch.exact.milp.problems import constrained
 from lapso_torch.grid import Grid
 from lapso_torch.layers.flat import Flat
-from lapso_torch.operations import DecisionChain, Dispatch, Redispatch, StochasticDispatch
-from lapso_torch.operations.chain import links_of
-from lapso_torch.operations.grid_solution import net_renewable
-from lapso_torch.operations.pieces import times
-from lapso_torch.operations.stage import Stage, units_on
+from lapso_torch.operations import (
+    Component,
+    DecisionChain,
+    Dispatch,
+    Formulation,
+    Redispatch,
+    StochasticDispatch,
+)
+from lapso_torch.operations.stage import Stage, formulation_of
+from lapso_torch.program.polynomial import Polynomial
 from lapso_torch.stability.assessor import Assessor
 from lapso_torch.stability.constraints import assessor_constraints
 from lapso_torch.stability.cuts import Cuts
@@ -26,16 +28,21 @@ from lapso_torch.stability.strength import check_limit, gscr
 _IF_REJECTED = " So is a commitment that the stability criterion rejects even with every plant curtailed."
 
 
-@dataclass(frozen=True)
-class _Fixed:
-    """Keeps an assessor out of the layer's parameters, so that nothing trains, casts or saves it."""
+class _Stability(Component):
+    """Being no module, it keeps an assessor out of the layer's parameters, so nothing trains or casts it."""
 
-    criterion: Assessor | Cuts
+    def __init__(self, criterion: Assessor | Cuts) -> None:
+        self._criterion = copy.deepcopy(criterion)
 
-    def constraints(self, commitment: Any, renewable: Any) -> list[cp.Constraint]:
-        if isinstance(self.criterion, Cuts):
-            return self.criterion.constraints(commitment, renewable)
-        return assessor_constraints(self.criterion, commitment, renewable)
+    def dispatch(self, stage: Formulation) -> None:
+        if not len(stage.grid.renewables):
+            raise InputError(f"{stage.grid.name} has no renewable plant for a stability constraint to limit.")
+        if isinstance(self._criterion, Cuts):
+            stage.require(*self._criterion.constraints(stage.on, stage["net_renewable"]))
+        else:
+            stage.require(*assessor_constraints(self._criterion, stage.on, stage["net_renewable"]))
+
+    redispatch = dispatch
 
 
 class _Stable(Stage):
@@ -58,18 +65,11 @@ class _Stable(Stage):
                 'of kind "logistic", "constrained_logistic" or "input_convex".'
             )
         self._hint += _IF_REJECTED
-        self._stability = _Fixed(copy.deepcopy(criterion))
+        self._stability = _Stability(criterion)
         super().__init__(grid, commitment, line_limits, **options)
 
-    def _formulate(self, given: tuple[str, ...]) -> cp.Problem:
-        problem = super()._formulate(given)
-        inputs, on = problem.param_dict, self.commitment
-        if "commitment" in inputs:
-            on = times(self.grid.generators.in_service, inputs["commitment"])
-        if not len(self.grid.renewables):
-            raise InputError(f"{self.grid.name} has no renewable plant for a stability constraint to limit.")
-        net = inputs["renewable"] - problem.var_dict["curtail"]
-        return constrained(problem, self._stability.constraints(on, net))
+    def _all_components(self) -> list[Component]:
+        return [*super()._all_components(), self._stability]
 
 
 class StableDispatch(_Stable, Dispatch):
@@ -94,17 +94,23 @@ class UnstableRates(NamedTuple):
 def unstable_rates(chain: DecisionChain, forecast: Any, y: Any, limit: float, **known: Any) -> UnstableRates:
     """Run a chain of dispatch and redispatch, constrained or not. Samples that it masks are left out."""
     limit = check_limit(limit)
-    links = links_of(chain) if isinstance(chain, DecisionChain) else None
-    if not (links and links.settlement) or isinstance(links.settlement.dp, StochasticDispatch):
+    stages = chain._stages if isinstance(chain, DecisionChain) else None
+    if not stages or isinstance(stages[0], StochasticDispatch):
         raise InputError("Unstable rates need a chain of Dispatch and Redispatch, or of their stable forms.")
     with torch.no_grad():
-        plan, outcome, _ = links.run(forecast, y, known)
-    strengths = _solved_gscr(links.settlement.dp, plan), _solved_gscr(links.settlement.rd, outcome)
+        planned = chain._plan(forecast, y, known)
+        strengths = (
+            _solved_gscr(planned.plan),
+            _solved_gscr(chain._adjust(planned.inputs)),
+        )
     return UnstableRates(*(float((strength < limit).double().mean()) for strength in strengths))
 
 
-def _solved_gscr(stage: Stage, flat: Flat) -> Tensor:
-    net = net_renewable(flat)
+def _solved_gscr(flat: Flat) -> Tensor:
+    formulation = formulation_of(flat)
+    net, on = (
+        formulation.evaluate(Polynomial(part), flat)
+        for part in (formulation["net_renewable"], formulation.on)
+    )
     solved = net.isfinite().all(-1)
-    on = units_on(stage, flat, net.device).expand(*solved.shape, -1)
-    return gscr(stage.grid, on[solved], net[solved].clamp(min=0))
+    return gscr(formulation.grid, on.expand(*solved.shape, -1)[solved], net[solved].clamp(min=0))

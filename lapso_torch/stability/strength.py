@@ -22,7 +22,7 @@ from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
 from lapso_torch.layers.inputs import as_double, result_type
 from lapso_torch.modes import lasting_tensors
-from lapso_torch.operations.pieces import checked_grid
+from lapso_torch.operations.arguments import checked_grid
 
 _CHUNK_ENTRIES = 2**22  # matrix entries handled at once
 _NO_SUPPORT = 1e-9  # per unit: an island with less than this from its units has none on

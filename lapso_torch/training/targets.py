@@ -10,7 +10,7 @@ from torch import Tensor
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid import Grid
 from lapso_torch.operations import Actuals
-from lapso_torch.operations.figures import forecast_limits
+from lapso_torch.operations.components.series import forecast_limits
 
 KINDS = ("solar", "wind", "load")
 

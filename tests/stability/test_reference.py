@@ -7,8 +7,7 @@ import pytest
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpError, MilpSettings, MilpStatus
 from lapso_torch.grid import assign_profiles, load_grid
-from lapso_torch.operations import UnitCommitment
-from lapso_torch.operations.formulations import dispatch
+from lapso_torch.operations import Dispatch, UnitCommitment
 from lapso_torch.stability import exact_schedule, gscr, gscr_cuts, outer, repair_schedule, solve_with_gscr
 from tests.stability.cases import EXACT, GRID, LIMIT, split_grid, spring_hours
 
@@ -26,10 +25,11 @@ def semidefinite(grid, on, output, limit):
 @pytest.mark.parametrize("limit", [LIMIT, 4.0])  # at 4 even all units together need curtailment
 def test_it_is_the_best_semidefinite_optimum_over_all_commitments(limit):
     renewable, load = spring_hours(11)
-    units, on = GRID.generators, cp.Parameter(5)
-    plan = dispatch(GRID, on, renewable[0], load[0], True)
-    stable = semidefinite(GRID, on, renewable[0] - plan.variables["curtail"], limit)
-    problem, costs = cp.Problem(cp.Minimize(plan.cost), [*plan.constraints, stable]), []
+    units, plan = GRID.generators, Dispatch(GRID)._formulate(["commitment"]).problem()
+    on = plan.param_dict["commitment"]
+    plan.param_dict["renewable"].value, plan.param_dict["load"].value = renewable[0], load[0]
+    stable = semidefinite(GRID, on, renewable[0] - plan.var_dict["curtail"], limit)
+    problem, costs = cp.Problem(plan.objective, [*plan.constraints, stable]), []
     for on.value in np.array(list(itertools.product((0, 1), repeat=5)))[1:]:
         costs.append(problem.solve("CLARABEL") + on.value @ units.no_load + (1 - on.value) @ units.shutdown)
     schedule = exact_schedule(UC, renewable, load, limit, EXACT)

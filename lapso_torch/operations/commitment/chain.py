@@ -1,12 +1,11 @@
 """`CommitmentChain`: the realized cost of a forecast under unit commitment (UC) and redispatch."""
 
 import warnings
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
@@ -18,17 +17,25 @@ from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.inputs import as_double, result_type
 from lapso_torch.modes import run_eagerly
 from lapso_torch.operations.arguments import by_name, checked_reduction, reduced
-from lapso_torch.operations.commitment.inputs import checked_day
-from lapso_torch.operations.commitment.problem import UnitCommitment, check_unit_commitment, switch_prices
+from lapso_torch.operations.commitment.problem import UnitCommitment, check_unit_commitment
 from lapso_torch.operations.commitment.schedule import SWITCHES, CommitmentProblem, with_switches
-from lapso_torch.operations.figures import figures_of
-from lapso_torch.operations.redispatch import Redispatch
+from lapso_torch.operations.component import Formulation
+from lapso_torch.program.polynomial import Polynomial
 
 _GRADIENTS = ("fixed", "relaxed")
 
 
+class _Day(NamedTuple):
+    """A day's problems for one set of inputs, which are parameters so that cvxpy compiles each once."""
+
+    milp: CommitmentProblem
+    fixed: ProblemLayer  # with the commitment as an input
+    relaxed: ProblemLayer | None
+    switching: Polynomial
+
+
 class CommitmentChain(nn.Module):
-    """Commits units for the forecast, mends each hour for what happened, and pays both, switching included.
+    """Commits units for the forecast, redispatches for what happened, and pays both, switching included.
 
     It is called as a `DecisionChain` is, with tensors shaped (days, hours, n) or (hours, n). Each day takes
     one mixed-integer solve, and the cost is always that of its whole-numbered commitment.
@@ -59,78 +66,88 @@ class CommitmentChain(nn.Module):
                 f"Unit commitment needs a horizon of at least 2 hours, such as 24; got {horizon!r}."
             )
         self.uc, self.gradient, self.reduction = uc, gradient, checked_reduction(reduction)
-        self.settings, grid = settings or MilpSettings(), uc.grid
-        self.redispatch = Redispatch(grid, None, uc.line_limits, horizon=horizon)
-        self._fixed, self._relaxed = ProblemLayer(with_switches(self._day, cp.Parameter)), None
-        if gradient == "relaxed":
-            self._relaxed = ProblemLayer(with_switches(self._day, partial(cp.Variable, bounds=[0, 1])))
+        self.settings, self.redispatch = settings or MilpSettings(), uc._redispatch(horizon)
+        plan = Formulation(uc.grid, (horizon,)).state(self.redispatch._all_components())
+        self._redispatch_only = {*self.redispatch._input_names} - {*plan.inputs, *plan.decisions}
+        self._days: dict[frozenset[str], _Day] = {}
 
     @run_eagerly
-    def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, load: Any = None) -> Tensor:
+    def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, **known: Any) -> Tensor:
         """The realized cost of each day: its "mean", its "sum", or with "none" each one."""
         predicted, happened = by_name(forecast, "renewable"), by_name(y, "renewable")
-        if load is not None and "load" in happened:
-            raise InputError("load is given twice: by name, and through y. Keep one.")
-        dtype, device = result_type([*predicted.values(), *happened.values(), load])
-        figures = figures_of(self.uc.grid, device)
-        demand = figures.demand.expand(self.redispatch.horizon, -1)
-        happened = self._checked({"load": demand if load is None else load} | happened, device)
-        predicted = self._checked(happened | predicted, device)
-        planned = {name: figures.clamped(name, value) for name, value in predicted.items()}
-        switches = self._commit(planned)
-        cost = self._paid(self._fixed(**planned, **switches)["pg"], switches, happened)
-        if self._relaxed is not None and cost.requires_grad:
-            plan = self._relaxed(**planned)
-            smooth = self._paid(
-                plan["pg"],
-                {name: _moved(plan[name], plan[name].round(decimals=12).clamp(0, 1)) for name in SWITCHES},
-                happened,
-            )
+        known = {name: value for name, value in known.items() if value is not None}
+        for name in known.keys() & happened.keys():
+            raise InputError(f"{name} is given twice: by name, and through y. Keep one.")
+        dtype, device = result_type([*predicted.values(), *happened.values(), *known.values()])
+        demand = np.tile(self.uc.grid.loads.demand, (self.redispatch.horizon, 1))
+        happened = {"load": demand} | happened | known
+        # An input of redispatch alone is no part of the plan.
+        names = predicted.keys() | (happened.keys() - self._redispatch_only)
+        day = self._day(frozenset(names))
+        formulation = day.milp.formulation
+        for name in formulation.paid.prices & predicted.keys() - happened.keys():
+            raise InputError(f"The plan is paid at the actual {name}, not the forecast one. Add it to y.")
+        happened = {name: as_double(name, value, device) for name, value in happened.items()}
+        self._checked(day, {name: happened[name] for name in happened.keys() & names})
+        predicted = {name: formulation.clamped(name, value, device) for name, value in predicted.items()}
+        planned, batch = self._checked(day, {name: (happened | predicted)[name] for name in names})
+        switches = self._commit(day.milp, planned, batch)
+        cost = self._paid(day, {**day.fixed(**planned, **switches), **switches}, planned, happened)
+        if day.relaxed is not None and cost.requires_grad:
+            plan = dict(day.relaxed(**planned))
+            plan |= {name: _moved(plan[name], plan[name].round(decimals=12).clamp(0, 1)) for name in SWITCHES}
+            smooth = self._paid(day, plan, planned, happened)
             cost = cost.detach() + (smooth - smooth.detach())
         return reduced(cost, reduction or self.reduction).to(dtype)
 
-    @cached_property
-    def _day(self) -> CommitmentProblem:
-        """With parameters, so that cvxpy compiles it once."""
-        grid, hours = self.uc.grid, self.redispatch.horizon
-        renewable = cp.Parameter((hours, len(grid.renewables)), name="renewable")
-        return self.uc.formulate(renewable, cp.Parameter((hours, len(grid.loads)), name="load"))
-
     def __getstate__(self) -> dict[str, Any]:
         # A copy of a compiled cvxpy problem has new ids but the old cache, and crashes the interpreter.
-        return {name: value for name, value in super().__getstate__().items() if name != "_day"}
+        return super().__getstate__() | {"_days": {}}
 
-    def _checked(self, inputs: dict[str, Any], device: torch.device) -> dict[str, Tensor]:
-        shapes = {"renewable": self._day.renewable.shape, "load": self._day.load.shape}
-        tensors = {name: as_double(name, value, device) for name, value in inputs.items()}
-        for name, value in tensors.items():
-            if name not in shapes:
-                raise InputError(unknown_name("input", name, shapes))
-            if shapes[name] not in (value.shape, value.shape[1:]):
+    def _day(self, names: frozenset[str]) -> _Day:
+        if names not in self._days:
+            milp, relaxed = self.uc._with_parameters(self.redispatch.horizon, names), None
+            if self.gradient == "relaxed":
+                relaxed = ProblemLayer(with_switches(milp, partial(cp.Variable, bounds=[0, 1])))
+            fixed = ProblemLayer(with_switches(milp, cp.Parameter))
+            self._days[names] = _Day(milp, fixed, relaxed, Polynomial(milp.commitment_cost))
+        return self._days[names]
+
+    def _checked(self, day: _Day, inputs: dict[str, Tensor]) -> tuple[dict[str, Tensor], tuple[int, ...]]:
+        """The inputs in their full shapes, and the shape of the batch of days."""
+        formulation, tensors, batches = day.milp.formulation, {}, set[tuple[int, ...]]()
+        for name, value in inputs.items():
+            shape, declared = formulation[name].shape, formulation.inputs[name]
+            tensors[name] = (
+                value.expand(shape) if declared.optional and value.shape == declared.shape else value
+            )
+            if shape not in (tensors[name].shape, tensors[name].shape[1:]):
                 raise InputError(
-                    f"{name} has shape {tuple(value.shape)}. Expected {shapes[name]}, after an optional "
-                    "axis of days."
+                    f"{name} has shape {tuple(value.shape)}. Expected {shape}, after an optional axis "
+                    "of days."
                 )
-        if len({len(value) for value in tensors.values() if value.ndim == 3} - {1}) > 1:
+            batches.add(tensors[name].shape[: tensors[name].ndim - len(shape)])
+        if len(batches - {(), (1,)}) > 1:
             raise InputError("The inputs' numbers of days differ. Each must be the same, 1 or absent.")
-        return tensors
+        return tensors, np.broadcast_shapes(*batches)
 
-    def _commit(self, planned: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _commit(
+        self, day: CommitmentProblem, planned: dict[str, Tensor], batch: tuple[int, ...]
+    ) -> dict[str, Tensor]:
         """Each day's on, start and stop, ([days,] hours, generators)."""
-        batch = torch.broadcast_shapes(*(value.shape[:-2] for value in planned.values()))
-        renewable, load = (
-            planned[name].expand(*batch, -1, -1).numpy(force=True) for name in ("renewable", "load")
-        )
-        on = np.zeros((*batch, *self._day.on.shape))
-        for day in np.ndindex(*batch):
-            on[day] = self._commitment(renewable[day], load[day])
-        change = np.diff(on, axis=-2, prepend=np.broadcast_to(self._day.initially_on, on[..., :1, :].shape))
+        values = {
+            name: value.expand(*batch, *day.formulation[name].shape).numpy(force=True)
+            for name, value in planned.items()
+        }
+        on = np.zeros((*batch, *day.on.shape))
+        for index in np.ndindex(*batch):
+            day.assign({name: value[index] for name, value in values.items()})
+            on[index] = self._commitment(day)
+        change = np.diff(on, axis=-2, prepend=np.broadcast_to(day.initially_on, on[..., :1, :].shape))
         switches = {"on": on, "start": change.clip(min=0), "stop": (-change).clip(min=0)}
         return {name: planned["load"].new_tensor(value) for name, value in switches.items()}
 
-    def _commitment(self, renewable: Floats, load: Floats) -> Floats:
-        day = self._day
-        day.renewable.value, day.load.value = checked_day(day.grid, renewable, load)
+    def _commitment(self, day: CommitmentProblem) -> Floats:
         schedule = day.schedule(solve_from_rounding(day.problem, day.on, Clock(self.settings)))
         if schedule.report.status is not MilpStatus.OPTIMAL:
             warnings.warn(
@@ -140,13 +157,13 @@ class CommitmentChain(nn.Module):
             )
         return schedule.on
 
-    def _paid(self, pg: Tensor, switches: dict[str, Tensor], happened: dict[str, Tensor]) -> Tensor:
-        prices, figures, on = switch_prices(self.uc.grid), figures_of(self.uc.grid, pg.device), switches["on"]
-        pg = _moved(pg, pg.clamp(on * figures.pmin, on * figures.pmax))
-        hourly = sum(
-            (switches[k] @ figures.tensor(v) for k, v in prices.items()), figures.generation_cost(pg, on)
-        )
-        return hourly.sum(-1) + self.redispatch(**happened, pg=pg, commitment=on).objective
+    def _paid(
+        self, day: _Day, plan: dict[str, Tensor], planned: dict[str, Tensor], happened: dict[str, Tensor]
+    ) -> Tensor:
+        units, on, pg = self.uc.grid.generators, plan["on"], plan["pg"]
+        plan["pg"] = _moved(pg, pg.clamp(on * on.new_tensor(units.pmin), on * on.new_tensor(units.pmax)))
+        operating = self.uc._operating_cost(self.redispatch, planned, plan | planned, happened)
+        return day.switching(plan, pg.device) + operating
 
 
 def _moved(value: Tensor, onto: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What unit commitment is given: a day's output and load, and the state before it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,10 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact.ranges import as_array
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
+from lapso_torch.operations.component import Formulation, Input, Limits
+from lapso_torch.operations.expressions import Expression
+
+PARAMETER = object()  # in place of an input's value: state it as a parameter of its own name
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +30,35 @@ class InitialState:
     on: ArrayLike
     output: ArrayLike | None = None
     hours: ArrayLike | None = None
+
+
+class DayFormulation(Formulation):
+    """Dispatch over a day whose inputs are given: as numbers, as cvxpy expressions, or as `PARAMETER`."""
+
+    def __init__(self, grid: Grid, hours: int, values: Mapping[str, Any]) -> None:
+        super().__init__(grid, (hours,), values)
+        self._values = values
+
+    def _new_input(self, declared: Input) -> Expression:
+        name, shape = declared.name, self._full_shape(declared.shape, declared.hourly)
+        values = self._values.get(name)
+        if values is PARAMETER:
+            return super()._new_input(declared)
+        if values is None and declared.default is None:
+            raise InputError(
+                f"Missing input: {name} of shape {shape}. Pass it to unit commitment by its name."
+            )
+        values = np.broadcast_to(declared.default, shape) if values is None else values  # type: ignore[arg-type]
+        if not isinstance(values, cp.Expression):
+            values = as_array(name, values)
+            if declared.optional and values.shape == declared.shape:
+                values = np.broadcast_to(values, shape)
+        if values.shape != shape:
+            raise InputError(f"{name} must have shape {shape}; got {values.shape}.")
+        if isinstance(values, cp.Expression):
+            return values
+        check_range(name, values, declared.bounds)
+        return cp.Constant(np.array(values)) if values.size else values
 
 
 def checked_day(grid: Grid, renewable: Any, load: Any) -> tuple[Any, Any]:
@@ -43,6 +77,15 @@ def _checked_hours(name: str, values: Any, hours: int | None, width: int) -> Any
                 f"{name}[{hour}, {column}] is {values[hour, column]}. Give finite MW, 0 or more."
             )
     return values
+
+
+def check_range(name: str, values: Floats, bounds: Limits | None) -> None:
+    low, high = (np.broadcast_to(end, values.shape) for end in bounds or (-np.inf, np.inf))
+    for entry in map(tuple, np.argwhere(~(np.isfinite(values) & (values >= low) & (values <= high)))):
+        raise InputError(
+            f"{name}{list(map(int, entry))} is {values[entry]:g}. It must be finite, and lie from "
+            f"{low[entry]:g} to {high[entry]:g}."
+        )
 
 
 def checked_state(grid: Grid, state: InitialState | None) -> tuple[Floats, Floats | None, Floats]:

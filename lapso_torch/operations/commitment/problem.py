@@ -1,30 +1,36 @@
 """Unit commitment (UC): dispatch over a day, with the units' on and off states decided too."""
 
-from functools import cached_property
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import torch
+from torch import Tensor
 
-from lapso_torch.errors import InputError
+from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact import MilpSettings
 from lapso_torch.exact.milp.rounding import solve_from_rounding
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
-from lapso_torch.grid.tables import Floats
-from lapso_torch.operations.commitment.inputs import InitialState, checked_day, checked_state
-from lapso_torch.operations.commitment.schedule import CommitmentProblem, Schedule
-from lapso_torch.operations.figures import figures_of
-from lapso_torch.operations.formulations import dispatch
-from lapso_torch.operations.pieces import checked_flag, checked_grid, priced, ramp_limits, times
+from lapso_torch.layers.inputs import as_double
+from lapso_torch.operations.arguments import checked_flag, checked_grid
+from lapso_torch.operations.commitment.inputs import (
+    PARAMETER,
+    DayFormulation,
+    InitialState,
+    checked_day,
+    checked_state,
+)
+from lapso_torch.operations.commitment.schedule import SWITCHES, CommitmentProblem, Schedule
+from lapso_torch.operations.component import Component, summed
+from lapso_torch.operations.components.assembly import all_components, checked_components
+from lapso_torch.operations.components.generators import output_limits
+from lapso_torch.operations.expressions import times, total
 from lapso_torch.operations.redispatch import Redispatch
 
-
-def switch_prices(grid: Grid) -> dict[str, Floats]:
-    """What each of the binary variables costs, for a unit and an hour."""
-    units = grid.generators
-    return {"on": units.no_load, "start": units.startup, "stop": units.shutdown}
+_FROM_STATE = ("initial", "initially_on")  # inputs that `InitialState` sets
 
 
 class UnitCommitment:
@@ -36,6 +42,7 @@ class UnitCommitment:
         reserve: the unused capacity of running units must be at least this share of each hour's load.
         min_times: whether the generators' `min_up` and `min_down` hold.
         initial: the state before the first hour. By default every unit is on, with its output free.
+        components: further parts of the model, as for `Dispatch`.
     """
 
     def __init__(
@@ -46,6 +53,7 @@ class UnitCommitment:
         reserve: float = 0.0,
         min_times: bool = False,
         initial: InitialState | None = None,
+        components: Iterable[Component] | None = None,
     ) -> None:
         checked_grid(grid)
         if not 0 <= reserve <= 1:
@@ -53,56 +61,145 @@ class UnitCommitment:
         self.grid, self.line_limits = grid, checked_flag("line_limits", line_limits)
         self.reserve, self.min_times = reserve, checked_flag("min_times", min_times)
         self._was_on, self._output, self._held = checked_state(grid, initial)
+        self.components = checked_components(components, self.line_limits)
+        self._payments: dict[tuple[int, frozenset[str]], CommitmentProblem] = {}
+        self._redispatches: dict[int, Redispatch] = {}
 
-    def solve(self, renewable: Any, load: Any, settings: MilpSettings | None = None) -> Schedule:
-        """The schedule for `renewable` (hours, plants) and `load` (hours, loads), in MW.
+    def solve(
+        self, renewable: Any, load: Any, settings: MilpSettings | None = None, **inputs: Any
+    ) -> Schedule:
+        """The cheapest schedule for a forecast.
 
-        At a time limit it is the best one found, and `.report.status` says so.
+        Args:
+            renewable: (hours, plants), in MW.
+            load: (hours, loads), in MW.
+            settings: of the mixed-integer solve.
+            **inputs: others that `Dispatch` takes, such as `availability`, `fuel_price` or `reserve_up`.
+
+        Returns:
+            The `Schedule`. At a time limit it is the best one found, and `.report.status` says so.
+
+        Raises:
+            InputError: for an input that is missing, unknown, out of range or of the wrong shape.
+            MilpError: if the day is infeasible.
         """
-        day = self.formulate(renewable, load)
+        day = self.formulate(renewable, load, **inputs)
         return day.schedule(solve_from_rounding(day.problem, day.on, Clock(settings)))
 
-    def formulate(self, renewable: Any, load: Any) -> CommitmentProblem:
-        """The problem that `solve` solves. Here `renewable` and `load` may be cvxpy parameters too."""
-        grid, units = self.grid, self.grid.generators
-        renewable, load = checked_day(grid, renewable, load)
-        prices, shape = switch_prices(grid), (load.shape[0], len(units))
-        switches = {name: cp.Variable(shape, boolean=True, name=name) for name in prices}
-        on = switches["on"]
-        plan = dispatch(grid, on, renewable, load, self.line_limits)
-        pg = plan.variables["pg"]
-        constraints = [
-            *plan.constraints,
-            *self._switching(**switches),
-            on <= np.broadcast_to(units.in_service, on.shape).astype(float),
-            cp.sum(on, axis=1) >= 1,
-        ]
-        if self._output is not None:
-            constraints += ramp_limits(grid, self._output, pg[0], self._was_on, on[0])
-        if self.reserve:
-            constraints.append(
-                cp.sum(times(units.pmax, on) - pg, axis=1) >= self.reserve * cp.sum(load, axis=1)
-            )
-        switching = cp.sum([priced(prices[name], switch) for name, switch in switches.items()])
-        problem = cp.Problem(cp.Minimize(plan.cost + switching), constraints)
-        variables = switches | plan.variables
-        return CommitmentProblem(grid, problem, variables, switching, renewable, load, self._was_on)
+    def formulate(self, renewable: Any, load: Any, **inputs: Any) -> CommitmentProblem:
+        """The problem that `solve` solves. Here the inputs may be cvxpy parameters too."""
+        renewable, load = checked_day(self.grid, renewable, load)
+        given = {name: value for name, value in inputs.items() if value is not None}
+        return self._formulate(load.shape[0], {"renewable": renewable, "load": load, **given})
 
-    def realized_cost(self, schedule: Schedule, renewable: Any, load: Any = None) -> float:
-        """Commitment and fuel as scheduled, plus redispatch for the actual output and load (hours, n)."""
+    def realized_cost(self, schedule: Schedule, renewable: Any, load: Any = None, **inputs: Any) -> float:
+        """What a schedule costs: commitment and the other paid costs as scheduled, plus redispatch.
+
+        Args:
+            schedule: from `solve`.
+            renewable: the actual output, (hours, plants), in MW.
+            load: the actual load, (hours, loads), in MW; by default the schedule's.
+            **inputs: other actual values, such as `availability`; by default those that the schedule had.
+
+        Raises:
+            InputError: for an input of the wrong shape or name.
+        """
         renewable, load = checked_day(self.grid, renewable, schedule.load if load is None else load)
         if len(load) != len(schedule.on):
             raise InputError(f"The schedule has {len(schedule.on)} hours, and the actual values {len(load)}.")
-        on, pg = torch.tensor(schedule.on), torch.tensor(schedule.pg)
-        mending = self._redispatch(
-            renewable=torch.tensor(renewable), load=torch.tensor(load), pg=pg, commitment=on
+        series = {"renewable": schedule.renewable, "load": schedule.load} | schedule.inputs
+        plan: dict[str, Any] = schedule.variables | {"on": schedule.on, "pg": schedule.pg} | series
+        actual = {"renewable": renewable, "load": load} | {k: v for k, v in inputs.items() if v is not None}
+        plan, actual = (
+            {k: as_double(k, v, torch.device("cpu")) for k, v in part.items()} for part in (plan, actual)
         )
-        fuel = figures_of(self.grid, pg.device).generation_cost(pg, on)
-        return schedule.commitment_cost + float(fuel.sum() + mending.objective.sum())
+        return schedule.commitment_cost + float(
+            self._operating_cost(self._redispatch(len(load)), series, plan, actual)
+        )
 
-    @cached_property
-    def _redispatch(self) -> Redispatch:
-        return Redispatch(self.grid, line_limits=self.line_limits)
+    def _formulate(self, hours: int, inputs: Mapping[str, Any]) -> CommitmentProblem:
+        grid, units = self.grid, self.grid.generators
+        switches = {name: cp.Variable((hours, len(units)), boolean=True, name=name) for name in SWITCHES}
+        on = switches["on"]
+        state = (
+            {} if self._output is None else dict(zip(_FROM_STATE, (self._output, self._was_on), strict=True))
+        )
+        day = DayFormulation(grid, hours, {**inputs, **state})
+        day.state(all_components(grid, on, self.line_limits, self.components))
+        known = [name for name in day.inputs if name not in _FROM_STATE]
+        for name in inputs.keys() - known:
+            raise InputError(unknown_name("input of unit commitment", name, known))
+        day.require(*self._switching(**switches))
+        day.require(on <= np.broadcast_to(units.in_service, on.shape).astype(float), cp.sum(on, axis=1) >= 1)
+        if self.reserve:
+            unused = times(units.pmax, on) - day["pg"]
+            if "availability" in day:
+                unused = day.variable("unused", len(units), None, unused)
+                day.require(day["pg"] + unused <= output_limits(day)[1][-1])
+            day.require(cp.sum(unused, axis=1) >= self.reserve * cp.sum(day["load"], axis=1))
+        prices = units.no_load, units.startup, units.shutdown
+        switching = cp.sum(
+            [total(price, switch) for price, switch in zip(prices, switches.values(), strict=True)]
+        )
+        problem = cp.Problem(cp.Minimize(summed(day.costs) + switching), day.constraints)
+        variables = switches | day.variables
+        return CommitmentProblem(
+            grid,
+            problem,
+            variables,
+            switching,
+            inputs["renewable"],
+            inputs["load"],
+            self._was_on,
+            day,
+            tuple(inputs),
+        )
+
+    def _with_parameters(self, hours: int, names: Collection[str]) -> CommitmentProblem:
+        """A new problem in which each of the inputs `names` is a parameter of that name."""
+        day = self._formulate(hours, dict.fromkeys(["renewable", "load", *sorted(names)], PARAMETER))
+        return replace(day, renewable=day.formulation["renewable"], load=day.formulation["load"])
+
+    def _operating_cost(
+        self,
+        redispatch: Redispatch,
+        names: Collection[str],
+        plan: dict[str, Tensor],
+        actual: dict[str, Tensor],
+    ) -> Tensor:
+        """Each day's paid costs but for switching. `plan` has the variables, and the inputs `names`."""
+        hours = redispatch.horizon
+        key = (
+            hours,
+            frozenset(names) | (actual.keys() & {"fuel_price"}),
+        )  # the plan is paid at an actual price
+        if key not in self._payments:
+            self._payments[key] = self._with_parameters(*key)
+        formulation = self._payments[key].formulation
+        formulation.check_passes_on(redispatch._base)
+        known = {*redispatch._input_names, *formulation.inputs} - {"commitment", *formulation.decisions}
+        for name in actual.keys() - known:
+            raise InputError(unknown_name("input", name, sorted(known)))
+        paid = formulation.paid
+        prices = {name: actual[name] for name in paid.prices & actual.keys()}
+        prices = {
+            name: price.expand(hours, -1) if price.ndim < len(paid.blocks[name].shape) else price
+            for name, price in prices.items()
+        }
+        inputs = (
+            {name: plan[name] for name in (*names, *formulation.decisions)}
+            | actual
+            | {"commitment": plan["on"]}
+        )
+        outcome = redispatch(**{name: inputs[name] for name in inputs.keys() & redispatch._input_names})
+        return formulation.evaluate(paid, plan | prices) + outcome.objective
+
+    def _redispatch(self, hours: int) -> Redispatch:
+        if hours not in self._redispatches:
+            self._redispatches[hours] = Redispatch(
+                self.grid, None, self.line_limits, horizon=hours, components=self.components
+            )
+        return self._redispatches[hours]
 
     def _switching(self, on: cp.Variable, start: cp.Variable, stop: cp.Variable) -> list[cp.Constraint]:
         """A unit that started within its minimum up time is on; one that stopped likewise is off."""

@@ -1,7 +1,7 @@
 """One day of unit commitment: its cvxpy problem, and the schedule that is read from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +10,8 @@ import numpy as np
 from lapso_torch.exact import MilpReport
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
+from lapso_torch.operations.commitment.inputs import check_range, checked_day
+from lapso_torch.operations.component import Formulation
 
 SWITCHES = ("on", "start", "stop")
 _IF_INFEASIBLE = (
@@ -22,9 +24,11 @@ _IF_INFEASIBLE = (
 class Schedule:
     """A solved unit commitment. Arrays are (hours, n), in MW but for `on`.
 
-    cost: the planned cost: commitment, fuel, shedding, curtailment and dump.
+    cost: the planned cost: commitment, fuel, shedding, curtailment, dump and the components' costs.
     commitment_cost: its no-load, start-up and shut-down part.
     report: the status, gap, time and binaries of the solve.
+    variables: every variable by name, with the components', such as `held_up` and `level`.
+    inputs: those that were given besides `renewable` and `load`.
     """
 
     on: Floats
@@ -37,6 +41,8 @@ class Schedule:
     cost: float
     commitment_cost: float
     report: MilpReport
+    variables: dict[str, Floats] = field(default_factory=dict)
+    inputs: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def net_renewable(self) -> Floats:
@@ -54,6 +60,8 @@ class CommitmentProblem:
     renewable: Any  # as given: numbers, or a cvxpy expression
     load: Any
     initially_on: Floats
+    formulation: Formulation
+    given: tuple[str, ...]  # the names of the inputs that were given
 
     @property
     def on(self) -> cp.Variable:
@@ -61,27 +69,36 @@ class CommitmentProblem:
 
     @property
     def net_renewable(self) -> cp.Expression:
-        return self.renewable - self.variables["curtail"]
+        return self.formulation["net_renewable"]
+
+    def assign(self, values: dict[str, Floats]) -> None:
+        """Set the inputs that are parameters."""
+        checked_day(self.grid, values["renewable"], values["load"])
+        for name, value in values.items():
+            check_range(name, value, self.formulation.inputs[name].bounds)
+            self.formulation[name].value = value
 
     def schedule(self, report: MilpReport) -> Schedule:
         """Read the variables, after a solve of this problem or of one built on it."""
         report.require_solution("Unit commitment", _IF_INFEASIBLE)
         units = self.grid.generators
-        value = {name: _value(x) for name, x in self.variables.items()}
-        renewable, load = _value(self.renewable), _value(self.load)
         # Clipping removes the solver's tolerance, so that later stages accept the schedule as it is.
-        on = np.abs(np.round(value["on"]))
+        value = {x.name(): _value(x) for x in self.problem.variables()}
+        for name, (lower, upper) in self.formulation.limits.items():
+            limits = (-np.inf if lower is None else _value(lower), np.inf if upper is None else _value(upper))
+            value[name] = np.maximum(np.minimum(_value(self.variables[name]), limits[1]), limits[0])
+        value |= {name: np.abs(np.round(value[name])) for name in SWITCHES}
+        value["pg"] = np.clip(value["pg"], value["on"] * units.pmin, value["on"] * units.pmax)
+        inputs = {name: _value(self.formulation[name]) for name in self.given}
         return Schedule(
-            on=on,
-            pg=np.clip(value["pg"], on * units.pmin, on * units.pmax),
-            dump=np.maximum(value["dump"], 0),
-            shed=np.clip(value["shed"], 0, load),
-            curtail=np.clip(value["curtail"], 0, renewable),
-            renewable=renewable,
-            load=load,
+            **{name: value[name] for name in ("on", "pg", "dump", "shed", "curtail")},
+            renewable=inputs.pop("renewable"),
+            load=inputs.pop("load"),
             cost=float(_value(self.problem.objective.expr)),
             commitment_cost=float(_value(self.commitment_cost)),
             report=report,
+            variables=value,
+            inputs=inputs,
         )
 
 

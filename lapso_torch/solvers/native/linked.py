@@ -18,18 +18,20 @@ class Feed(Struct):
 class Link(Struct):
     """The values are the caller's inputs, a zero, and then the first problem's variables.
 
-    What is paid is the second objective of each period, plus Σ linear·x + quadratic·x² over some of
-    those variables.
+    What is paid is the second objective of each period, plus Σ coefficient·slots[left]·slots[right] over the
+    first problem's slots, which hold its parameters, a 1 and its variables.
     """
 
     n_inputs: int
     first: Feed
     second: Feed
     periods: int  # copies of the second problem
-    n_passed: int  # variables that are passed on or paid for
+    n_passed: int  # variables that are passed on
     passed: Indices
-    linear: Reals
-    quadratic: Reals
+    n_terms: int
+    left: Indices
+    right: Indices
+    coefficient: Reals
 
 
 @inlined
@@ -59,9 +61,9 @@ def run_linked(link: Link, first: Block, second: Block, samples: int, differenti
     cost = splat(0.0)
     for k in range(link.n_passed):
         decided[k] = first.slots[first.model.primal + link.passed[k]]
-        cost += decided[k] * (link.linear[k] + link.quadratic[k] * decided[k])
-        by_decided[k] = link.linear[k] + 2 * link.quadratic[k] * decided[k]
-    for k in range(link.n_inputs + 1):
+    for k in range(link.n_terms):
+        cost += link.coefficient[k] * first.slots[link.left[k]] * first.slots[link.right[k]]
+    for k in range(link.n_inputs + 1 + link.n_passed):
         gradient[k] = splat(0.0)
     for period in range(link.periods):
         _feed(link.second, period, values, second)
@@ -76,6 +78,9 @@ def run_linked(link: Link, first: Block, second: Block, samples: int, differenti
     clear_adjoint(first)
     for k in range(link.n_passed):
         first.adjoint[first.model.primal + link.passed[k]] = by_decided[k]
+    for k in range(link.n_terms):
+        first.adjoint[link.left[k]] += link.coefficient[k] * first.slots[link.right[k]]
+        first.adjoint[link.right[k]] += link.coefficient[k] * first.slots[link.left[k]]
     if differentiate_block(first, samples, 0):
         return False
     _feed_back(link.first, 0, values, first, gradient)

@@ -157,7 +157,8 @@ class Week:
 
     def _fit_commitment(self, span: Commitment) -> Results:
         study, days = self._study, {part: self._days(part, span) for part in PARTS}
-        uc, jobs = UnitCommitment(study.grid, study.config.operation.line_limits), study.config.jobs
+        operation, jobs = study.config.operation, study.config.jobs
+        uc = UnitCommitment(study.grid, operation.line_limits, components=operation.components(study.grid))
         options: Results = self._options | {"jobs": jobs, "on_round": self._show}
         x, y = days["in_sample"]
         figures = self._fitted("uc", fit_commitment_head(study.abf.model, uc, x, y, **options))

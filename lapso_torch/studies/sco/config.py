@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 
+from lapso_torch.studies.components import ComponentKeys
 from lapso_torch.studies.config import (
     ConfigPath,
     GridStudyConfig,
@@ -17,10 +18,7 @@ from lapso_torch.studies.solver import Gap, Solver
 BASIC, EXACT = "basic", "exact"  # the table's first and last rows
 
 
-class Operation(Section):
-    renewable_scale: PositiveFloat = 1.0
-    costs: Literal["linear", "quadratic"] | None = None
-    line_limits: bool = True
+class Operation(ComponentKeys):
     reserve: Share = 0.0
     min_times: bool = False
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings
-from lapso_torch.grid import BusProfiles, assign_profiles, load_grid
+from lapso_torch.grid import BusProfiles, assign_profiles
 from lapso_torch.grid.tables import Ints
 from lapso_torch.operations import UnitCommitment
 from lapso_torch.stability import (
@@ -47,7 +47,12 @@ class Study:
     def read(config: ScoConfig) -> "Study":
         """Read and check all inputs, so that a bad one costs no earlier run."""
         operation, settings = config.operation, config.solver.settings()
-        grid = load_grid(config.grid, costs=operation.costs).scale_renewables(operation.renewable_scale)
+        grid = operation.operated_grid(config.grid)
+        if operation.forecasts_reserves:
+            raise InputError(
+                "No forecaster sets the reserve requirements in this study. State them as shares of load, "
+                "such as operation.reserves.load_share=[0.1,0.05]."
+            )
         if grid.generators.c2.any() and settings.solver == "highs":
             raise InputError(
                 "HiGHS takes no quadratic costs here. Set operation.costs=linear, or solver.name=scip."
@@ -63,7 +68,11 @@ class Study:
         enumerating = config.sampling.method == "enumerate" and len(given) < len(config.candidates)
         enumerated = enumerate_points(grid, levels=config.sampling.levels) if enumerating else None
         uc = UnitCommitment(
-            grid, operation.line_limits, reserve=operation.reserve, min_times=operation.min_times
+            grid,
+            operation.line_limits,
+            reserve=operation.reserve,
+            min_times=operation.min_times,
+            components=operation.components(grid),
         )
         days = chosen_days(list(calendar), config.days)
         return Study(config, uc, profiles, calendar, days, settings, given, enumerated)

@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from lapso_torch.studies.components import ComponentKeys
 from lapso_torch.studies.config import GridStudyConfig, Names, Section, listed
 from lapso_torch.studies.train.regime_config import Regime
 
@@ -12,12 +13,9 @@ from lapso_torch.studies.train.regime_config import Regime
 Hours = Literal["unseen", "test", "all"]
 
 
-class Operation(Section):
+class Operation(ComponentKeys):
     commitment: list[Literal[0, 1]] | None = None
-    line_limits: bool = True
     horizon: PositiveInt = 1
-    renewable_scale: PositiveFloat = 1.0
-    costs: Literal["linear", "quadratic"] | None = None
     backend: str = "auto"
 
 

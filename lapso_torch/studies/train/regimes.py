@@ -107,7 +107,10 @@ def _check_combination(operation: Operation, regime: Regime) -> None:
 
 
 def _stages(grid: Grid, operation: Operation, regime: Regime) -> tuple[Dispatch, Redispatch]:
-    options: dict[str, Any] = operation.model_dump(exclude={"renewable_scale", "costs"})
+    options: dict[str, Any] = operation.model_dump(
+        include={"commitment", "line_limits", "horizon", "backend"}
+    )
+    options["components"] = operation.components(grid)
     criterion = _criterion(grid, operation, regime.stability) if regime.stability else None
     if criterion is not None:
         return StableDispatch(grid, criterion, **options), StableRedispatch(grid, criterion, **options)
@@ -132,7 +135,13 @@ def _criterion(grid: Grid, operation: Operation, rule: Stability) -> Assessor | 
 
 
 def _commitment_chain(grid: Grid, operation: Operation, rules: Commitment) -> CommitmentChain:
-    uc = UnitCommitment(grid, operation.line_limits, reserve=rules.reserve, min_times=rules.min_times)
+    uc = UnitCommitment(
+        grid,
+        operation.line_limits,
+        reserve=rules.reserve,
+        min_times=rules.min_times,
+        components=operation.components(grid),
+    )
     small = rules.solver == "highs" and len(grid.generators) <= _FEW_UNITS
     settings = MilpSettings(rules.solver, gap=rules.gap, options=_FEWER_HEURISTICS if small else {})
     return CommitmentChain(uc, operation.horizon, gradient=rules.gradient, settings=settings)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from lapso_torch.grid import Grid, load_grid
+from lapso_torch.grid import Grid
 from lapso_torch.profiles import rts_gmlc_profiles
 from lapso_torch.studies.reading import read_table
 from lapso_torch.studies.train.config import TrainConfig
@@ -24,8 +24,7 @@ class Setting:
 
     @classmethod
     def read(cls, config: TrainConfig) -> "Setting":
-        operation = config.operation
-        grid = load_grid(config.grid, costs=operation.costs).scale_renewables(operation.renewable_scale)
+        grid = config.operation.operated_grid(config.grid)
         if config.regime.stability and config.regime.stability.xd:
             grid = grid.with_generators(xd=config.regime.stability.xd)
         table = None if config.profiles is None else read_table(config.profiles, config.reading, "reading.")
@@ -72,6 +71,7 @@ class Setting:
             f"{running.sum()} of {len(running)} generators {state}, "
             f"line limits {'on' if operation.line_limits else 'off'}"
             + (f", {operation.horizon} hours at a time" if operation.horizon > 1 else ""),
+            *operation.describe_components(grid),
             *describe_regime(self.config.regime),
             f"Data      {self.config.profiles or 'the embedded RTS-GMLC year'}",
             f"Forecast  {', '.join(sites)}" + (f"; {known} taken as known" if known else ""),

@@ -61,7 +61,7 @@ class Adversary:
     def attack(self, forecast: np.ndarray) -> Attack:
         chain = self.chain
         plan, outcome = chain.solve(forecast)
-        theta, nominal = outcome.theta.numpy(), chain.links.realized(plan, outcome).numpy(force=True)
+        theta, nominal = outcome.theta.numpy(), chain.realized(plan, outcome).numpy(force=True)
         for end in self.box:  # an infeasible box mostly shows here, and sooner than in the search
             self.objective(self.placed(theta, end))
         values, missed, condition = self._corners(theta) if self._by_corners else self._programs(theta)

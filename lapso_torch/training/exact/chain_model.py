@@ -16,7 +16,6 @@ from lapso_torch.exact.kkt.system import kkt_system
 from lapso_torch.exact.ranges import Range, checked_range, declared_range
 from lapso_torch.layers.flat import Flat
 from lapso_torch.operations.arguments import by_name
-from lapso_torch.operations.chain import links_of
 from lapso_torch.program.form import Block
 from lapso_torch.solvers.base import Answer
 from lapso_torch.training.exact.costs import grid_costs, probed_costs
@@ -35,7 +34,7 @@ class ChainModel:
 
     def __init__(self, loss: Any, forecast: Tensor, y: Any, known: Mapping[str, Any] | None = None) -> None:
         chain, self._targets = split_cost(loss)
-        self.chain, self.links, self._y, self._known = chain, links_of(chain), y, dict(known or {})
+        self.chain, self._y, self._known = chain, y, dict(known or {})
         self.shape, forecast = tuple(forecast.shape), forecast.detach().cpu().double()
         plan, outcome = self._solved(forecast)
         if not len(forecast) or plan.batch != self.shape[:1] or outcome.batch != plan.batch:
@@ -45,21 +44,23 @@ class ChainModel:
         self.samples, self.periods = len(forecast), outcome.periods[0] if outcome.periods else 1
         self._second_problem = outcome.compiled
         forms = plan.compiled.form, outcome.compiled.form
-        self.first = Stage(
-            forms[0], plan.theta.numpy(), forecast_positions(self.links, self._targets, forms[0])
-        )
-        sources, links = decision_positions(self.links, *forms, self.periods)
+        self.first = Stage(forms[0], plan.theta.numpy(), forecast_positions(chain, self._targets, forms[0]))
+        sources, links = decision_positions(chain, *forms, self.periods)
         self.second, self.decisions = Stage(forms[1], outcome.theta.numpy(), links), sources
-        self.clamp, self.actual = clamp_of(self.links, self.first), self._actual()
-        if standard := self.links.standard:
-            self.paid = grid_costs(standard.rd.grid, *forms, self.samples, len(outcome.theta))
+        self.clamp, self.actual = clamp_of(chain, self.first), self._actual()
+        if chain._stages and not chain._cost:
+            self.paid = grid_costs(chain._stages[1], (plan, outcome), (self.first.linked, links))
         else:
-            self.paid = probed_costs(self.links.realized, (plan, outcome), (self.first.linked, links))
+            self.paid = probed_costs(self.realized, (plan, outcome), (self.first.linked, links))
         self._check_against_chain(forecast)
 
     def cost(self, forecast: Tensor, changed: Mapping[str, Tensor] | None = None) -> Tensor:
         """The real chain's cost of each sample, where the second stage alone meets the `changed` inputs."""
-        return self.links.realized(*self._run(forecast.reshape(self.shape), changed or {}))
+        return self.realized(*self._run(forecast.reshape(self.shape), changed or {}))
+
+    def realized(self, plan: Flat, outcome: Flat) -> Tensor:
+        """What the real chain pays for these solutions."""
+        return self.chain._realized(plan, outcome, {})
 
     def solve(self, forecast: np.ndarray) -> tuple[Flat, Flat]:
         """The real chain's two solutions."""
@@ -72,9 +73,11 @@ class ChainModel:
     def block(self, name: str) -> Block:
         """Where the second stage's parameter `name` lies, if it can be uncertain."""
         blocks, form = self.second.form.signature.parameters, self.second.form
-        free = [key for key in blocks if key not in self.links.decisions]
+        free = [key for key in blocks if key not in self.chain._decisions]
         if name not in free:
             raise InputError(f"{unknown_name('input of the second stage', name, free)} Set uncertain=.")
+        if self.chain._stages:
+            self.chain._stages[1]._base.check_hourly("The worst case is searched hour by hour")
         if form.cost[:, blocks[name].span].nnz or not self.paid.minimized:
             raise InputError(
                 f"A worst case over {name} needs it to appear only in the second stage's constraints, and "
@@ -84,7 +87,7 @@ class ChainModel:
 
     def shaped(self, name: str, values: np.ndarray) -> Tensor:
         """A parameter's values for each row of the second stage, in the shape that the chain takes."""
-        hours = (self.periods,) if self.links.second._periods else ()
+        hours = (self.periods,) if self.chain.second._periods else ()
         return torch.tensor(values).reshape(self.samples, *hours, *self.block(name).shape)
 
     def allowed_range(self, bounds: Any) -> Range:
@@ -142,13 +145,14 @@ class ChainModel:
         return cp.sum(dearest), [*constraints, dearest[rows] >= costs]
 
     def _run(self, forecast: Tensor, changed: Mapping[str, Tensor]) -> tuple[Flat, Flat]:
-        links, known = self.links, {key: value for key, value in self._known.items() if key not in changed}
-        predicted = by_name(placed_forecast(self._targets, forecast, self._y), links.forecast)
+        chain, known = self.chain, {key: value for key, value in self._known.items() if key not in changed}
+        predicted = by_name(placed_forecast(self._targets, forecast, self._y), chain._forecast)
         for name in changed:
             block = self.first.form.signature.parameters.get(name)
             if block and name not in predicted:
                 predicted[name] = torch.tensor(self.first.theta[:, block.span]).reshape(-1, *block.shape)
-        return links.run(predicted, by_name(self._y, links.actual) | dict(changed), known)[:2]
+        planned = chain._plan(predicted, by_name(self._y, chain._actual) | dict(changed), known)
+        return planned.plan, chain._adjust(planned.inputs)
 
     def _solved(self, forecast: Tensor) -> tuple[Flat, Flat]:
         with torch.no_grad():
@@ -162,7 +166,7 @@ class ChainModel:
     def _actual(self) -> np.ndarray | None:
         if self._targets is not None:
             return self._targets.select(self._y).numpy(force=True).reshape(self.samples, -1)
-        block = self.second.form.signature.parameters[self.links.actual]
+        block = self.second.form.signature.parameters[self.chain._actual]
         actual = self.second.theta[:, block.span].reshape(self.samples, -1)
         return actual if actual.shape[1] == len(self.first.linked) else None
 
@@ -181,7 +185,7 @@ class ChainModel:
             modelled += self.paid.first.value(first, plan.primal.numpy())
             limiting = np.flatnonzero(abs(self.second.form.rhs[:, :-1]).sum(0))
             pairs = [(first, plan.theta), (second[:, limiting], outcome.theta[:, limiting])]
-            pairs.append((modelled, self.links.realized(plan, outcome).detach()))
+            pairs.append((modelled, self.realized(plan, outcome).detach()))
             if not all(np.allclose(mine, real.numpy(), rtol=1e-6, atol=1e-5) for mine, real in pairs):
                 raise InputError(
                     "This chain's inputs or cost are not those that its two problems state, so it cannot be "

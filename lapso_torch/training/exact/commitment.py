@@ -64,17 +64,16 @@ def _hourly_chain(uc: UnitCommitment, head: Head, y: Actuals) -> ChainModel:
     """Redispatch for every hour, with the commitment as an input, and what it pays."""
     check_unit_commitment(uc)
     grid = uc.grid
-    if grid.generators.c2.any():
-        raise InputError(
-            "Fitting through unit commitment compares planned costs, which is not convex if they are "
-            "quadratic. Use linear or piecewise-linear costs."
-        )
     wanted = [(*head.shape[:2], len(grid.renewables)), (*head.shape[:2], len(grid.loads))]
     if not isinstance(y, Actuals) or [head.shape, *(part.shape for part in y)] != [wanted[0], *wanted]:
         raise InputError(
             f"model(x) and y.renewable must be (days, hours, {len(grid.renewables)}), and y.load "
             f"(days, hours, {len(grid.loads)}), with y an Actuals. model(x) is {head.shape}."
         )
-    chain = DecisionChain(Dispatch(grid, None, uc.line_limits), Redispatch(grid, None, uc.line_limits))
+    uc._redispatch(head.shape[1])._base.check_hourly(
+        "Fitting through unit commitment redispatches hour by hour"
+    )
+    stages = (stage(grid, None, uc.line_limits, components=uc.components) for stage in (Dispatch, Redispatch))
+    chain = DecisionChain(*stages)
     hours = Actuals(*(part.flatten(0, 1) for part in y))
     return ChainModel(chain, hours.renewable, hours, {"commitment": torch.ones(len(grid.generators))})

@@ -8,13 +8,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact.kkt.system import with_one
-from lapso_torch.grid import Grid
 from lapso_torch.layers.flat import Flat
+from lapso_torch.operations import Redispatch
+from lapso_torch.operations.expressions import selection
+from lapso_torch.operations.stage import formulation_of
 from lapso_torch.program.form import StandardForm
+from lapso_torch.program.polynomial import Polynomial
+from lapso_torch.program.sparse import with_int32_indices
 
 _NOT_QUADRATIC = (
     "Exact methods need a chain whose cost is a sum of the two objectives and of convex linear or quadratic "
@@ -67,26 +72,58 @@ class Paid:
         return bool(self.first.factor.shape[0] or self.second.factor.shape[0])
 
 
-def grid_costs(grid: Grid, first: StandardForm, second: StandardForm, samples: int, rows: int) -> Paid:
-    """Σ C(pg) plus redispatch's objective.
+def grid_costs(
+    redispatch: Redispatch, flats: tuple[Flat, Flat], moving: tuple[np.ndarray, np.ndarray]
+) -> Paid:
+    """The components' paid costs. `moving` lists each stage's free parameters.
 
-    That objective holds −C(pg) and is not convex in the plan and the moves together. The sum is: it is the
-    cost of the final output pg + up − down, and the prices of the moves. So the second stage pays it all.
+    Redispatch's objective holds −C(pg), and is not convex in the plan and the moves together. The sum with
+    the plan's C(pg) is, so the second stage pays for the final output's fuel in full.
     """
-    units, p = grid.generators, second.n_parameters
-    names, variables = second.signature.parameters, second.signature.variables
-    linear = np.concatenate([second.offset[:-1], second.cost[:, [-1]].toarray()[:, 0]])
-    linear[names["pg"].span] += units.c1
-    if "planned_fuel" in names:
-        linear[names["planned_fuel"].span] = 0
-    pick = sp.eye_array(len(linear), format="csr")
-    output = pick[names["pg"].span] + pick[p:][variables["up"].span] - pick[p:][variables["down"].span]
-    factor = sp.csr_array(sp.diags_array(np.sqrt(units.c2)) @ output)[units.c2 > 0]
-    width = first.n_parameters + first.n_variables
-    return Paid(
-        Quadratic(np.zeros((samples, width)), np.zeros(samples), sp.csr_array((0, width))),
-        Quadratic(np.tile(linear, (rows, 1)), np.full(rows, second.offset[-1]), factor),
+    plan, outcome = map(formulation_of, flats)
+    joint = redispatch._formulate_jointly([name for name in outcome.inputs if name in outcome])
+    costs = Polynomial(joint.left_to_pay(plan)), joint.paid
+    first, second = (
+        stated_cost(cost, flat.compiled.form, flat.theta.numpy(force=True), free)
+        for cost, flat, free in zip(costs, flats, moving, strict=True)
     )
+    return Paid(first, second)
+
+
+def stated_cost(cost: Polynomial, form: StandardForm, theta: np.ndarray, moving: np.ndarray) -> Quadratic:
+    """`cost` over a form's parameters and variables. Prices are fixed as in each row of `theta`."""
+    signature, one = form.signature, form.n_parameters + form.n_variables
+    starts = {name: form.n_parameters + block.start for name, block in signature.variables.items()}
+    starts |= {name: block.start for name, block in signature.parameters.items()}
+    _, left, right, coefficient = cost.relocated(starts, one)
+    products = sp.csr_array((coefficient, (left, right)), (one + 1, one + 1))
+    products = sp.csr_array(products + products.T)  # the cost is ½ (u, 1)ᵀ·products·(u, 1)
+    hessian, last = products[:one, :one], products[[one]].toarray()[0]
+    spans = [np.r_[signature.parameters[name].span] for name in cost.prices]
+    prices = np.concatenate([np.zeros(0, dtype=int), *spans])
+    prices = prices[hessian.diagonal()[prices] == 0]  # the others are part of a square
+    if np.isin(prices, moving).any():
+        raise InputError(_NOT_QUADRATIC.format("multiplies a variable by the forecast or by a decision"))
+    linear = last[:one] + theta[:, prices] @ hessian[prices]
+    others = sp.diags_array(1.0 - np.isin(np.arange(one), prices))
+    return Quadratic(linear, np.full(len(theta), last[one] / 2), _root(others @ hessian @ others / 2))
+
+
+def _root(matrix: sp.sparray) -> sp.csr_array:
+    """A factor with factorᵀ·factor = matrix, found block by block so that it stays sparse."""
+    matrix = sp.csr_array(matrix)
+    matrix.eliminate_zeros()
+    block = connected_components(with_int32_indices(matrix), directed=False)[1]
+    rows = [sp.csr_array((0, matrix.shape[1]))]
+    for label in np.unique(block[np.diff(matrix.indptr) > 0]):
+        members = np.flatnonzero(block == label)
+        curvatures, directions = np.linalg.eigh(matrix[members][:, members].toarray())
+        noise = 1e-12 * abs(matrix).max()
+        if curvatures.min() < -noise:
+            raise InputError(_NOT_QUADRATIC.format("is not convex"))
+        factor = (directions * np.sqrt(np.abs(curvatures))).T[curvatures > noise]
+        rows.append(sp.csr_array(factor) @ selection(members, matrix.shape[1]))
+    return sp.vstack(rows, format="csr")
 
 
 @torch.inference_mode(False)
@@ -149,10 +186,6 @@ def _stage_cost(
         raise InputError(_NOT_QUADRATIC.format("weighs a quadratic objective differently in each sample"))
     prices = with_one(theta) @ form.cost.T
     linear = np.hstack([weight[:, None] * form.offset[:-1], gradient + weight[:, None] * prices])
-    curvatures, directions = np.linalg.eigh((hessian + weight[0] * form.hessian.toarray()) / 2)
-    noise = 1e-12 * np.abs(curvatures).max()
-    if curvatures.min() < -noise:
-        raise InputError(_NOT_QUADRATIC.format("is not convex"))
-    factor = (directions * np.sqrt(np.abs(curvatures))).T[curvatures > noise]
-    padded = np.hstack([np.zeros((len(factor), form.n_parameters)), factor])
-    return Quadratic(linear, weight * form.offset[-1], sp.csr_array(padded))
+    factor = _root(sp.csr_array(hessian + weight[0] * form.hessian.toarray()) / 2)
+    padded = sp.hstack([sp.csr_array((factor.shape[0], form.n_parameters)), factor], format="csr")
+    return Quadratic(linear, weight * form.offset[-1], padded)

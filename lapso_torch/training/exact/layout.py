@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.exact.ranges import Range
-from lapso_torch.operations.figures import forecast_limits
-from lapso_torch.operations.links import Links
+from lapso_torch.operations import DecisionChain
 from lapso_torch.program.form import Block, StandardForm
 from lapso_torch.training.targets import Targets
 
@@ -30,33 +29,34 @@ class Stage:
         return theta + values @ sp.eye_array(theta.shape[1], format="csr")[self.linked]
 
 
-def forecast_positions(links: Links, targets: Targets | None, first: StandardForm) -> np.ndarray:
+def forecast_positions(chain: DecisionChain, targets: Targets | None, first: StandardForm) -> np.ndarray:
     """For each entry of a flat forecast, its place among the first stage's parameters."""
     blocks = first.signature.parameters
     if targets is None:
-        return positions(blocks[links.forecast]).ravel()
+        return positions(blocks[chain._forecast]).ravel()
     parts = [positions(blocks["renewable"])[..., list(targets.plants)]]
     return np.concatenate(parts + [positions(blocks["load"])] * targets.has_load, -1).ravel()
 
 
 def decision_positions(
-    links: Links, first: StandardForm, second: StandardForm, periods: int
+    chain: DecisionChain, first: StandardForm, second: StandardForm, periods: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first stage's variables that pass on, (periods, decisions), and their places in the second."""
     sources, places = [np.zeros((periods, 0), dtype=int)], [np.zeros(0, dtype=int)]
-    for parameter, variable in links.decisions.items():
-        sources.append(positions(first.signature.variables[variable]).reshape(periods, -1))
+    for parameter, variable in chain._decisions.items():
         places.append(positions(second.signature.parameters[parameter]).ravel())
+        rows = positions(first.signature.variables[variable]).reshape(-1, len(places[-1]))
+        sources.append(np.broadcast_to(rows, (periods, len(places[-1]))))
     return np.hstack(sources), np.concatenate(places)
 
 
-def clamp_of(links: Links, first: Stage) -> Range:
+def clamp_of(chain: DecisionChain, first: Stage) -> Range:
     """The limits that the chain clamps each entry of the forecast to, infinite where it does not."""
     lower = np.full(first.form.n_parameters, -np.inf)
     upper, blocks = -lower, first.form.signature.parameters
-    if links.settlement:
-        for name, ends in forecast_limits(links.settlement.dp.grid).items():
-            lower[positions(blocks[name])], upper[positions(blocks[name])] = ends
+    for name, declared in chain._stages[0]._base.inputs.items() if chain._stages else ():
+        if declared.clamp and name in blocks:
+            lower[positions(blocks[name])], upper[positions(blocks[name])] = declared.clamp
     return lower[first.linked], upper[first.linked]
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings, solve_milp
 from lapso_torch.exact.kkt.follower import Follower, feasible, solve_plainly
 from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
@@ -19,12 +20,13 @@ from lapso_torch.exact.milp.settings import by_branching
 from lapso_torch.exact.ranges import Range
 from lapso_torch.operations import Actuals, UnitCommitment
 from lapso_torch.operations.commitment.schedule import SWITCHES, with_switches
-from lapso_torch.operations.figures import forecast_limits
+from lapso_torch.operations.components.series import forecast_limits
 from lapso_torch.program.extract import standard_form
-from lapso_torch.program.form import StandardForm
+from lapso_torch.program.polynomial import Polynomial
 from lapso_torch.training.exact.chain_model import ChainModel
 from lapso_torch.training.exact.closed_loop import is_optimal
-from lapso_torch.training.exact.layout import Stage, positions
+from lapso_torch.training.exact.costs import stated_cost
+from lapso_torch.training.exact.layout import Stage, decision_positions, positions
 from lapso_torch.training.exact.objective import Master
 from lapso_torch.training.exact.parallel import in_parallel
 
@@ -46,12 +48,6 @@ def _day(uc: UnitCommitment, forecast: np.ndarray, actual: Any, load: Any) -> tu
     return uc.realized_cost(schedule, actual), np.abs(pattern.round())
 
 
-def _pattern_form(uc: UnitCommitment, y: Actuals) -> StandardForm:
-    """A day's UC with its binaries as parameters."""
-    day = uc.formulate(*(cp.Parameter(part.shape[1:], name=name) for name, part in y._asdict().items()))
-    return standard_form(with_switches(day, cp.Parameter))
-
-
 @dataclass(eq=False)
 class _Cut:
     day: int
@@ -64,12 +60,20 @@ class ThroughCommitment:
 
     def __init__(self, uc: UnitCommitment, hourly: ChainModel, y: Actuals, limits: Range, jobs: int) -> None:
         self._uc, self._hourly, self._y, self._limits, self._jobs = uc, hourly, y, limits, jobs
-        form = _pattern_form(uc, y)
+        day = uc._with_parameters(y.load.shape[1], ())
+        form = standard_form(with_switches(day, cp.Parameter))
+        if form.hessian.nnz:
+            raise InputError(
+                "Fitting through unit commitment compares planned costs, which is not convex if they are "
+                "quadratic. Use linear or piecewise-linear costs."
+            )
         blocks = form.signature.parameters
         theta = np.zeros((len(y.load), form.n_parameters))
         theta[:, blocks["load"].span] = y.load.flatten(1).numpy(force=True)
         linked = np.concatenate([positions(blocks[name]).ravel() for name in ("renewable", *SWITCHES)])
         self._stage = Stage(form, theta, linked)
+        unsettled = uc._redispatch(1)._formulate_jointly(()).left_to_pay(day.formulation)
+        self._paid = stated_cost(Polynomial(day.commitment_cost + unsettled), form, theta, linked)
         self._cuts: list[_Cut] = []
 
     @property
@@ -135,7 +139,7 @@ class ThroughCommitment:
         theta = self._stage.with_linked(cp.hstack([forecast, chosen]))
         primal, constraints = feasible(form, theta)
         mending, feasibility = self._redispatch(theta, primal)
-        cost = (cp.sum(theta @ form.offset[:-1]) + mending) / days + form.offset[-1]
+        cost = (cp.sum(self._paid.expression(theta, primal)) + mending) / days
         return chosen, self._planned(theta, primal), cost, constraints + feasibility
 
     def _theta(self, days: list[int], forecast: np.ndarray, patterns: np.ndarray) -> np.ndarray:
@@ -148,12 +152,13 @@ class ThroughCommitment:
     def _redispatch(self, theta: Any, primal: Any) -> tuple[Any, list[cp.Constraint]]:
         """The cost of fuel and of mending every hour's schedule."""
         signature, second = self._stage.form.signature, self._hourly.second
-        shape = len(second.theta), len(second.linked)
-        pg = cp.reshape(primal[:, signature.variables["pg"].span], shape, order="C")
-        on = cp.reshape(theta[:, signature.parameters["on"].span], shape, order="C")
+        horizon = self._y.load.shape[1]
+        sources = decision_positions(self._hourly.chain, self._stage.form, second.form, horizon)[0]
+        decided = cp.reshape(primal[:, sources.ravel()], (len(second.theta), -1), order="C")
+        on = cp.reshape(theta[:, signature.parameters["on"].span], (len(second.theta), -1), order="C")
         switches = positions(second.form.signature.parameters["commitment"])
         hours = Stage(second.form, second.theta, np.append(second.linked, switches)).with_linked(
-            cp.hstack([pg, on])
+            cp.hstack([decided, on])
         )
         moves, constraints = feasible(second.form, hours)
         return cp.sum(self._hourly.paid.second.expression(hours, moves)), constraints

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from lapso_torch.grid import assign_profiles, load_grid
+from lapso_torch.grid import assign_profiles
 from lapso_torch.operations import UnitCommitment
 from lapso_torch.stability import Assessor
 from lapso_torch.studies.reproduce import paper
@@ -180,9 +180,13 @@ def _size_tables(runs: Sequence[Run]) -> Iterator[str]:
 
 def _problem_size(run: Run) -> list[int]:
     operation = run.config.operation
-    grid = load_grid(run.config.grid, costs=operation.costs)
+    grid = operation.operated_grid(run.config.grid)
     uc = UnitCommitment(
-        grid, line_limits=operation.line_limits, reserve=operation.reserve, min_times=operation.min_times
+        grid,
+        line_limits=operation.line_limits,
+        reserve=operation.reserve,
+        min_times=operation.min_times,
+        components=operation.components(grid),
     )
     year = assign_profiles(grid)
     problem = uc.formulate(year.renewable[:HOURS], year.load[:HOURS]).problem
