@@ -2,7 +2,7 @@
 
 Tests and benchmarks solve these with HiGHS (LPs) or Clarabel (QPs). The benchmark's peers get them too:
 they are in bus angles, without the units that are off, which is the form that those solve fastest.
-Grids must be connected, with polynomial costs and no phase shifters or angle limits.
+Grids must be connected, with polynomial costs.
 """
 
 from dataclasses import dataclass
@@ -62,6 +62,7 @@ class ReferenceChain:
         self.grid, self.line_limits, self.hours = grid, line_limits, hours
         self.on = np.flatnonzero(grid.generators.in_service if commitment is None else commitment)
         self.units = {name: column[self.on] for name, column in grid.generators.columns().items()}
+        self._producing = sp.diags_array(1.0 * (self.units["pmin"] >= 0))
         self.dispatch, self.redispatch = self._dispatch(), self._redispatch()
 
     def plan(self, forecast, load):
@@ -82,7 +83,8 @@ class ReferenceChain:
         g, hours = self.units, self.hours
         price = 10 * max(self.grid.loads.c_shed.max(), self.grid.renewables.c_curtail.max(initial=0))
         s = self._symbols({"pg": len(self.on), "dump": len(self.on)}, {}, hours)
-        below = [s.constant(g["pmin"]) - s["pg"], s["pg"] - s.constant(g["pmax"]), s["dump"] - s["pg"]]
+        below = [s.constant(g["pmin"]) - s["pg"], s["pg"] - s.constant(g["pmax"])]
+        below.append(s["dump"] - s.hourly(self._producing) @ s["pg"])
         step = s["pg"][len(self.on) :] - s["pg"][: -len(self.on)]
         below += [step - s.constant(g["ramp_up"], hours - 1), -step - s.constant(g["ramp_down"], hours - 1)]
         linear = s["pg"].T @ s.constant(g["c1"]) + s["dump"].T @ s.constant(np.full(len(self.on), price))
@@ -98,7 +100,7 @@ class ReferenceChain:
             s["up"] + s["pg"] - s.constant(g["pmax"]),
             s["down"] - s.constant(g["down_max"]),
             s["down"] - s["pg"] + s.constant(g["pmin"]),
-            s["store"] - s["pg"] - change,
+            s["store"] - self._producing @ (s["pg"] + change),
         ]
         gradient = change.T @ (s.constant(g["c1"]) + sp.diags_array(2 * g["c2"]) @ (s["pg"] + change))
         for name in ("up", "down", "store"):
@@ -118,18 +120,20 @@ class ReferenceChain:
             s.hourly(buses[:, self.units["bus"]]) @ generation
             + s.hourly(buses[:, grid.renewables.bus]) @ (s["renewable"] - s["curtail"])
             - s.hourly(buses[:, grid.loads.bus]) @ (s["load"] - s["shed"])
-            - s.constant(np.minimum(grid.buses.demand, 0) + grid.buses.shunt)
+            - s.constant(grid.buses.in_service * (np.minimum(grid.buses.demand, 0) + grid.buses.shunt))
         )
         below = [*below, s["shed"] - s["load"], s["curtail"] - s["renewable"]]
         if self.line_limits:
             ends = buses[:, lines.from_bus] - buses[:, lines.to_bus]
-            flows = sp.csr_array(sp.diags_array(lines.in_service / (lines.reactance * lines.tap)) @ ends.T)[
-                :, 1:
-            ]
-            balance = injection - s.hourly(ends @ flows) @ s["angle"]
-            rated = np.isfinite(lines.rating)
-            flow, rating = s.hourly(flows[rated]) @ s["angle"], s.constant(lines.rating[rated])
-            below += [flow - rating, -flow - rating]
+            b, degree = lines.in_service / (lines.reactance * lines.tap), grid.base_mva * np.pi / 180
+            flows, shifted = sp.csr_array(sp.diags_array(b) @ ends.T)[:, 1:], b * degree * lines.shift
+            balance = injection - s.hourly(ends @ flows) @ s["angle"] + s.constant(ends @ shifted)
+            for sign in (1, -1):  # a limit on the angle difference is one on flows·angle too
+                ends_of_range = sign * np.sign(b + (b == 0)) * np.array([lines.angle_min, lines.angle_max])
+                by_angle = ends_of_range.max(0) * np.abs(b + (b == 0)) * degree
+                most = np.minimum(lines.rating + sign * shifted, by_angle)
+                limited = lines.in_service & np.isfinite(most)
+                below.append(sign * s.hourly(flows[limited]) @ s["angle"] - s.constant(most[limited]))
         else:
             balance = s.hourly(np.ones((1, len(grid.buses)))) @ injection
         gradient += s["shed"].T @ s.constant(grid.loads.c_shed) + s["curtail"].T @ s.constant(

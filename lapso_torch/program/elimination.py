@@ -1,6 +1,5 @@
 """Substituting away the variables that equalities define, such as bus angles and line flows."""
 
-import heapq
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,77 +7,167 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from lapso_torch.program.form import StandardForm
+from lapso_torch.program.pivots import choose_pivots
 from lapso_torch.program.scaling import scaled
 
-_PIVOT_SHARE = 0.1  # of the column's largest entry
-_SMALLEST_PIVOT = 1e-6  # in the equilibrated matrix
-_MOST_GROWTH = 1e6  # of the substitution's entries, likewise
-_ROUNDING = 1e-14
-_SEARCH_BUDGET = 3_000_000  # entries updated while choosing pivots
+NEGLIGIBLE = 1e-14  # of the largest entry in the result of a solve
+CANCELLED = 1e-12  # of the sizes of a sum's terms
+
+_MOST_GROWTH = 1e6  # of the substitution's entries, in the equilibrated matrix
 _SOLVE_BUDGET = 2_000_000_000  # entries of the substitution that are computed
 _FILL_BUDGET = 20_000_000  # entries of the substitution that are kept
-_CHUNK = 2_000_000
+_WORTH_FACTORING = 200_000  # entries of the substitution; with fewer, explicit rows are quicker
+_DIAGONAL_SHARE = 0.5  # of its column, above which a diagonal entry is the pivot
+_CHUNK = 500_000
+_PROBES = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Elimination:
-    """x = basis·x[kept] + (a part fixed by the right-hand sides of `rows`)."""
+class Substitution:
+    """x[columns] = -matrix[rows, columns]⁻¹·matrix[rows, kept]·x[kept], where the right-hand sides are 0."""
 
     rows: np.ndarray  # the defining equalities
     columns: np.ndarray  # the variables they define
     other_rows: np.ndarray
     kept: np.ndarray
     factors: SuperLU | None  # of matrix[rows, columns]
+    coupling: sp.csc_array  # matrix[rows, kept]
+    units: np.ndarray  # of all variables
+
+    def defined(self, pushed: np.ndarray) -> np.ndarray:
+        """x[columns] for each column of pushed = coupling·x[kept]."""
+        assert self.factors is not None
+        return _without_rounding(-self.factors.solve(pushed), self.units[self.columns])
+
+    def probes(self, scale: np.ndarray) -> np.ndarray:
+        """A few points, (variables, probes), whose kept variables are `scale` times seeded normal draws.
+
+        A row's mean square on them estimates its squared norm in the kept variables, without forming it.
+        """
+        points = np.empty((len(self.units), _PROBES))
+        points[self.kept] = scale[:, None] * np.random.default_rng(0).normal(size=(len(self.kept), _PROBES))
+        points[self.columns] = self.defined(self.coupling @ points[self.kept])
+        return points
+
+    def transposed_probes(self, rows: sp.csr_array, scale: np.ndarray) -> np.ndarray:
+        """Likewise for the norms of the columns of `rows`: a few random sums of them, (kept, probes)."""
+        draws = np.random.default_rng(1).normal(size=(len(scale), _PROBES))
+        return self._over_kept(rows.T @ (scale[:, None] * draws))
+
+    def reduced(self, rows: sp.csr_array) -> sp.csr_array:
+        """Rows over all variables as rows over the kept ones, by a transposed solve for each."""
+        parts, step = [sp.csr_array((0, len(self.kept)))], max(1, _CHUNK // len(self.units))
+        for start in range(0, rows.shape[0], step):
+            parts.append(sp.csr_array(self._over_kept(rows[start : start + step].T.toarray()).T))
+        return sp.vstack(parts, format="csr")
+
+    def _over_kept(self, weights: np.ndarray) -> np.ndarray:
+        assert self.factors is not None
+        reduced = weights[self.kept] - self.coupling.T @ self.factors.solve(weights[self.columns], "T")
+        return _without_rounding(reduced, 1 / self.units[self.kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Elimination(Substitution):
+    """x = basis·x[kept] + (a part fixed by the right-hand sides of `rows`)."""
+
     basis: sp.csr_array  # (variables, kept)
+    factored: bool  # `basis` then has only the rows of kept variables and of those with a quadratic cost
 
 
-def eliminate(form: StandardForm) -> Elimination:
+def eliminate(form: StandardForm, *, explicit: bool = True) -> Elimination:
     """Remove the variables that would nearly always be basic: those without bounds, and flows.
 
-    A bus-angle model becomes its PTDF form, in which only congested lines cost a solver anything.
+    A bus-angle model becomes its PTDF form, in which only congested lines cost a solver anything. Unless
+    that must be `explicit`, a large one is left as the sparse factors that it stands for.
     """
     unbounded, flows = _candidates(form)
+    equalities = scaled(form.matrix, *form.scales)[: form.equalities]
     for wanted in [unbounded | flows, unbounded][: 1 + (flows & ~unbounded).any()]:
-        if elimination := _substitute(form, *_choose_pivots(form, wanted, unbounded)):
-            return elimination
-    return _no_elimination(form)
+        if substitution := _factorize(form, *choose_pivots(equalities, wanted, unbounded)):
+            factored = not explicit and _estimated_entries(substitution) > _WORTH_FACTORING
+            defined = _curved_rows(form, substitution) if factored else _all_rows(substitution)
+            if defined is not None:
+                return _with_basis(substitution, defined, factored)
+    none, n = np.zeros(0, dtype=int), form.n_variables
+    nothing = sp.csc_array((0, n))
+    unchanged = Substitution(none, none, np.arange(form.n_rows), np.arange(n), None, nothing, form.scales[1])
+    return _with_basis(unchanged, nothing, factored=False)
 
 
 def product_without_rounding(left: sp.sparray, right: sp.sparray) -> sp.csr_array:
     """left·right, without the entries that are only what rounding left of a cancellation."""
     product = sp.csr_array(left @ right)
-    product = sp.csr_array(product.multiply(abs(product) > 100 * _ROUNDING * (abs(left) @ abs(right))))
+    product = sp.csr_array(product.multiply(abs(product) > CANCELLED * (abs(left) @ abs(right))))
     product.eliminate_zeros()
     product.sort_indices()
     return product
 
 
-def _no_elimination(form: StandardForm) -> Elimination:
-    none, n = np.zeros(0, dtype=int), form.n_variables
-    return Elimination(none, none, np.arange(form.n_rows), np.arange(n), None, sp.eye_array(n, format="csr"))
+def _without_rounding(solutions: np.ndarray, units: np.ndarray) -> np.ndarray:
+    size = np.abs(solutions) / units[:, None]
+    return np.where(size < NEGLIGIBLE * size.max(axis=0, initial=0.0), 0.0, solutions)
 
 
-def _substitute(form: StandardForm, rows: np.ndarray, columns: np.ndarray) -> Elimination | None:
-    kept = np.setdiff1d(np.arange(form.n_variables), columns)
-    if not len(rows) or len(rows) * len(kept) > _SOLVE_BUDGET:
+def _factorize(form: StandardForm, rows: np.ndarray, columns: np.ndarray) -> Substitution | None:
+    if not len(rows):
         return None
+    defining, kept = form.matrix[rows], np.setdiff1d(np.arange(form.n_variables), columns)
     try:
-        factors = splu(sp.csc_array(form.matrix[rows][:, columns]))
+        factors = splu(sp.csc_array(defining[:, columns]))
+        # With those pivots on its diagonal, a network's matrix is nearly symmetric, and can fill in less.
+        paired = np.argsort(factors.perm_r)[factors.perm_c]
+        again = splu(sp.csc_array(defining[paired][:, columns]), "MMD_AT_PLUS_A", _DIAGONAL_SHARE)
     except RuntimeError:  # singular after all
         return None
-    coupling, units = sp.csc_array(form.matrix[rows][:, kept]), form.scales[1][columns, None]
-    parts, step = [sp.csc_array((len(rows), 0))], max(1, _CHUNK // len(rows))
-    for start in range(0, len(kept), step):
-        part = -factors.solve(coupling[:, start : start + step].toarray())
-        size = np.abs(part) / units
-        part[size < _ROUNDING * size.max(axis=0)] = 0
+    if again.L.nnz + again.U.nnz < factors.L.nnz + factors.U.nnz:
+        factors, rows, defining = again, rows[paired], defining[paired]
+    others = np.setdiff1d(np.arange(form.n_rows), rows)
+    return Substitution(rows, columns, others, kept, factors, sp.csc_array(defining[:, kept]), form.scales[1])
+
+
+def _estimated_entries(s: Substitution) -> float:
+    if len(s.rows) * len(s.kept) <= _WORTH_FACTORING:
+        return len(s.rows) * len(s.kept)
+    sample = s.coupling[:, np.linspace(0, len(s.kept) - 1, _PROBES).astype(int)]
+    return np.count_nonzero(s.defined(sample.toarray())) * len(s.kept) / _PROBES
+
+
+def _all_rows(s: Substitution) -> sp.sparray | None:
+    """The defined variables in terms of the kept ones, unless that is too large or loses too many digits."""
+    if len(s.rows) * len(s.kept) > _SOLVE_BUDGET:
+        return None
+    parts, step = [sp.csc_array((len(s.rows), 0))], max(1, _CHUNK // len(s.rows))
+    for start in range(0, len(s.kept), step):
+        part = s.defined(s.coupling[:, start : start + step].toarray())
         parts.append(sp.csc_array(part))
-        growth = (size * form.scales[1][kept[start : start + step]]).max()
+        growth = (np.abs(part) / s.units[s.columns, None] * s.units[s.kept[start : start + step]]).max()
         if not growth < _MOST_GROWTH or sum(part.nnz for part in parts) > _FILL_BUDGET:
             return None
-    stacked = sp.vstack([sp.hstack(parts), sp.eye_array(len(kept))], format="csr")
-    basis = stacked[np.argsort(np.concatenate([columns, kept]))]
-    return Elimination(rows, columns, np.setdiff1d(np.arange(form.n_rows), rows), kept, factors, basis)
+    return sp.hstack(parts)
+
+
+def _curved_rows(form: StandardForm, s: Substitution) -> sp.sparray | None:
+    """Like `_all_rows`, with only the rows that the reduced Hessian needs."""
+    norms = np.sqrt(np.mean(s.probes(s.units[s.kept]) ** 2, axis=1)) / s.units
+    curved = np.flatnonzero(np.diff(form.hessian.indptr)[s.columns])
+    if not norms.max() < _MOST_GROWTH * np.sqrt(len(s.kept)) or len(curved) * len(s.kept) > _SOLVE_BUDGET:
+        return None
+    variables, parts = sp.eye_array(form.n_variables, format="csr"), []
+    for some in np.array_split(s.columns[curved], 1 + len(curved) // 256):
+        parts.append(s.reduced(variables[some]))
+        longest = np.diff(parts[-1].indptr).max(initial=0).astype(float)
+        if (
+            max(sum(part.nnz for part in parts), longest**2) > _FILL_BUDGET
+        ):  # a row fills a block of the Hessian
+            return None
+    return sp.eye_array(len(s.columns), format="csc")[:, curved] @ sp.vstack(parts)
+
+
+def _with_basis(s: Substitution, defined: sp.sparray, factored: bool) -> Elimination:
+    stacked = sp.vstack([defined, sp.eye_array(len(s.kept))], format="csr")
+    basis = stacked[np.argsort(np.concatenate([s.columns, s.kept]))]
+    return Elimination(**vars(s), basis=basis, factored=factored)
 
 
 def _candidates(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
@@ -90,53 +179,3 @@ def _candidates(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
     flows = (np.diff(form.cost.indptr) == 0) & (np.diff(form.hessian.indptr) == 0)
     flows[inequalities[bounds & (room <= 0)].indices] = False
     return unbounded, flows
-
-
-def _choose_pivots(
-    form: StandardForm, candidates: np.ndarray, unbounded: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A nonsingular block of the equalities, by Markowitz elimination with threshold pivoting.
-
-    scipy has no rank-revealing sparse factorization, so this only picks the block for it.
-    """
-    equalities = scaled(form.matrix, *form.scales)[: form.equalities]
-    lengths = np.diff(equalities.indptr).tolist()
-    entries = sp.coo_array(equalities)
-    wanted = candidates[entries.col]
-    by_row: list[dict[int, float]] = [{} for _ in lengths]
-    by_column: dict[int, set[int]] = {}
-    for i, j, value in zip(
-        *(a[wanted].tolist() for a in (entries.row, entries.col, entries.data)), strict=True
-    ):
-        by_row[i][j] = value
-        by_column.setdefault(j, set()).add(i)
-
-    def rank(j: int) -> tuple[bool, int, int]:
-        return not unbounded[j] and len(by_column[j]) > 1, len(by_column[j]), j
-
-    queue, pivots, work = sorted(map(rank, by_column)), [], 0
-    while queue and work < _SEARCH_BUDGET:
-        queued = heapq.heappop(queue)
-        j = queued[-1]
-        if j not in by_column or queued != rank(j):
-            continue
-        holders = by_column.pop(j)
-        column = {i: by_row[i].pop(j) for i in holders}
-        largest = max(map(abs, column.values()), default=0.0)
-        if largest < _SMALLEST_PIVOT:
-            continue
-        pivot = min(
-            (i for i in holders if abs(column[i]) >= _PIVOT_SHARE * largest), key=lambda i: (lengths[i], i)
-        )
-        pivots.append((pivot, j))
-        holders.remove(pivot)
-        for k, value in by_row[pivot].items():
-            for i in holders:
-                by_row[i][k] = by_row[i].get(k, 0.0) - column[i] / column[pivot] * value
-            by_column[k] = (by_column[k] | holders) - {pivot}
-            heapq.heappush(queue, rank(k))
-            work += len(holders) + 1
-        for i in holders:
-            lengths[i] += lengths[pivot]
-    chosen = np.array(pivots, dtype=int).reshape(-1, 2)
-    return chosen[:, 0], chosen[:, 1]

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from lapso_torch.program.elimination import Elimination, eliminate, product_without_rounding
 from lapso_torch.program.form import StandardForm
-from lapso_torch.program.parallel import merge_parallel_rows
-from lapso_torch.program.scaling import equilibrate, power_of_two, scaled
+from lapso_torch.program.reduced_rows import ReducedRows, reduce_rows
+from lapso_torch.program.scaling import power_of_two, scaled
 from lapso_torch.program.tape import Tape
 
 
@@ -42,10 +42,10 @@ class Slots:
 
 @dataclass(frozen=True, eq=False)
 class Presolved:
-    """minimize ½ xᵀ·hessian·x + costᵀx, with limits on x and on matrix·x. Its scale is near 1."""
+    """minimize ½ xᵀ·hessian·x + costᵀx, with limits on x and on its rows. Its scale is near 1."""
 
     hessian: sp.csr_array
-    matrix: sp.csr_array
+    rows: ReducedRows
     limits: Limits
     # For each row that is an equality, the way (±1) it moves as the stated right-hand sides rise; else 0.
     leans: np.ndarray
@@ -53,28 +53,28 @@ class Presolved:
     tape: sp.csr_array
     slots: Slots
 
+    @property
+    def matrix(self) -> sp.csr_array:
+        """The rows' coefficients, (rows, variables), of a problem that was presolved explicitly."""
+        assert not self.rows.factored
+        return self.rows.matrix
 
-def presolve(form: StandardForm) -> Presolved:
-    elimination = eliminate(form)
-    reduced = product_without_rounding(form.matrix[elimination.other_rows], elimination.basis)
-    equalities = form.equalities - len(elimination.rows)
-    distinct, target, factor = merge_parallel_rows(reduced)
 
-    row_scale, column_scale = equilibrate(distinct)
-    factor *= np.concatenate([column_scale, 1 / row_scale, [0.0]])[target]
+def presolve(form: StandardForm, *, explicit: bool = True) -> Presolved:
+    """Unless they must be `explicit`, rows that would be many and dense are left in factored form."""
+    elimination = eliminate(form, explicit=explicit)
+    equalities, n = form.equalities - len(elimination.rows), len(elimination.kept)
+    rows, column_scale, target, factor = reduce_rows(form, elimination)
     hessian = product_without_rounding(elimination.basis.T, form.hessian @ elimination.basis)
     hessian = scaled((hessian + hessian.T) / 2, column_scale, column_scale)
     cost_scale = 1 / float(power_of_two(abs(hessian).max())) if hessian.nnz else 1.0
 
     limits = _limits(target, factor, equalities)
     tape, slots = _record(form, elimination, limits, column_scale, cost_scale)
-    leans = np.zeros(sum(distinct.shape))
+    leans = np.zeros(n + rows.matrix.shape[0])
     held = np.flatnonzero(factor[:equalities])
     leans[target[held]] = np.where(_rise(form, elimination)[held] * factor[held] < 0, -1, 1)
-    matrix = scaled(distinct, row_scale, column_scale)
-    return Presolved(
-        hessian * cost_scale, matrix, limits, leans[distinct.shape[1] :], cost_scale, tape, slots
-    )
+    return Presolved(hessian * cost_scale, rows, limits, leans[n:], cost_scale, tape, slots)
 
 
 def _limits(target: np.ndarray, factor: np.ndarray, equalities: int) -> Limits:
@@ -99,7 +99,7 @@ def _record(
 ) -> tuple[sp.csr_array, Slots]:
     """Write both maps. R and O are the defining and other rows, F and K the defined and kept variables."""
     R, F, K, factors = elimination.rows, elimination.columns, elimination.kept, elimination.factors
-    A_O, A_RK, P = form.matrix[elimination.other_rows], form.matrix[R][:, K], form.hessian
+    A_O, A_RK, P = form.matrix[elimination.other_rows], sp.csr_array(elimination.coupling), form.hessian
     tape = Tape(form.n_parameters + 1 + 12 * form.n_variables + 6 * form.n_rows)
     starts = []
 

@@ -1,5 +1,7 @@
 """Row and column scaling."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,11 +17,22 @@ def equilibrate(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     squares = sp.csr_array(matrix.multiply(matrix))
     row_counts = np.diff(squares.indptr)
     column_counts = np.bincount(squares.indices, minlength=matrix.shape[1])
-    columns = np.ones(matrix.shape[1])
-    for _ in range(_PASSES):
-        rows = _quotient(row_counts, squares @ columns)
-        columns = _quotient(column_counts, rows @ squares)
-    rows = _quotient(row_counts, squares @ columns)
+    return equilibrate_products(squares.dot, squares.T.dot, row_counts, column_counts, _PASSES)
+
+
+def equilibrate_products(
+    row_sums: Callable[[np.ndarray], np.ndarray],
+    column_sums: Callable[[np.ndarray], np.ndarray],
+    row_counts: np.ndarray,
+    column_counts: np.ndarray,
+    passes: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`equilibrate`, from the weighted sums of a matrix's squared entries and the numbers of its entries."""
+    columns = np.ones(len(column_counts))
+    for _ in range(passes):
+        rows = _quotient(row_counts, row_sums(columns))
+        columns = _quotient(column_counts, column_sums(rows))
+    rows = _quotient(row_counts, row_sums(columns))
     return power_of_two(np.sqrt(rows)), power_of_two(np.sqrt(columns))
 
 
@@ -35,4 +48,4 @@ def scaled(matrix: sp.sparray, rows: np.ndarray, columns: np.ndarray) -> sp.csr_
 
 
 def _quotient(counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    return np.divide(counts, sums, out=np.ones(len(sums)), where=sums > 0)
+    return np.divide(counts, sums, out=np.ones(len(sums)), where=(sums > 0) & (counts > 0))

@@ -72,7 +72,7 @@ class CompiledProblem:
 
     @cached_property
     def presolved(self) -> Presolved:
-        return presolve(self.form)
+        return presolve(self.form, explicit=False)
 
     def choice(self, device: torch.device) -> tuple[str, str]:
         """The back end for inputs on `device`, and the reason for it."""
@@ -125,7 +125,7 @@ class CompiledProblem:
 
     @cached_property
     def _structure(self) -> Structure:
-        return Structure(self.form, self.presolved)
+        return Structure(self.form, presolve(self.form) if self.presolved.rows.factored else self.presolved)
 
     def _reduction(self, device: torch.device) -> Reduction:
         key = "reduction", device

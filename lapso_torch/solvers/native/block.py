@@ -14,8 +14,9 @@ from lapso_torch.solvers.native.lanes import (
     splat,
     transpose,
 )
-from lapso_torch.solvers.native.model import Block, Model, Rows
+from lapso_torch.solvers.native.model import Block, Model
 from lapso_torch.solvers.native.structs import Reals, Vectors, reals, vectors
+from lapso_torch.solvers.native.tiles import Rows
 
 _LONG_ROW = 16
 

@@ -12,7 +12,8 @@ from lapso_torch.solvers.native.lanes import if_above, larger, largest, load, ma
 from lapso_torch.solvers.native.state import State
 from lapso_torch.solvers.native.tiles import add_row
 
-_BISECTIONS = 18
+_SHRINKS = (2.0**-16, 2.0**-8, 2.0**-4, 2.0**-2)
+_BISECTIONS = 13
 _CLEARLY = 1e-9  # short of the level, so that kinks and ties are left to the dual step
 
 
@@ -25,7 +26,10 @@ def guess_multipliers(s: State) -> None:
         direction, guess = np.sign(gap), 0.0
         if abs(gap) > margin:
             step = direction * _last_breakpoint(s, t)
-            for _ in range(_BISECTIONS):
+            for shrink in _SHRINKS:  # the price's magnitude comes first, as penalties lie far above it
+                if direction * (s.lower[t] - _activity(s, t, step * shrink)) <= margin:
+                    step *= shrink
+            for _ in range(_BISECTIONS + min(problem.n // 512, 8)):
                 step *= 0.5
                 if direction * (s.lower[t] - _activity(s, t, guess + step)) > margin:
                     guess += step
@@ -43,7 +47,7 @@ def restore_multipliers(s: State) -> None:
 def _activity(s: State, t: int, multiplier: float) -> float:
     """Of row t, with each variable where its own cost and that multiplier put it."""
     row, sums = s.problem.top, splat(0.0)
-    for tile in range(row.start[t], row.start[t + 1]):
+    for tile in range(row.start[t], row.stop[t]):
         at, entry = row.column[tile], row.value[tile]
         wish = (multiplier * entry - load(s.cost, at)) * load(s.problem.softness, at)
         sums += entry * smaller(larger(wish, load(s.lower, at)), load(s.upper, at))
@@ -54,7 +58,7 @@ def _activity(s: State, t: int, multiplier: float) -> float:
 def _last_breakpoint(s: State, t: int) -> float:
     """No larger multiplier of row t brings a variable to a bound, or takes one off it."""
     row, last = s.problem.top, splat(0.0)
-    for tile in range(row.start[t], row.start[t + 1]):
+    for tile in range(row.start[t], row.stop[t]):
         at = row.column[tile]
         lower, upper = magnitude(load(s.lower, at)), magnitude(load(s.upper, at))
         reach = larger(if_above(np.inf, lower, lower, 0.0), if_above(np.inf, upper, upper, 0.0))

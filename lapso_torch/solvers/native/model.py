@@ -10,15 +10,8 @@ from lapso_torch.program.presolve import Presolved, Slots
 from lapso_torch.program.sparse import with_int32_indices
 from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.state import Problem, State, compiled_problem, new_state
-from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors
-
-
-class Rows(Struct):
-    """A sparse matrix whose columns are tape slots."""
-
-    start: Integers
-    slot: Indices
-    value: Reals
+from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors
+from lapso_torch.solvers.native.tiles import Rows, sparse_rows
 
 
 class Stated(Struct):
@@ -92,7 +85,7 @@ class Block(Struct):
 
 def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
     problem, slots, limits = compiled_problem(presolved), presolved.slots, presolved.limits
-    kept = presolved.matrix.shape[1]
+    kept = presolved.hessian.shape[0]
     varying, constants = _fold_constants(presolved, form.n_parameters)
     return Model(
         problem=problem,
@@ -104,7 +97,7 @@ def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
         lowest=form.signature.lowest,
         highest=form.signature.highest,
         influence=_influence(presolved)[: form.n_parameters + 1],
-        tape=_rows(presolved.tape, np.arange(slots.end)),
+        tape=sparse_rows(presolved.tape, np.arange(slots.end)),
         varying=varying,
         varying_before=np.searchsorted(varying, np.arange(slots.end + 1)),
         constants=constants,
@@ -137,12 +130,12 @@ def _stated(form: StandardForm, slots: Slots) -> Stated:
     places = np.concatenate([variables, np.arange(p), slots.end + np.arange(sums.shape[0])])
     return Stated(
         n_sums=sums.shape[0],
-        sums=_rows(sums, places),
+        sums=sparse_rows(sums, places),
         target=places[target],
         factor=factor,
         constant=-form.rhs[:, [p]].toarray(),
-        hessian=_rows(form.hessian, variables),
-        cost=_rows(form.cost, np.arange(p + 1)),
+        hessian=sparse_rows(form.hessian, variables),
+        cost=sparse_rows(form.cost, np.arange(p + 1)),
         offset=form.offset,
         row_unit=1 / form.scales[0],
         column_scale=form.scales[1],
@@ -161,12 +154,8 @@ def _fold_constants(presolved: Presolved, one: int) -> tuple[np.ndarray, np.ndar
 
 def _influence(presolved: Presolved) -> np.ndarray:
     limits, slots = presolved.limits, presolved.slots
-    leans = np.concatenate([np.zeros(presolved.matrix.shape[1]), presolved.leans])[limits.target]
+    leans = np.concatenate([np.zeros(presolved.hessian.shape[0]), presolved.leans])[limits.target]
     seed = np.zeros(slots.cost)
     seed[slots.limits :] = leans * (limits.side > 0)
     system = sp.eye_array(slots.cost) - presolved.tape[: slots.cost, : slots.cost].T
     return np.abs(spsolve_triangular(with_int32_indices(system), seed, lower=False))
-
-
-def _rows(matrix: sp.csr_array, places: np.ndarray) -> Rows:
-    return Rows(start=matrix.indptr, slot=places[matrix.indices], value=matrix.data)

@@ -8,16 +8,19 @@ import numpy as np
 
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, if_above, load, magnitude
+from lapso_torch.solvers.native.pool import add_column
 from lapso_torch.solvers.native.ratios import first_to_block, offer
 from lapso_torch.solvers.native.state import (
+    PARKED,
     State,
     hold,
+    park,
     primal_tolerance,
     release,
     room,
 )
 from lapso_torch.solvers.native.tableau import curvature, pivot, row_of, track, untrack
-from lapso_torch.solvers.native.tiles import add_multiple, add_row, fill
+from lapso_torch.solvers.native.tiles import add_multiple, fill
 
 
 @compiled
@@ -37,6 +40,8 @@ def improve(s: State, q: int) -> bool:
         length = min(to_minimum, left, s.ratio[t] if t >= 0 else np.inf)
         if not length < np.inf:
             untrack(s, q)
+            if q < s.problem.n and s.lower[q] < s.p[q] < s.upper[q] and s.side[q] != PARKED:
+                park(s, q)
             return False
         s.stalls = s.stalls + 1 if length == 0 else 0
         add_multiple(s.rate, length, s.p, s.problem.count)
@@ -77,7 +82,8 @@ def _trace(s: State, q: int, way: float) -> None:
         j = s.index[a]
         if j < n:
             rate[j] = unit * row[a] if s.member[a] else way
-            add_row(problem.bottom, j, rate[j], rate)
+            add_column(s, j, rate[j], rate)
+    s.residual = np.inf  # not measured
     s.n_blocking, tolerance = 0, primal_tolerance(s)
     for at in range(0, count, WIDTH):
         speed, p = load(rate, at), load(s.p, at)

@@ -12,14 +12,13 @@ from lapso_torch.solvers.native.lanes import (
     splat,
     store,
 )
-from lapso_torch.solvers.native.state import State, bound
+from lapso_torch.solvers.native.state import State, bound, has_decayed
 from lapso_torch.solvers.native.structs import Reals
 from lapso_torch.solvers.native.tableau import refactor, respond, scratch
-from lapso_torch.solvers.native.tiles import add_row, dot_row, fill
+from lapso_torch.solvers.native.tiles import add_row, copy, dot_row
 
 _ROUNDING = 2e-15
 _TOLERABLE = 1e-11
-MOST_GROWTH = 1e8  # after which the tableau has lost too many digits to keep
 
 
 @inlined
@@ -57,7 +56,7 @@ def refresh(s: State) -> bool:
     """Iterative refinement of the members' values, with a new tableau if the old one has decayed."""
     n, residual, correction = s.problem.n, s.rate, scratch(s, 0)
     stale = s.primal_size
-    if s.growth >= MOST_GROWTH and not refactor(s, False):
+    if has_decayed(s) and not refactor(s, False):
         return False
     for attempt in range(5):
         compute_reduced_costs(s)
@@ -81,7 +80,9 @@ def refresh(s: State) -> bool:
                 s.p[s.index[a]] += correction[a]
             else:
                 s.d[s.index[a]] -= correction[a]
-    if stale > 100 * s.primal_size or s.pivots > 100:
-        fill(s.counted, 0, n, 0.0)
-        fill(s.p, n, s.problem.count, 0.0)
+    if stale > 100 * s.primal_size or s.pivots > s.recounted_at + 100:
+        s.recounted_at = s.pivots
+        copy(s.p, s.counted, n)
+        for t in range(n, s.problem.count):
+            s.p[t] = dot_row(s.problem.top, t, s.p)
     return True

@@ -15,9 +15,10 @@ from lapso_torch.solvers.native.lanes import (
     smaller,
     store,
 )
+from lapso_torch.solvers.native.pool import admit_blocking, is_pooled
 from lapso_torch.solvers.native.pricing import STALLED, most_violated, most_wrongly_held
 from lapso_torch.solvers.native.primal import improve
-from lapso_torch.solvers.native.refresh import MOST_GROWTH, largest_magnitude, refresh
+from lapso_torch.solvers.native.refresh import largest_magnitude, refresh
 from lapso_torch.solvers.native.shifts import restore_costs, shift_costs
 from lapso_torch.solvers.native.start import start
 from lapso_torch.solvers.native.state import (
@@ -25,6 +26,7 @@ from lapso_torch.solvers.native.state import (
     LOWER,
     UPPER,
     State,
+    has_decayed,
     primal_tolerance,
     worth_going_on,
 )
@@ -55,7 +57,7 @@ def solve(s: State) -> bool:
             if not _mend(s, t):
                 return False
             fresh = False
-            if s.pivots < refreshed_at + _REFRESH_EVERY and s.growth < MOST_GROWTH:
+            if s.pivots < refreshed_at + _REFRESH_EVERY and not has_decayed(s):
                 continue
         elif refreshed_at < 0 and _plainly_optimal(s):
             _finish(s)
@@ -68,7 +70,7 @@ def solve(s: State) -> bool:
                 if outcome != DONE:
                     _finish(s)
                     return outcome != BROKE_DOWN
-            if q >= 0 and not improve(s, q):
+            if q >= 0 and not (improve(s, q) or (is_pooled(s) and admit_blocking(s))):
                 return False
         fresh, refreshed_at = t < 0, s.pivots
         if not refresh(s):

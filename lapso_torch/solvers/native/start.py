@@ -32,11 +32,11 @@ def start(s: State) -> bool:
     """Leave the duals feasible, by shifting the costs that nothing but rows would bound."""
     problem, n, count = s.problem, s.problem.n, s.problem.count
     clear(s)
-    s.pivots = s.updates = s.stalls = s.shifted = s.n_parked = 0
+    s.pivots = s.recounted_at = s.updates = s.stalls = s.shifted = s.n_parked = 0
     for at in range(n, count, WIDTH):
         for by_row in (s.p, s.d, s.side, s.pull, s.exempt):
             store(by_row, at, splat(0.0))
-    adrift = False
+    s.residual, adrift = np.inf, False
     for at in range(0, n, WIDTH):
         lower, upper, cost = load(s.lower, at), load(s.upper, at), load(s.cost, at)
         nearer = if_above(magnitude(lower), magnitude(upper), np.inf, -np.inf)
@@ -88,8 +88,6 @@ def _minimize_within_bounds(s: State) -> bool:
         if j < 0:
             break
         bounded = improve(s, j)
-        if not bounded and s.lower[j] < s.p[j] < s.upper[j] and s.side[j] != PARKED:
-            park(s, j)
         if s.size == s.stride or not refresh(s):
             return False
         if not bounded:

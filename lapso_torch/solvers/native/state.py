@@ -7,16 +7,19 @@ P·x + c = Aᵀy + d. At the optimum d ≥ 0 at a lower bound, d ≤ 0 at an upp
 With M = [[P, Aᵀ], [A, 0]] and u = (x, -y), this reads  w = M·u + (c, 0)  for w = (d, activity).
 The *members* are the free variables and the binding rows: their w is known and their u follows. The
 rest have a known u, and their w follows. So only the members' block K of M is ever inverted.
+
+In a factored problem the rows are only those that `pool.py` has admitted, so each thread has its own copy.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.program.presolve import Presolved
+from lapso_torch.solvers.native.factor import Factor, compiled_factor
 from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import WIDTH, padded
-from lapso_torch.solvers.native.structs import Bytes, Integers, Reals, Struct
-from lapso_torch.solvers.native.tiles import Tiles, tiled
+from lapso_torch.solvers.native.structs import Bytes, Indices, Integers, Reals, Struct, Vectors
+from lapso_torch.solvers.native.tiles import Tiles, tiled, with_room
 
 # Sides. PARKED is a variable held away from its bounds, until there is a reason to move it.
 FREE, LOWER, UPPER, PARKED = 0.0, 1.0, -1.0, 2.0
@@ -24,7 +27,15 @@ FREE, LOWER, UPPER, PARKED = 0.0, 1.0, -1.0, 2.0
 # Beyond either of these a dense inverse loses to a sparse library solver.
 MOST_MEMBERS = 3072
 _MOST_UPDATES = 10**10
+MANY_MEMBERS = 64  # whose tableau is too costly to rebuild on suspicion
+MOST_GROWTH = 1e8  # after which the tableau may have lost too many digits to keep
+_MOST_RESIDUAL = 1e-5
+_NOISE = 2e-14  # in the rates, for each unit of growth
 _WORTH_GUESSING = 12  # curved variables an equality; with fewer, the pivots are quicker
+# For each thread, in tiles of 64 bytes.
+_KEPT_TILES = 2**21  # of formed rows, from one sample to the next
+_MOST_TILES = 2**23  # of one sample's rows
+_COLUMN_TILES = 2**19
 
 
 class Problem(Struct):
@@ -40,10 +51,43 @@ class Problem(Struct):
     n_guessed: int  # all of them or none; see `guess.py`
     equalities: Integers
     leans: Reals
+    factor: Factor
+
+
+class Pool(Struct):
+    """The rows of a factored problem that a sample has needed so far. Row i is the whole problem's."""
+
+    size: int
+    row: Indices  # i, in the order of admission
+    place: Indices  # the index t of row i, or 0
+    equalities: Indices
+    lower: Reals
+    upper: Reals
+    all_hold: int  # the rows outside the pool did, at `screened`
+    screened: Reals
+    overflowed: int
+    # Formed rows lie in `problem.top`.
+    start: Integers
+    stop: Integers  # -1 until row i is formed
+    n_tiles: int
+    most_kept_tiles: int
+    own_tiles: int  # of the pooled rows
+    most_own_tiles: int
+    # Columns lie in `problem.bottom`.
+    column_rows: Indices  # how many pooled rows each has been gathered from
+    column_tiles: int
+    most_column_tiles: int
+    # Scratch.
+    candidates: Indices
+    score: Reals
+    forming: Indices
+    values: Reals
+    lanes: Vectors
 
 
 class State(Struct):
     problem: Problem
+    pool: Pool
     lower: Reals
     upper: Reals
     cost: Reals
@@ -60,6 +104,7 @@ class State(Struct):
     dual_size: float
     interrupted: int  # set from another thread, to end the work
     pivots: int
+    recounted_at: int  # the pivot at which the activities were last summed from nothing
     stalls: int
     shifted: int
     n_parked: int
@@ -68,6 +113,7 @@ class State(Struct):
     size: int
     updates: int  # of its entries, for this sample
     growth: float  # the largest change that a pivot has made since the tableau was built
+    residual: float  # in the last rates, if there are MANY_MEMBERS
     stride: int
     tableau: Reals
     index: Integers  # of each slot
@@ -78,24 +124,25 @@ class State(Struct):
     rate: Reals
     ratio: Reals
     relaxed: Reals
+    gain: Reals
     n_blocking: int
     blocking: Integers
-    work: Reals  # four rows of the tableau's length
+    work: Reals  # five rows of the tableau's length
 
 
 def compiled_problem(presolved: Presolved) -> Problem:
-    rows, variables = presolved.matrix.shape
+    reduced = presolved.rows
+    rows, variables = len(presolved.leans), presolved.hessian.shape[0]
     n = padded(variables)
     count = n + padded(rows)
-    whole = sp.block_array(
-        [[_resized(presolved.hessian, n, n)], [_resized(presolved.matrix, count - n, n)]], format="csr"
-    )
+    explicit = sp.csr_array((0, 0)) if reduced.factored else reduced.matrix
+    whole = sp.vstack([_resized(presolved.hessian, n, n), _resized(explicit, count - n, n)], format="csr")
     equalities = n + np.flatnonzero(presolved.leans)
     diagonal = np.pad(presolved.hessian.diagonal(), (0, count - variables))
     curved = np.count_nonzero(diagonal)
     separable = 0 < curved == presolved.hessian.nnz
     # Equalities that share no variable are independent, so each will bind and keep its multiplier.
-    disjoint = np.bincount(whole[equalities].indices, minlength=1).max() <= 1
+    disjoint = np.bincount(reduced.equalities.indices, minlength=1).max() <= 1
     return Problem(
         n=n,
         count=count,
@@ -111,6 +158,7 @@ def compiled_problem(presolved: Presolved) -> Problem:
         else 0,
         equalities=equalities,
         leans=np.pad(presolved.leans, (n, count - n - rows)),
+        factor=compiled_factor(reduced),
     )
 
 
@@ -120,18 +168,47 @@ def new_state(problem: Problem) -> State:
     # An odd number of cache lines a row keeps a column from falling into one cache set.
     stride = padded(min((binding if problem.linear else n) + binding + 2, MOST_MEMBERS)) | WIDTH
     by_index = ("lower", "upper", "cost", "shift", "p", "d", "side", "pull", "exempt", "counted", "parked")
-    scratch = ("spread", "rate", "ratio", "relaxed", "blocking")
+    scratch = ("spread", "rate", "ratio", "relaxed", "gain", "blocking")
+    pool = _new_pool(problem)
     return State(
-        problem=problem,
+        problem=_own_copy(problem, pool) if problem.factor.n_rows else problem,
+        pool=pool,
         stride=stride,
         tableau=stride * stride,
         index=stride,
         member=stride,
         slot=np.full(count, -1),
-        work=4 * stride,
+        work=5 * stride,
         guess=problem.n_guessed,
         **dict.fromkeys(by_index + scratch, count),
     )
+
+
+def _new_pool(problem: Problem) -> Pool:
+    rows, slots, n = problem.factor.n_rows, problem.factor.n_slots, problem.n
+    return Pool(
+        equalities=problem.equalities[: problem.n_equalities] - n,
+        stop=np.full(rows, -1),
+        n_tiles=problem.top.stop[n - 1],
+        most_kept_tiles=problem.top.stop[n - 1] + min(_KEPT_TILES, rows * n // WIDTH),
+        most_own_tiles=min(_MOST_TILES, rows * n // WIDTH),
+        most_column_tiles=min(_COLUMN_TILES, rows * n // WIDTH) + problem.count // WIDTH,
+        forming=WIDTH,
+        **dict.fromkeys(("row", "place", "lower", "upper", "start", "candidates", "score"), rows),
+        **dict.fromkeys(("screened", "column_rows"), n),
+        **dict.fromkeys(("values", "lanes"), slots),
+    )
+
+
+def _own_copy(problem: Problem, pool: Pool) -> Problem:
+    """The problem as the solver sees it: room for pooled rows, of which the equalities come first."""
+    equalities = problem.n + np.arange(problem.n_equalities)
+    leans = np.zeros(problem.count)
+    leans[equalities] = problem.leans[problem.equalities[: problem.n_equalities]]
+    # Rows are formed eight at a time, so some may lie beyond the last that is admitted.
+    top = with_room(problem.top, pool.most_kept_tiles + pool.most_own_tiles + 2 * problem.n)
+    bottom = with_room(problem.bottom, pool.most_column_tiles)
+    return problem.replaced(top=top, bottom=bottom, equalities=equalities, leans=leans)
 
 
 def _resized(matrix: sp.csr_array, rows: int, columns: int) -> sp.csr_array:
@@ -151,8 +228,20 @@ def dual_tolerance(s: State) -> float:
 
 
 @inlined
+def has_decayed(s: State) -> bool:
+    """Growth only predicts errors, and the nearly flat directions among shed loads cause it all the time."""
+    return s.growth >= MOST_GROWTH and (s.size <= MANY_MEMBERS or s.residual > _MOST_RESIDUAL)
+
+
+@inlined
+def rate_noise(s: State) -> float:
+    return _NOISE * s.growth if s.size <= MANY_MEMBERS else min(_NOISE * s.growth, 10 * s.residual)
+
+
+@inlined
 def worth_going_on(s: State) -> bool:
-    return s.pivots < 200 + 20 * s.problem.count and s.updates < _MOST_UPDATES and not s.interrupted
+    stopped = s.interrupted or s.pool.overflowed
+    return s.pivots < 200 + 20 * s.problem.count and s.updates < _MOST_UPDATES and not stopped
 
 
 @inlined

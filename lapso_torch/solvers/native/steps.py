@@ -13,6 +13,13 @@ from lapso_torch.solvers.native.check import check
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, larger, magnitude, splat
 from lapso_torch.solvers.native.model import Block
+from lapso_torch.solvers.native.pool import (
+    is_pooled,
+    open_pool,
+    pool_binding_rows,
+    read_indices,
+    write_indices,
+)
 from lapso_torch.solvers.native.simplex import solve
 from lapso_torch.solvers.native.structs import Reals, reals, vectors
 from lapso_torch.solvers.native.tiles import copy, fill
@@ -42,15 +49,17 @@ def solve_block(block: Block, samples: int) -> int:
     from_lanes(block.d, n, WIDTH, by_sample(block, 3, 0))
 
     for lane in range(samples):
-        copy(by_sample(block, 0, lane), s.lower, count)
-        copy(by_sample(block, 1, lane), s.upper, count)
+        lower, upper = by_sample(block, 0, lane), by_sample(block, 1, lane)
+        fits = not is_pooled(s) or open_pool(s, lower, upper)
+        read_indices(s, lower, s.lower)
+        read_indices(s, upper, s.upper)
         copy(reals(by_sample(block, 3, 0), lane * n), s.cost, n)
         s.input_size = reals(block.input_size, 0)[lane]
-        if failed >> lane & 1 or not solve(s):
+        if failed >> lane & 1 or not (fits and solve(s)):
             failed |= 1 << lane
         copy(s.p, reals(by_sample(block, 3, 0), lane * n), n)
-        copy(s.d, by_sample(block, 1, lane), count)
-        copy(s.side, sides(block, lane), count)
+        write_indices(s, s.d, by_sample(block, 1, lane))
+        write_indices(s, s.side, sides(block, lane))
 
     to_lanes(by_sample(block, 3, 0), n, WIDTH, block.p)
     to_lanes(by_sample(block, 1, 0), count, WIDTH, block.d)
@@ -108,11 +117,14 @@ def _through_kkt(block: Block, samples: int, skipped: int, backward: bool) -> in
     for lane in range(samples):
         by_variable = reals(by_sample(block, 3, 0), lane * n)
         copy(by_variable, s.p, n)
-        copy(by_sample(block, 1, lane), s.d, count)
-        copy(sides(block, lane), s.side, count)
-        if skipped >> lane & 1 or not differentiate(s):
+        if skipped >> lane & 1 or (is_pooled(s) and not pool_binding_rows(s, sides(block, lane))):
             skipped |= 1 << lane
-        copy(s.p, by_sample(block, 0, lane), count)
+            continue
+        read_indices(s, by_sample(block, 1, lane), s.d)
+        read_indices(s, sides(block, lane), s.side)
+        if not differentiate(s):
+            skipped |= 1 << lane
+        write_indices(s, s.p, by_sample(block, 0, lane))
         copy(s.cost, by_variable, n)
 
     to_lanes(by_sample(block, 0, 0), count, WIDTH, block.p)

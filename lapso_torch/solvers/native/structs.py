@@ -5,7 +5,7 @@ A struct is one pointer, and its array fields are bare pointers.
 """
 
 import struct
-from typing import Annotated, Any, ClassVar, get_args, get_type_hints
+from typing import Annotated, Any, ClassVar, Self, get_args, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -79,6 +79,10 @@ class Struct:
     def store(self, name: str, value: int) -> None:
         """Change an integer field, even while compiled code runs."""
         self._words[list(self._hints).index(name)] = value
+
+    def replaced(self, **values: Any) -> Self:
+        """A copy, with other values in some fields."""
+        return type(self)(**{name: getattr(self, name) for name in self._hints} | values)
 
 
 def aligned_zeros(count: int, dtype: Any) -> np.ndarray:

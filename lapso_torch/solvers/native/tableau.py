@@ -23,9 +23,10 @@ from lapso_torch.solvers.native.lanes import (
     splat,
     store,
 )
+from lapso_torch.solvers.native.pool import add_column
 from lapso_torch.solvers.native.state import FREE, State
 from lapso_torch.solvers.native.structs import Reals, reals
-from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, dot_row, fill
+from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, copy, dot_row, fill
 
 _NEGLIGIBLE = 1e-15  # dropping these keeps independent hours independent
 _SINGULAR = 1e-13
@@ -57,7 +58,7 @@ def spread_column(s: State, t: int, weight: float) -> None:
     """Add a multiple of column t of M to `s.spread`."""
     add_row(s.problem.top, t, weight, s.spread)
     if t < s.problem.n:
-        add_row(s.problem.bottom, t, weight, s.spread)
+        add_column(s, t, weight, s.spread)
 
 
 @inlined
@@ -210,6 +211,23 @@ def pivot(s: State, a: int, b: int) -> None:
     row_b[b] = -inverse_bb
     row_a[a] = -inverse_aa
     s.member[a], s.member[b] = sigma_a > 0, sigma_b > 0
+
+
+@inlined
+def preview_pivot(s: State, a: int, b: int) -> None:
+    """Make row a, and b's membership, what `pivot(s, b, b)` would, until `undo_preview`."""
+    row, other = row_of(s, a), row_of(s, b)
+    copy(row, scratch(s, 4), s.size)
+    multiple = row[b] / other[b]
+    add_multiple(other, -multiple, row, s.size)
+    row[b] = multiple if s.member[b] else -multiple
+    s.member[b] = not s.member[b]
+
+
+@inlined
+def undo_preview(s: State, a: int, b: int) -> None:
+    copy(scratch(s, 4), row_of(s, a), s.size)
+    s.member[b] = not s.member[b]
 
 
 @inlined

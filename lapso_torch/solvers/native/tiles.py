@@ -1,17 +1,31 @@
-"""Sparse matrices whose rows are stored in tiles of eight, so dense stretches run at full SIMD speed."""
+"""Sparse matrices: by entries, or in tiles of eight, so that dense stretches run at full SIMD speed."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.solvers.native.functions import inlined
-from lapso_torch.solvers.native.lanes import WIDTH, load, padded, splat, store, total
-from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors
+from lapso_torch.solvers.native.lanes import WIDTH, if_above, lane_numbers, load, padded, splat, store, total
+from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors, reals
+
+
+class Rows(Struct):
+    """A sparse matrix whose columns are tape slots."""
+
+    start: Integers
+    slot: Indices
+    value: Reals
 
 
 class Tiles(Struct):
     start: Integers  # each row's first tile
+    stop: Integers
     column: Indices  # each tile's first column
     value: Vectors
+
+
+def sparse_rows(matrix: sp.csr_array, places: np.ndarray) -> Rows:
+    """`matrix`, with column j in slot places[j]."""
+    return Rows(start=matrix.indptr, slot=places[matrix.indices], value=matrix.data)
 
 
 def tiled(matrix: sp.sparray) -> Tiles:
@@ -22,12 +36,21 @@ def tiled(matrix: sp.sparray) -> Tiles:
     value = np.zeros((len(tiles), WIDTH))
     value[tile, place % WIDTH] = entries.data
     row, column = np.divmod(tiles * WIDTH, width)
-    return Tiles(start=np.searchsorted(row, np.arange(entries.shape[0] + 1)), column=column, value=value)
+    ends = np.searchsorted(row, np.arange(entries.shape[0] + 1))
+    return Tiles(start=ends[:-1], stop=ends[1:], column=column, value=value)
+
+
+def with_room(matrix: Tiles, tiles: int) -> Tiles:
+    """A copy with space for more tiles, which takes no memory until it is used."""
+    room = len(matrix.column) + tiles
+    roomy = Tiles(start=matrix.start, stop=matrix.stop, column=room, value=room)
+    roomy.column[: len(matrix.column)], roomy.value[: len(matrix.value)] = matrix.column, matrix.value
+    return roomy
 
 
 @inlined
 def add_row(matrix: Tiles, row: int, weight: float, target: Reals) -> None:
-    for tile in range(matrix.start[row], matrix.start[row + 1]):
+    for tile in range(matrix.start[row], matrix.stop[row]):
         at = matrix.column[tile]
         store(target, at, load(target, at) + weight * matrix.value[tile])
 
@@ -35,16 +58,40 @@ def add_row(matrix: Tiles, row: int, weight: float, target: Reals) -> None:
 @inlined
 def clear_row(matrix: Tiles, row: int, target: Reals) -> None:
     """Zero `target` wherever `add_row` wrote."""
-    for tile in range(matrix.start[row], matrix.start[row + 1]):
+    for tile in range(matrix.start[row], matrix.stop[row]):
         store(target, matrix.column[tile], splat(0.0))
 
 
 @inlined
 def dot_row(matrix: Tiles, row: int, vector: Reals) -> float:
     sums = splat(0.0)
-    for tile in range(matrix.start[row], matrix.start[row + 1]):
+    for tile in range(matrix.start[row], matrix.stop[row]):
         sums += matrix.value[tile] * load(vector, matrix.column[tile])
     return total(sums)
+
+
+@inlined
+def entry(matrix: Tiles, row: int, column: int) -> float:
+    low, high, at = matrix.start[row], matrix.stop[row], column - column % WIDTH
+    high = min(high, low + column // WIDTH + 1)
+    tile = high - 1  # where it is in a dense row
+    while low < high:
+        if matrix.column[tile] == at:
+            return reals(matrix.value, tile)[column - at]
+        if matrix.column[tile] > at:  # tiles are at least WIDTH columns apart
+            low, high = max(low, tile - (matrix.column[tile] - at) // WIDTH), tile
+        else:
+            low = tile + 1
+        tile = (low + high) // 2
+    return 0.0
+
+
+@inlined
+def norm(values: Reals, count: int) -> float:
+    squares = splat(0.0)
+    for at in range(0, count, WIDTH):
+        squares += if_above(count - at, lane_numbers(), load(values, at) * load(values, at), 0.0)
+    return np.sqrt(total(squares))
 
 
 @inlined
