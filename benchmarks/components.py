@@ -65,8 +65,8 @@ class PeerStage:
     """A stage's own sparse problem in bus angles, with its contingency limits screened as ours are."""
 
     def __init__(self, stage, direct_cones):
-        form = stage._compiled.form  # noqa: SLF001
-        self.signature, self.defaults = form.signature, stage._base.inputs  # noqa: SLF001
+        form = stage._compiled.form
+        self.signature, self.defaults = form.signature, stage._base.inputs
         entries, limited = np.diff(form.matrix.indptr), np.diff(form.rhs.indptr) > 0
         is_sign = (entries == 1) & ~limited & (form.matrix.sum(1) < 0)
         is_sign[: form.equalities] = False
@@ -96,7 +96,7 @@ class PeerStage:
 class PeerChain:
     def __init__(self, chain, direct_cones):
         self.first, self._second = (PeerStage(stage, direct_cones) for stage in chain.children())
-        self._plan, self._hours = chain.first._base, chain.first.horizon  # noqa: SLF001
+        self._plan, self._hours = chain.first._base, chain.first.horizon
 
     def __call__(self, forecast, y):
         batch = len(y.load)
@@ -155,7 +155,8 @@ def run(name, budget, peers):
     if seconds:
         fastest = min(seconds, key=seconds.get)
         apart = (costs[fastest] / costs["ours"][: model.peer_batch] - 1).abs().median()
-        row = f"{seconds[fastest] * 1e6:,.0f} | {model.peer_batch} | {seconds[fastest] / ours:.0f} | {apart:.0e} |"
+        peer = seconds[fastest]
+        row = f"{peer * 1e6:,.0f} | {model.peer_batch} | {peer / ours:.0f} | {apart:.0e} |"
     error = error_against_highs(model, chain, forecast, y)
     print(
         f"| {name} | {ours * 1e6:,.0f} | {model.batch} | {error:.0e} | {building + first:.1f} | {row}",
@@ -176,7 +177,8 @@ def main():
     warnings.simplefilter("ignore")  # the peer's notes on accuracy; the table measures it
     print(f"ieee118, {torch.get_num_threads()} threads\n")
     print(
-        "| Case | µs a sample | Batch | Error | Set-up, s | Moreau, µs a sample | Its batch | × Moreau | Costs apart |"
+        "| Case | µs a sample | Batch | Error | Set-up, s | "
+        "Moreau, µs a sample | Its batch | × Moreau | Costs apart |"
     )
     print("|---|" + "--:|" * 8)
     for name in args.cases:

@@ -26,8 +26,7 @@ class Redispatch(Stage):
     """
 
     _hint = (
-        "pg must lie within the committed units' limits, and renewable output and load must not be negative. "
-        "A storage schedule that is kept must be one that the grid can still serve."
+        "pg must lie within the committed units' limits, and renewable output and load must not be negative."
     )
 
     def _formulate(self, given: Collection[str]) -> Formulation:

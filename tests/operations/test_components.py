@@ -293,6 +293,15 @@ def test_inflow_and_the_first_level_can_be_given_with_the_call():
         chain_for("storage")(forecast, y, initial_level=[0.0, 900])
 
 
+def test_a_schedule_that_the_grid_cannot_serve_is_missed_at_a_penalty():
+    grid = GRID.add_storage(bus=7, capacity=900, charge_max=900)  # bus 8 has one unit and one line
+    _, y = samples_for("links", 1)
+    plan = {"pg": GRID.generators.pmin, "charge": [800.0], "discharge": [0.0]}
+    outcome = lt.Redispatch(grid)(**y._asdict(), **plan)
+    served = GRID.branches.rating[13] + GRID.generators.pmin[4] + GRID.generators.up_max[4]
+    assert outcome["missed_charge"].item() == pytest.approx(800 - served)
+
+
 def test_outage_factors_give_the_flows_of_the_grid_without_the_branch():
     grid = lt.load_grid("ieee57")
     grid = grid.with_branches(shift=np.where(np.arange(len(grid.branches)) == 7, 4.0, 0))

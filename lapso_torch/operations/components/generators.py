@@ -10,10 +10,10 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid, tables
 from lapso_torch.operations.component import Component, Formulation
+from lapso_torch.operations.components.series import last_resort_price
 from lapso_torch.operations.expressions import Expression, at_most, selection, times
 from lapso_torch.program.polynomial import Polynomial, Values
 
-_DUMP_MARKUP = 10
 _LEAST_AVAILABILITY = 1e-4  # below it, unit commitment cannot turn a unit on
 _NO_OUTPUT = 1e-7  # MW
 
@@ -37,9 +37,7 @@ class Generators(Component):
         if len(grid.segments):
             stage.derived.append(("fuel", _CostCurves(stage, pg)))
         if stage.has_network:
-            others = np.concatenate([grid.loads.c_shed, grid.renewables.c_curtail])
-            last_resort = _DUMP_MARKUP * (others if len(others) else grid.buses.c_shed).max()
-            stage.cost("dump", _feed_in(stage, "dump", pg), last_resort, paid=False)
+            stage.cost("dump", _feed_in(stage, "dump", pg), last_resort_price(grid), paid=False)
 
     def redispatch(self, stage: Formulation) -> None:
         units = stage.grid.generators

@@ -6,11 +6,19 @@ from lapso_torch.grid import Grid
 from lapso_torch.operations.component import Component, Formulation
 from lapso_torch.operations.expressions import Expression
 
+_LAST_RESORT_MARKUP = 10
+
 
 def forecast_limits(grid: Grid) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """What a forecast is clamped to: output within [0, capacity], and load not negative."""
     highest = {"renewable": grid.renewables.capacity, "load": np.full(len(grid.loads), np.inf)}
     return {name: (np.zeros(len(end)), end) for name, end in highest.items()}
+
+
+def last_resort_price(grid: Grid) -> float:
+    """The cost per MWh of a slack that only keeps a problem feasible: well above shedding and curtailment."""
+    others = np.concatenate([grid.loads.c_shed, grid.renewables.c_curtail])
+    return _LAST_RESORT_MARKUP * (others if len(others) else grid.buses.c_shed).max()
 
 
 def load_input(stage: Formulation) -> Expression:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from lapso_torch.errors import InputError
 from lapso_torch.operations.arguments import checked_flag
 from lapso_torch.operations.component import Component, Formulation
+from lapso_torch.operations.components.series import last_resort_price
 from lapso_torch.operations.expressions import Expression, selection, times
 
 
@@ -18,9 +19,9 @@ class Storage(Component):
     Both default to the table.
 
     Args:
-        reoptimize: False makes redispatch keep the plan's schedule. True lets it choose a new one from the
-            same starting level, over the whole horizon. It then knows the later hours' outcomes, so its cost
-            is lower than an operator could reach.
+        reoptimize: False makes redispatch keep the plan's schedule, wherever the grid can serve it.
+            True lets it choose a new one from the same starting level, over the whole horizon. It then knows
+            the later hours' outcomes, so its cost is lower than an operator could reach.
 
     Raises:
         InputError: when a stage is made on a grid that has no storage.
@@ -47,9 +48,12 @@ class Storage(Component):
     def redispatch(self, stage: Formulation) -> None:
         units = stage.grid.storage
         if not self.reoptimize:
-            stage.inject(
-                stage.planned("discharge", len(units)) - stage.planned("charge", len(units)), units.bus
-            )
+            for name, sign in (("charge", -1), ("discharge", 1)):
+                scheduled = stage.planned(name, len(units))
+                # A unit behind a full line cannot charge from a plant whose output failed to come.
+                missed = stage.variable(f"missed_{name}", len(units), 0, scheduled)
+                stage.inject(sign * (scheduled - missed), units.bus)
+                stage.cost("missed_storage", missed, last_resort_price(stage.grid))
             return
         level = self._operate(stage, keeps_schedule=False, paid=True)
         start = stage.planned("start_level", len(units), hourly=False)
