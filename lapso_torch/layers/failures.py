@@ -1,15 +1,18 @@
 """What a layer does about samples that have no optimum: name them in an error, or mask them."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError, SolveError
+from lapso_torch.layers.inputs import precision_of
 from lapso_torch.solvers.base import Answer, Backend, OutOfRange, Status
 from lapso_torch.solvers.interior.smoothing import Smoothed
+from lapso_torch.solvers.select import CompiledProblem
 
 _LISTED = 10
 
@@ -25,6 +28,8 @@ class Solver:
     hint: str  # what else makes this layer fail
     periods: int  # rows a sample
     inherited: Sequence[slice]  # columns in which NaN marks a sample that an earlier layer masked
+    compiled: CompiledProblem
+    dtypes: Mapping[str, Any]  # of the inputs, by name
 
     def solve(self, theta: Tensor) -> tuple[Tensor, Answer]:
         """The parameters that were solved for, and the answer."""
@@ -51,10 +56,29 @@ class Solver:
             answer = self.backend.solve(theta)
         except OutOfRange as fault:
             raise InputError(f"{self.label}, {self._place(rows[fault.row])}: {fault.fault}") from None
+        if not answer.status.any():
+            return theta, answer
+        theta = self._retry_within_rounding(theta, answer)
         if not self.mask and answer.status.any():
             statuses = zip(rows, answer.status.tolist(), strict=True)
             raise SolveError(self._report({row: Status(code) for row, code in statuses if code}))
         return theta, answer
+
+    def _retry_within_rounding(self, theta: Tensor, answer: Answer) -> Tensor:
+        """Fill in the answers that only the inputs' rounding stood against. Returns the parameters used."""
+        precision = precision_of(self.compiled.signature, self.dtypes)
+        if not precision.any():
+            return theta
+        theta, rows = theta.detach().clone(), []
+        for row in (answer.status != Status.OPTIMAL).nonzero()[:, 0].tolist():
+            moved = self.compiled.nearest_feasible(theta[row].numpy(force=True), precision)
+            if moved is not None:
+                theta[row] = theta.new_tensor(moved)
+                rows.append(row)
+        if rows:
+            for part, again in zip(answer, self.backend.solve(theta[rows]), strict=True):
+                part[rows] = again
+        return theta
 
     def _differentiate(
         self,

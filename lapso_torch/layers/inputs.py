@@ -13,6 +13,8 @@ from lapso_torch.program.form import Signature
 Inputs = dict[str, Any]
 
 _CPU = torch.device("cpu")
+# Four roundings for float32, in which inputs are computed. One for the types that only store them.
+_PRECISION = {"float32": 4 * 2.0**-24, "float16": 2.0**-11, "bfloat16": 2.0**-8}
 
 
 def result_type(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
@@ -74,6 +76,14 @@ def flatten(
         if parts[k].shape != (rows, block.size) or periods:
             parts[k] = parts[k].expand(batch + periods + block.shape).reshape(rows, block.size)
     return torch.cat(parts, 1) if parts else torch.zeros(rows, 0, dtype=torch.float64, device=device), batch
+
+
+def precision_of(signature: Signature, dtypes: Mapping[str, Any]) -> np.ndarray:
+    """For each entry of θ, the relative error that its input's torch or NumPy dtype may account for."""
+    precision = np.zeros(len(signature.lowest))
+    for name, block in signature.parameters.items():
+        precision[block.span] = _PRECISION.get(str(dtypes[name]).removeprefix("torch."), 0.0)
+    return precision
 
 
 def _refuse_names(signature: Signature, inputs: Mapping[str, Any]) -> None:

@@ -108,8 +108,11 @@ class ProblemLayer(nn.Module):
         theta, batch = flatten(signature, inputs, self._periods, device)
         inherited = [signature.parameters[name].span for name in masked if name in signature.parameters]
         smoothed = compiled.smoothed(device, self._smoothing) if self._smoothing else None
+        dtypes = {name: getattr(value, "dtype", None) for name, value in inputs.items()}
         backend, label = compiled.backend(device), type(self).__name__
-        solver = Solver(backend, smoothed, self._masks_failures, label, self._hint, periods, inherited)
+        solver = Solver(
+            backend, smoothed, self._masks_failures, label, self._hint, periods, inherited, compiled, dtypes
+        )
         primal, dual, objective, status = solve(theta, solver)
         if self._masks_failures and periods > 1:  # a sample fails as a whole
             failed = status.view(-1, periods).any(1).repeat_interleave(periods)

@@ -23,7 +23,10 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     """
     check_differentiable(problem)
     plain, stand_ins = with_plain_variables(problem)
-    data, chain, _ = _canonical(with_plain_quadratic_forms(plain))
+    try:
+        data, chain, _ = canonical(with_plain_quadratic_forms(plain))
+    except cp.error.DPPError:
+        raise OutsideStandardForm("A quadratic form in a constraint holds a parameter.") from None
     program = data[cp.settings.PARAM_PROB]
     n, m, equalities = program.x.size, program.constr_size, program.cone_dims.zero
     if equalities + program.cone_dims.nonneg != m:
@@ -54,22 +57,26 @@ def standard_form(problem: cp.Problem) -> StandardForm:
     numbers = (form.hessian.data, form.cost.data, form.offset, form.matrix.data, form.rhs.data)
     if not all(np.isfinite(part).all() for part in numbers):
         raise InputError("The problem's constants hold NaN or infinite values. Replace them by numbers.")
-    if not _is_convex(form.hessian):
+    check_convex(form.hessian)
+    return form
+
+
+def canonical(problem: cp.Problem, **options: Any) -> Any:
+    """cvxpy's parametric data for Clarabel, with the reductions that led to it."""
+    settings: dict[str, Any] = {"solver": cp.CLARABEL, "enforce_dpp": True, "solver_opts": options}
+    try:
+        return problem.get_problem_data(canon_backend=cp.COO_CANON_BACKEND, **settings)
+    except ValueError:  # cvxpy's fastest way cannot multiply an expression whose coefficients are all 0
+        fresh = cp.Problem(problem.objective, problem.constraints)
+        return fresh.get_problem_data(canon_backend=cp.SCIPY_CANON_BACKEND, **settings)
+
+
+def check_convex(hessian: sp.csr_array) -> None:
+    if not _is_convex(hessian):
         raise InputError(
             "The quadratic cost is not convex, although psd_wrap or assume_PSD says so. "
             "Raise its matrix's negative eigenvalues to 0."
         )
-    return form
-
-
-def _canonical(problem: cp.Problem) -> Any:
-    try:
-        return problem.get_problem_data(cp.CLARABEL, canon_backend=cp.COO_CANON_BACKEND, enforce_dpp=True)
-    except cp.error.DPPError:
-        raise OutsideStandardForm("A quadratic form in a constraint holds a parameter.") from None
-    except ValueError:  # cvxpy's fastest way cannot multiply an expression whose coefficients are all 0
-        fresh = cp.Problem(problem.objective, problem.constraints)
-        return fresh.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, enforce_dpp=True)
 
 
 def _is_convex(hessian: sp.csr_array) -> bool:
@@ -84,7 +91,7 @@ def _is_convex(hessian: sp.csr_array) -> bool:
     return bool((factors.U.diagonal() > 0).all())
 
 
-def _row_major(start: int, shape: tuple[int, ...]) -> np.ndarray:
+def row_major(start: int, shape: tuple[int, ...]) -> np.ndarray:
     """The positions of a column-major array's entries, listed in row-major order."""
     return start + np.arange(Block(0, shape).size).reshape(shape, order="F").ravel()
 
@@ -96,7 +103,7 @@ def _parameter_layout(problem: cp.Problem, program: Any) -> tuple[np.ndarray, di
             raise OutsideStandardForm(f"Parameter {leaf.name()!r} is declared with a matrix structure.")
         if leaf.size and leaf.id not in program.param_id_to_col:
             raise InputError(f"Parameter {leaf.name()!r} has no effect on the problem. Remove it.")
-    order = [_row_major(program.param_id_to_col.get(leaf.id, 0), leaf.shape) for leaf in leaves]
+    order = [row_major(program.param_id_to_col.get(leaf.id, 0), leaf.shape) for leaf in leaves]
     return np.concatenate([*order, [program.total_param_size]]).astype(int), blocks_by_name(leaves)
 
 
@@ -107,7 +114,7 @@ def _variable_layout(
     for name, variable in variables.items():
         start = program.var_id_to_col[renamed.get(variable.id, [variable.id])[0]] if variable.size else 0
         blocks[name] = Block(start, variable.shape)
-        order[blocks[name].span] = _row_major(start, variable.shape)
+        order[blocks[name].span] = row_major(start, variable.shape)
     return order, blocks
 
 
@@ -116,7 +123,7 @@ def _row_layout(problem: cp.Problem, program: Any, renamed: dict[int, int]) -> t
     stuffed = consecutive_blocks(constraint.shape for constraint in program.constraints)
     for constraint, block in zip(program.constraints, stuffed, strict=True):
         placed[constraint.id] = block
-        order[block.span] = _row_major(block.start, block.shape)
+        order[block.span] = row_major(block.start, block.shape)
     return order, [
         placed[renamed.get(c.id, c.id)] if c.size else Block(0, c.shape) for c in problem.constraints
     ]

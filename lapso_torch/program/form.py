@@ -80,3 +80,8 @@ class StandardForm:
     def scales(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and column factors that bring the entries of `matrix` near 1."""
         return equilibrate(self.matrix)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The largest entry of the Hessian under those factors."""
+        return float((self.hessian.diagonal() * self.scales[1] ** 2).max())

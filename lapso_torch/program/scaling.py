@@ -40,6 +40,13 @@ def power_of_two(values: np.ndarray) -> np.ndarray:
     return np.exp2(np.round(np.log2(values)))
 
 
+def typical(values: np.ndarray) -> float:
+    """The median size, zeros and rounding aside, as a power of two."""
+    sizes = np.abs(values[values != 0])
+    sizes = sizes[sizes > 1e-12 * sizes.max(initial=0.0)]
+    return float(power_of_two(np.median(sizes))) if len(sizes) else 1.0
+
+
 def scaled(matrix: sp.sparray, rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:
     """diag(rows)·matrix·diag(columns)."""
     result = sp.csr_array(matrix, dtype=float, copy=True)

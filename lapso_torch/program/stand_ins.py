@@ -5,7 +5,8 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.atoms.quad_form import QuadForm
 
-_STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity", "hermitian")
+SYMMETRIES = ("symmetric", "PSD", "NSD")
+_STRUCTURES = (*SYMMETRIES, "diag", "sparsity", "hermitian")
 
 
 def with_plain_quadratic_forms(problem: cp.Problem) -> cp.Problem:
@@ -22,6 +23,10 @@ def with_plain_quadratic_forms(problem: cp.Problem) -> cp.Problem:
 
     objective = rewritten(problem.objective)
     return cp.Problem(objective, [*problem.constraints, *ties]) if ties else problem
+
+
+def is_symmetric(leaf: Any) -> bool:
+    return any(leaf.attributes[name] for name in SYMMETRIES)
 
 
 def is_structured(leaf: Any) -> bool:

@@ -13,9 +13,13 @@ _NO_PRICE = 1e-9  # of the multipliers that cancel
 
 
 class CoincidingLimits:
-    """For the rows  matrix·x ≤ rhs,  of which the first `equalities` hold with equality."""
+    """For the rows  matrix·x ≤ rhs,  of which the first `equalities` hold with equality.
 
-    def __init__(self, matrix: sp.csr_array, equalities: int) -> None:
+    Limits that meet always bind, unless the binding rows are a `simplex` basis, which has room for no more.
+    """
+
+    def __init__(self, matrix: sp.csr_array, equalities: int, simplex: bool = False) -> None:
+        self._simplex = simplex
         _, target, factor = merge_parallel_rows(matrix)
         self._rows = np.flatnonzero(factor)
         self._target, self._factor, self._equalities = target[self._rows], factor[self._rows], equalities
@@ -40,7 +44,9 @@ class CoincidingLimits:
         force = factor * dual[rows] * binding[rows]
         net, total = np.bincount(group, force), np.bincount(group, np.abs(force))
         side = np.where(net > _NO_PRICE * total, 1.0, -1.0)
-        shared = (np.bincount(group) > 1) & (np.bincount(group, binding[rows]) > 0)
+        count = np.bincount(group)
+        meeting = (np.abs(np.bincount(group, np.sign(factor))) < count) & (not self._simplex)
+        shared = (count > 1) & (meeting | (np.bincount(group, binding[rows]) > 0))
         equality = rows < self._equalities
         eligible = np.flatnonzero(shared[group] & (equality | (factor * side[group] > 0)))
         settled, first = np.unique(group[eligible], return_index=True)

@@ -13,6 +13,7 @@ from lapso_torch.solvers.optimality import Residuals
 
 LARGE = 1e7  # below this, what the compiled solver's check excuses is too small to matter
 _FAR = 1e5
+_PENALTY = 1e4  # times the ordinary prices
 
 
 def has_large_constants(form: StandardForm) -> bool:
@@ -24,15 +25,29 @@ def has_far_prices(form: StandardForm, cost: np.ndarray) -> bool:
     return bool(np.abs(cost).max() > LARGE and sizes.max() > LARGE * sizes.min())
 
 
+def with_nearer_prices(form: StandardForm, cost: np.ndarray) -> np.ndarray:
+    """The costs, with those beyond the widest gap between sizes brought down to mere penalties."""
+    sizes = np.abs(form.scales[1] * cost)
+    steps = np.unique(sizes[sizes > 0])
+    highest = _PENALTY * steps[np.argmax(steps[1:] / steps[:-1])]
+    return cost * highest / np.maximum(sizes, highest)
+
+
 def doubt(residuals: Residuals) -> Tensor:
     """Each sample's largest KKT violation in the problem's own units, (samples,)."""
     return torch.maximum(residuals.absolute_error(), residuals.absolute_gap())
 
 
 def far_limits(form: StandardForm, rhs: np.ndarray) -> np.ndarray:
-    """Flags the inequalities that leave far more room than any row that keeps x from 0 asks for."""
-    level = form.scales[0] * rhs
-    roomy = (np.arange(len(rhs)) >= form.equalities) & (level > 0)
+    return far_rows(form.scales[0] * rhs, rhs, np.arange(len(rhs)) >= form.equalities)
+
+
+def far_rows(level: np.ndarray, rhs: np.ndarray, inequality: np.ndarray) -> np.ndarray:
+    """Flags the inequalities that leave far more room than any row that keeps x from 0 asks for.
+
+    `level` is `rhs` once the rows are equilibrated.
+    """
+    roomy = inequality & (level > 0)
     asked = np.abs(level[~roomy]).max(initial=0.0)
     steps = np.unique(np.append(level[roomy & (level > asked)], asked))
     beyond = steps[1:][steps[1:] > _FAR * np.where(steps[:-1] > 0, steps[:-1], 1.0)]

@@ -25,6 +25,9 @@ LARGEST_TERM = 1e4
 # Lagrangian's gradient must also stay below this share of the objective's, even allowing for rounding.
 RUNAWAY = 1e-3
 ROUNDING = 1e-16
+# A fit without a residual has no price at all. What is left of the gradient is then the equalities'
+# rounding times the curvature, so this share of that product is taken off it.
+NOISE = 1e-14
 ABSOLUTE_TOLERANCE = 1e-6  # for `Residuals.absolute_error`
 
 # The residual of a derivative's linear system may be this share of its right-hand side ...
@@ -52,13 +55,17 @@ class Residuals(NamedTuple):
     equalities: int  # the first rows
     row_scale: Tensor  # (rows, 1): the factors that equilibrate the matrix
     column_scale: Tensor
+    stiffness: float  # the largest entry of the equilibrated Hessian
     least_size: float = 0.0  # of x and of the prices, for a solver whose rounding follows the data's size
 
     def error(self) -> Tensor:
         """Each sample's largest relative violation, which `TOLERANCE` limits; infinite for NaN."""
         x, z, k, gradient = self.x.abs(), self.z.abs(), self.equalities, self.gradient.abs()
-        sizes = torch.cat([x / self.column_scale, self.excess_terms[:k] * self.row_scale[:k]])
-        primal_size = _largest(sizes).clamp(self.least_size, LARGEST_TERM)
+        level = _largest(self.excess_terms[:k] * self.row_scale[:k])
+        gradient = (gradient - NOISE * self.stiffness * level / self.column_scale).clamp(min=0)
+        primal_size = torch.maximum(_largest(x / self.column_scale), level).clamp(
+            self.least_size, LARGEST_TERM
+        )
         dual_size = _largest(self.gradient_terms * self.column_scale).clamp(self.least_size, LARGEST_TERM)
         row_terms = self.excess_terms + FLOOR * (primal_size / self.row_scale).clamp(max=LARGEST_TERM)
         column_terms = self.gradient_terms + FLOOR * dual_size / self.column_scale
@@ -121,7 +128,7 @@ class Optimality:
         def with_terms(matrix: sp.sparray) -> tuple[Tensor, Tensor]:
             return sparse_tensor(matrix, device), sparse_tensor(abs(matrix), device)
 
-        self._equalities = form.equalities
+        self._equalities, self._stiffness = form.equalities, form.stiffness
         self._rhs, self._cost = with_terms(form.rhs), with_terms(form.cost)
         self._matrix, self._transposed = with_terms(form.matrix), with_terms(form.matrix.T)
         self._hessian = with_terms(form.hessian)
@@ -151,6 +158,7 @@ class Optimality:
             equalities=self._equalities,
             row_scale=self._scales[0],
             column_scale=self._scales[1],
+            stiffness=self._stiffness,
         )
 
     def error(self, theta: Tensor, primal: Tensor, dual: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lapso_torch.solvers.interior.batch import Batch, Point, chunks, everyone, put, take
 from lapso_torch.solvers.interior.held import polish
+from lapso_torch.solvers.interior.path import as_point, follow_path
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.structure import check_size
 from lapso_torch.solvers.interior.working import blank_point
@@ -51,6 +52,9 @@ class QpthMethod:
         for chunk in samples.split(1) if careful else chunks(samples, self._bytes):
             part = take(batch, chunk)
             point = self._solve(part, reduction.springs)
+            if careful:  # qpth may stop before it is plain which rows bind, so the path is resumed from there
+                iterate, _ = follow_path(reduction.rows, part, guess=(point.x, point.pull))
+                point = as_point(reduction.rows, part, iterate)
             put(rough, chunk, point)
             put(polished, chunk, polish(reduction.rows, part, point))
         return polished, rough

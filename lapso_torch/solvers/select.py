@@ -21,21 +21,19 @@ from lapso_torch.program.presolve import Presolved, presolve
 from lapso_torch.program.signature import stated_signature
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.base import Backend, ViaHost
+from lapso_torch.solvers.conic.backend import ConicBackend
 from lapso_torch.solvers.interior.backend import TorchBackend
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.smoothing import Smoothed
 from lapso_torch.solvers.interior.structure import Structure, TooLarge
 from lapso_torch.solvers.library.backend import LibraryBackend
 from lapso_torch.solvers.qpth import QpthMethod
+from lapso_torch.solvers.rounding import nearest_feasible
 
 BACKENDS = ("auto", "active_set", "torch", "highs", "cvxpylayers", "qpth")
 
 # Equalities always bind, so each adds two rows and columns to the active-set solver's dense inverse.
 _MOST_EQUALITIES = 400
-_INSTALL = {
-    "cvxpylayers": "`pip install cvxpylayers`",
-    "qpth": "`pip install --no-deps qpth` (its pin on numpy<2 is not needed)",
-}
 
 _log = logging.getLogger(__name__)
 
@@ -62,9 +60,12 @@ class CompiledProblem:
                 self._outside = str(reason)
         if self._is_conic:
             self.signature = stated_signature(problem)
-        _require("cvxpylayers" if self._is_conic else backend, self._outside)
-        if self._is_conic:
-            self._build("cvxpylayers", torch.device("cpu"))  # refuse now what cvxpylayers cannot take
+            self._build("cvxpylayers", torch.device("cpu"))  # refuse now what has no cone form
+        if backend == "qpth" and find_spec("qpth") is None:
+            raise InputError(
+                "The qpth back end is not installed. Run `pip install --no-deps qpth` "
+                "(its pin on numpy<2 is not needed)."
+            )
 
     @cached_property
     def form(self) -> StandardForm:
@@ -119,6 +120,11 @@ class CompiledProblem:
                 self._built[key] = Smoothed(self._reduction(device), smoothing)
         return self._built[key]
 
+    def nearest_feasible(self, theta: np.ndarray, precision: np.ndarray) -> np.ndarray | None:
+        """See `rounding.nearest_feasible`."""
+        form = self._built["conic",].form if ("conic",) in self._built else self.form
+        return nearest_feasible(form, self.signature, theta, precision)
+
     @property
     def _is_conic(self) -> bool:
         return self._requested == "cvxpylayers" or bool(self._outside)
@@ -143,10 +149,8 @@ class CompiledProblem:
             if device.type != "cpu":
                 return ViaHost(self._build(name, torch.device("cpu")))
             if name == "cvxpylayers":
-                from lapso_torch.solvers.conic.backend import CvxpylayersBackend  # slow to import
-
                 if ("conic",) not in self._built:
-                    self._built["conic",] = CvxpylayersBackend(self.problem, self.signature)
+                    self._built["conic",] = ConicBackend(self.problem, self.signature)
                 return self._built["conic",]
             return (
                 ActiveSetBackend(self.form, self.presolved)
@@ -166,10 +170,3 @@ class CompiledProblem:
         # cvxpy tells variables apart by a count, which a new process would hand out a second time.
         ID_COUNTER.count = max(ID_COUNTER.count, state.pop("next_id"))
         vars(self).update(state)
-
-
-def _require(backend: str, reason: str) -> None:
-    if backend in _INSTALL and find_spec(backend) is None:
-        raise InputError(
-            f"{reason} The {backend} back end is not installed. Run {_INSTALL[backend]}.".lstrip()
-        )

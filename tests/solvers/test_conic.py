@@ -11,6 +11,7 @@ from lapso_torch.grid import load_grid
 from lapso_torch.layers import ProblemLayer, Status
 from lapso_torch.operations import DecisionChain, Dispatch, Redispatch
 from lapso_torch.solvers.conic import program
+from lapso_torch.solvers.library.clarabel import run_clarabel
 
 
 def double(values, grad=False):
@@ -53,7 +54,7 @@ def test_an_exponential_cone_gives_the_softmax():
     layer = ProblemLayer(cp.Problem(cp.Maximize(a @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]))
     scores = double([0.5, -1.0, 2.0])
     assert_near(layer(a=scores)["x"], scores.softmax(0))
-    assert_near(jacobian(lambda a: layer(a=a)["x"], scores), jacobian(lambda a: a.softmax(0), scores), 1e-4)
+    assert_near(jacobian(lambda a: layer(a=a)["x"], scores), jacobian(lambda a: a.softmax(0), scores))
 
 
 def test_a_semidefinite_program_gives_the_least_eigenvalue():
@@ -99,21 +100,18 @@ def test_failed_samples_are_named_or_masked():
 
 
 def test_an_inaccurate_answer_is_not_called_optimal(monkeypatch):
-    loose = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-2)
-    monkeypatch.setattr(program, "_ATTEMPTS", [loose])
+    monkeypatch.setattr(program, "run_clarabel", lambda *data, **options: run_clarabel(*data[:-1], 1e-2))
     monkeypatch.setattr(program, "_POLISH_STEPS", 0)
     assert ball(on_failure="mask")(a=[1, 2, 3], radius=1).status == (Status.FAILED,)
 
 
-def test_a_quadratic_form_that_cvxpy_would_truncate_is_refused():
-    def layer(small):
-        x, a = cp.Variable(2, name="x"), cp.Parameter(2, name="a")
-        cost = cp.quad_form(x, np.diag([1.0, small])) / 2 - a @ x
-        return ProblemLayer(cp.Problem(cp.Minimize(cost), [x <= 1e8]), "cvxpylayers")
-
-    assert_near(layer(0.25)(a=[1, 1])["x"], double([1.0, 4.0]))
+def test_a_badly_scaled_quadratic_form_is_solved_as_a_cost_and_refused_as_a_cone():
+    x, a = cp.Variable(2, name="x"), cp.Parameter(2, name="a")
+    form = cp.quad_form(x, np.diag([1.0, 1e-13]))
+    layer = ProblemLayer(cp.Problem(cp.Minimize(form / 2 - a @ x), [x <= 1e8]), "cvxpylayers")
+    assert_near(layer(a=[1, 1e-13])["x"], double([1.0, 1.0]))
     with pytest.raises(InputError, match="sum_squares"):
-        layer(1e-13)(a=[1, 1e-13])
+        ProblemLayer(cp.Problem(cp.Maximize(a @ x), [form <= 1]))
 
 
 def test_a_power_cone_is_refused():
@@ -152,3 +150,38 @@ def test_the_chain_gives_the_worked_values():
     cost.sum().backward()
     assert_near(cost, double([641.28, 313.04]), 1e-7)
     assert_near(forecast.grad, double([[28.0] * 4, [-4.0] * 4]))
+
+
+def stated_in_many_ways():
+    rng = np.random.default_rng(0)
+    M = rng.normal(size=(3, 3))
+    x, Z, B = cp.Variable(3, name="x"), cp.Variable((2, 2), name="Z"), cp.Variable((2, 3, 3), name="B")
+    a, A = cp.Parameter(3, name="a", value=rng.normal(size=3)), cp.Parameter((3, 3), name="A", value=M)
+    g, Q, fit = cp.Parameter(name="g", pos=True, value=1.7), M @ M.T + np.eye(3), cp.sum_squares
+    return {
+        "weighted form": (g * cp.quad_form(x - 1, Q) + cp.quad_form(x - a, Q), [x.sum() == 1]),
+        "ellipsoid": (a @ x + fit(x), [cp.quad_form(x - a, Q) <= g]),
+        "matrix rows": (g * fit(Z - 1) + fit(x - a), [np.array([[0, 0.5], [2, 0.1]]) >= Z, A @ x <= -0.1]),
+        "stacked matrices": (fit(B[0] - A) + fit(B[1] + A), [B >> 0]),
+        "logistic": (cp.sum(cp.logistic(A @ x)) + g * fit(x), [cp.NonPos(x - 0.1)]),
+    }
+
+
+@pytest.mark.parametrize("name", stated_in_many_ways())
+def test_values_are_cvxpys_and_gradients_are_finite_differences(name):
+    cost, constraints = stated_in_many_ways()[name]
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    layer = ProblemLayer(problem)
+
+    def solved(step):
+        solution = layer(**{p.name(): double(p.value) + step for p in problem.parameters()})
+        parts = solution.objective, *solution.values(), *map(solution.dual, constraints)
+        return torch.cat([part.ravel() for part in parts])
+
+    parts = (
+        problem.solve(cp.CLARABEL),
+        *(v.value for v in problem.variables()),
+        *(c.dual_value for c in constraints),
+    )
+    assert_near(solved(0.0), double(np.concatenate([np.ravel(part) for part in parts])), 1e-4)
+    assert_near(torch.func.jacfwd(solved)(double(0.0)), (solved(1e-5) - solved(-1e-5)) / 2e-5, 1e-6)

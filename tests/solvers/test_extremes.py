@@ -54,14 +54,9 @@ def dear_program(seed):
     return layer, torch.tensor(np.where(unused, 1e10, c))[None], expected
 
 
-def test_the_rounding_of_a_huge_price_is_not_taken_for_unboundedness():
-    layer, prices, expected = dear_program(4)
-    solution = layer(price=prices)
-    assert solution.status == (lt.Status.FAILED,) or solution.objective.item() == pytest.approx(expected)
-
-
-def test_a_huge_price_does_not_hide_the_small_ones():
-    layer, prices, expected = dear_program(10)
+@pytest.mark.parametrize("seed", [4, 10])  # in the first, its rounding alone tilts a level ray
+def test_a_huge_price_does_not_hide_the_small_ones(seed):
+    layer, prices, expected = dear_program(seed)
     assert layer(price=prices).objective.item() == pytest.approx(expected, rel=1e-6)
     chain = lt.DecisionChain(layer, layer, forecast="price", decisions=[])
     assert chain(prices, prices).item() == pytest.approx(expected, rel=1e-6)
@@ -98,4 +93,4 @@ def test_far_limits_do_not_excuse_an_infeasible_cone_program():
     rows = [A[:k] @ x == b[:k], A[k:] @ x <= b[k:], A[-1] @ x >= b[-1] + 0.01]
     rows += [x >= np.maximum(lower, -1e12), x <= np.minimum(upper, 1e12)]
     layer = lt.ProblemLayer(cp.Problem(cp.Minimize(c @ x), rows), "cvxpylayers", on_failure="mask")
-    assert layer().status != (lt.Status.OPTIMAL,)
+    assert layer().status == (lt.Status.INFEASIBLE,)

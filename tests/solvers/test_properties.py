@@ -15,7 +15,7 @@ BACKENDS = {
     "active_set": (range(12), 1e-8, 1.0),
     "highs": (range(4), 1e-8, 1.0),
     "torch": (range(3), 1e-6, 0.9),
-    "cvxpylayers": (range(3), 1e-5, 0.5),
+    "cvxpylayers": (range(3), 1e-8, 1.0),
     "qpth": (range(2), 1e-6, 0.3),
 }
 

@@ -68,19 +68,22 @@ def test_a_named_back_end_refuses_a_cone_with_a_remedy(backend):
         ProblemLayer(problem("cone"), backend)
 
 
-@pytest.mark.parametrize(
-    ("kind", "backend", "advice"),
-    [("qp", "qpth", "pip install --no-deps qpth"), ("cone", "auto", "pip install cvxpylayers")],
-)
-def test_a_missing_package_comes_with_its_install_command(monkeypatch, kind, backend, advice):
+def test_a_missing_package_comes_with_its_install_command(monkeypatch):
     monkeypatch.setattr(select, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=advice):
-        ProblemLayer(problem(kind), backend)
+    with pytest.raises(InputError, match="pip install --no-deps qpth"):
+        ProblemLayer(problem("qp"), "qpth")
 
 
-def test_optional_packages_are_not_imported_until_they_are_used():
-    code = "import sys, lapso_torch.layers; print(*{'cvxpylayers', 'qpth'} & set(sys.modules))"
-    assert not subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip()
+def test_a_cone_is_solved_and_differentiated_without_the_optional_packages():
+    code = """
+import sys
+sys.modules.update(diffcp=None, cvxpylayers=None, qpth=None)
+import cvxpy as cp, torch, lapso_torch as lt
+x, a, given = cp.Variable(2), cp.Parameter(2, name="a"), torch.tensor([3.0, 4.0], requires_grad=True)
+lt.ProblemLayer(cp.Problem(cp.Maximize(a @ x), [cp.norm(x) <= 1]))(a=given).objective.backward()
+print(given.grad)
+"""
+    assert b"[0.6000, 0.8000]" in subprocess.run([sys.executable, "-c", code], capture_output=True).stdout
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""The `cvxpylayers` back end, for convex problems outside the standard form."""
+"""The conic back end, `backend="cvxpylayers"`, for convex problems outside the standard form."""

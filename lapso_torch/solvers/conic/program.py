@@ -1,170 +1,340 @@
-"""One cone program: solved by Clarabel, polished, checked and differentiated.
+"""One cone program: scaled, solved by Clarabel, polished, checked and differentiated.
 
-With Π the projection onto the dual cones, v = y - s gives back y = Π(v) and s = Π(v) - v. So the KKT
-conditions are the equations  F(x, v) = (Aᵀ·Π(v) + c,  A·x + Π(v) - v - b) = 0.
+With v = y - s split as in `cones.py`, the KKT conditions are the equations
+
+    hessian·x + matrixᵀy + cost = 0        matrix·x + s - rhs = 0
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import clarabel
 import numpy as np
 import scipy.sparse as sp
-from diffcp import cones as projections
-from diffcp._diffcp import dprojection
-from scipy.sparse.linalg import splu
+import torch
 
-from lapso_torch.program.scaling import equilibrate, scaled
+from lapso_torch.program.cone_form import Cones
+from lapso_torch.program.elimination import product_without_rounding
+from lapso_torch.program.scaling import equilibrate, power_of_two, scaled, typical
 from lapso_torch.solvers.base import Status
-from lapso_torch.solvers.extremes import LARGE
-from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, FLOOR, TOLERANCE
+from lapso_torch.solvers.coinciding import CoincidingLimits
+from lapso_torch.solvers.conic.cones import Split, for_clarabel, split
+from lapso_torch.solvers.extremes import far_rows
+from lapso_torch.solvers.kkt import KKTSystem
+from lapso_torch.solvers.library.clarabel import run_clarabel
+from lapso_torch.solvers.library.highs import solve_with_highs
+from lapso_torch.solvers.library.instance import Instance
+from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, TOLERANCE, Residuals
 
-_ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"tol_feas": 1e-11, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11},
-    {"tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "equilibrate_enable": False},
-    {"tol_feas": 1e-9, "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "max_step_fraction": 0.8},
-)
-_POLISH_STEPS = 3
-_DAMPING = 1e-7
+_ACCURACY = 1e-11
+_POLISH_STEPS = 10
+_EXACT = 1e-12
+_GOOD = 1e-10  # not worth another attempt
+_LEAST_SIZE = 1e-3  # of the data's, since the optimum may be all zeros
+_BOOSTS = (2.0**10, 2.0**20, 2.0**30, 2.0**-10)
+_BINDING = 1e-100  # the v of a row that binds without a price
 
 
 @dataclass(frozen=True, eq=False)
 class ConeProgram:
-    """minimize cᵀx subject to A·x + s = b, with s in the cones. A *point* is x and v, end to end."""
+    """minimize ½ xᵀ·hessian·x + costᵀx  subject to  matrix·x + s = rhs,  with s in the cones."""
 
-    A: sp.csr_array
-    b: np.ndarray
-    c: np.ndarray
-    cones: dict[str, Any]  # sizes by kind, in SCS's convention
+    hessian: sp.csr_array
+    cost: np.ndarray
+    matrix: sp.csr_array
+    rhs: np.ndarray
+    cones: Cones
 
-    def solve(self) -> tuple[Status, np.ndarray]:
-        claims = set()
-        for settings in _ATTEMPTS:
-            claim, point = self._by_clarabel(settings, self.c)
+    def solve(self) -> tuple[Status, "Optimum | None"]:
+        """The best answer that passes the check, of attempts in several scalings."""
+        claims, best, least = set(), None, np.inf
+        for claim, error, optimum in self.attempts():
             claims.add(claim)
-            if "Infeasible" not in claim and np.isfinite(point).all():
-                point = self._polished(point)
-                if self._error(point) <= TOLERANCE and not self._rests_on_far_limits(point):
-                    return Status.OPTIMAL, point
-        status = Status.INFEASIBLE if "PrimalInfeasible" in claims else Status.FAILED
-        if "DualInfeasible" in claims:  # a ray proves unboundedness only beside a feasible point
-            claim, _ = self._by_clarabel({}, 0 * self.c)
-            status = {"Solved": Status.UNBOUNDED, "PrimalInfeasible": Status.INFEASIBLE}.get(claim, status)
-        return status, np.zeros_like(point)
+            if error <= TOLERANCE and error < least:
+                best, least = optimum, error
+            if error <= _GOOD:
+                break
+        if best:
+            return Status.OPTIMAL, best
+        # A ray proves unboundedness only beside a feasible point, and a steep cost can feign infeasibility.
+        feasible = self.is_feasible()
+        if feasible and "DualInfeasible" in claims:
+            return Status.UNBOUNDED, None
+        return Status.INFEASIBLE if feasible is False else Status.FAILED, None
 
-    def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """x, y and s."""
-        x, v = np.split(point, [len(self.c)])
-        y = projections.pi(v, self._cone_list, dual=True)
-        return x, y, y - v
+    def is_feasible(self) -> bool | None:
+        """None if no solver can tell. HiGHS judges the linear rows, as it sees a far smaller shortfall."""
+        bare = replace(self, hessian=sp.csr_array(self.hessian.shape), cost=0 * self.cost)
+        scaling, rows = Scaled(bare, np.ones(len(self.cones.second_order))), slice(self.cones.linear)
+        linear = Instance(bare.hessian, bare.cost, scaling.matrix[rows], scaling.rhs[rows], self.cones.zero)
+        if solve_with_highs(linear).status == Status.INFEASIBLE:
+            return False
+        claims = set()
+        for claim, error, _ in bare.attempts():
+            if error <= TOLERANCE:
+                return True
+            claims.add(claim)
+        return False if "PrimalInfeasible" in claims else None
 
-    def pull_back(
-        self, point: np.ndarray, by_x: np.ndarray, by_y: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients by c and by b."""
-        jacobian, slope = self._linearized(point)
-        adjoint = _least_squares(sp.csr_array(jacobian.T))(np.concatenate([by_x, slope.T @ by_y]))
-        return -adjoint[: len(by_x)], adjoint[len(by_x) :]
+    def attempts(self) -> Iterator[tuple[str, float, "Optimum | None"]]:
+        """Clarabel's claim, the error and the answer in one scaling after another."""
+        plain = Scaled(self, np.ones(len(self.cones.second_order)))
+        if plain.far.any():
+            yield plain.attempt(relaxed=True)
+        yield from self._with_balancing(plain)
+        yield plain.attempt(equilibrate_enable=False, max_step_fraction=0.8)
+        yield Scaled(self, plain.boosts, as_stated=True).attempt()
+        if self._constant_sides.any():
+            for boost in _BOOSTS:
+                yield from self._with_balancing(Scaled(self, boost**self._constant_sides))
 
-    @cached_property
-    def _cone_list(self) -> list[tuple[str, Any]]:
-        return projections.parse_cone_dict(self.cones)
+    def _with_balancing(self, scaling: "Scaled") -> Iterator[tuple[str, float, "Optimum | None"]]:
+        """An attempt, and more in the scaling that its answer suggests.
 
-    def _by_clarabel(self, options: dict[str, Any], c: np.ndarray) -> tuple[str, np.ndarray]:
-        sizes, settings = self.cones, clarabel.DefaultSettings()
-        for name, value in (options | {"verbose": False, "presolve_enable": False}).items():
-            setattr(settings, name, value)
-        cones = [
-            clarabel.ZeroConeT(sizes["z"]),
-            clarabel.NonnegativeConeT(sizes["l"]),
-            *map(clarabel.SecondOrderConeT, sizes["q"]),
-            *map(clarabel.PSDTriangleConeT, sizes["s"]),
-            *[clarabel.ExponentialConeT()] * sizes["ep"],
-        ]
-        order, start = np.arange(len(self.b)), sizes["z"] + sizes["l"] + sum(sizes["q"])
-        for side in sizes["s"]:  # Clarabel lists a triangle by columns where SCS lists it by rows
-            by_columns = start + np.lexsort(np.triu_indices(side))
-            order[start : start + len(by_columns)] = by_columns
-            start += len(by_columns)
-        hessian = sp.csc_array((len(self.c), len(self.c)))
-        A = sp.csc_array(self.A[order])
-        solution = clarabel.DefaultSolver(hessian, c, A, self.b[order], cones, settings).solve()
-        return str(solution.status), np.append(
-            solution.x, np.subtract(solution.z, solution.s)[np.argsort(order)]
-        )
-
-    def _polished(self, point: np.ndarray) -> np.ndarray:
-        """On a curved cone, an interior-point answer has only the square root of its gap's accuracy."""
-        solve, trials = _least_squares(self._linearized(point)[0]), [point]
-        for _ in range(_POLISH_STEPS):
-            trials.append(trials[-1] - solve(np.concatenate(self._residuals(*self.unpack(trials[-1])))))
-        return min(trials, key=self._error)
-
-    def _residuals(self, x: np.ndarray, y: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.A.T @ y + self.c, self.A @ x + s - self.b
-
-    def _linearized(self, point: np.ndarray) -> tuple[sp.csr_array, sp.csr_array]:
-        """The Jacobians of F and of Π. The second has a block a cone, so all cones are probed at once."""
-        cones, m = self.cones, len(self.b)
-        triangles = [side * (side + 1) // 2 for side in cones["s"]]
-        sizes = np.array([1] * (cones["z"] + cones["l"]) + cones["q"] + triangles + [3] * cones["ep"])
-        first, size = np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes)
-        operator = dprojection(point[len(self.c) :], projections.parse_cone_dict_cpp(self._cone_list), True)
-        entries = []
-        for k in range(sizes.max()):
-            rows = np.flatnonzero(size > k)
-            entries.append((operator.matvec(1.0 * (np.arange(m) == first + k))[rows], rows, first[rows] + k))
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        slope = sp.csr_array((values, (rows, columns)), (m, m))
-        jacobian = sp.block_array([[None, self.A.T @ slope], [self.A, slope - sp.eye_array(m)]], format="csr")
-        jacobian.eliminate_zeros()
-        return jacobian, slope
-
-    @cached_property
-    def _scales(self) -> tuple[np.ndarray, np.ndarray]:
-        return equilibrate(self.A)
-
-    def _rests_on_far_limits(self, point: np.ndarray) -> bool:
-        """Whether a violation passes the relative check only because some limit is huge."""
-        limits = self.b[self.cones["z"] : self.cones["z"] + self.cones["l"]]
-        primal = self._residuals(*self.unpack(point))[1]
-        return bool(
-            (limits > LARGE).any() and (np.abs(primal) > ABSOLUTE_TOLERANCE * (1 + np.abs(self.b))).any()
-        )
-
-    def _error(self, point: np.ndarray) -> float:
-        """The largest violation of the KKT conditions, relative to the terms that it sums."""
-        if not np.isfinite(point).all():
-            return np.inf
-        (x, y, s), (row_scale, column_scale) = self.unpack(point), self._scales
-        dual, primal = map(np.abs, self._residuals(x, y, s))
-        A, b, c, x, y = abs(self.A), *map(np.abs, (self.b, self.c, x, y))
-        # The optimum may be all zeros, so the data's typical sizes count as well.
-        unit, price = _typical(b * row_scale), _typical(c * column_scale)
-        row_terms, column_terms = A @ x + b, A.T @ y + c
-        row_terms += FLOOR * max(unit, (x / column_scale).max()) / row_scale
-        column_terms += FLOOR * max(price, (column_terms * column_scale).max()) / column_scale
-        size = c @ x + FLOOR * (y @ row_terms + x @ column_terms + FLOOR * unit * price)
-        return max((primal / row_terms).max(), (dual / column_terms).max(), (y @ primal + x @ dual) / size)
-
-
-def _typical(sizes: np.ndarray) -> float:
-    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-
-
-def _least_squares(matrix: sp.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-    """Solves a square system that degenerate optima make singular, by damped and refined least squares."""
-    rows, columns = equilibrate(matrix)
-    matrix, n = scaled(matrix, rows, columns), len(rows)
-    damping = _DAMPING * sp.eye_array(n)
-    factors = splu(sp.block_array([[damping, matrix], [matrix.T, -damping]], format="csc"))
-
-    def solve(rhs: np.ndarray) -> np.ndarray:
-        solution = np.zeros(n)
+        A lopsided cone hides errors. So such an answer is a last resort, and none if a boost made it so.
+        """
         for _ in range(4):
-            solution += factors.solve(np.append(rows * rhs - matrix @ solution, np.zeros(n)))[n:]
-        return columns * solution
+            claim, error, optimum = scaling.attempt()
+            change = 1.0 if optimum is None else optimum.imbalance() ** np.abs(self._constant_sides)
+            if np.all(change == 1):
+                yield claim, error, optimum
+                return
+            sense, boosts = np.log2(scaling.boosts), scaling.boosts * change
+            yield claim, np.inf if (sense * np.log2(change) < 0).any() else max(error, TOLERANCE), optimum
+            scaling = Scaled(self, np.where(sense * np.log2(boosts) < 0, 1.0, boosts))
 
-    return solve
+    @cached_property
+    def _constant_sides(self) -> np.ndarray:
+        """For each second-order cone, 1 if s₀ + s₁ is constant, -1 if s₀ - s₁ is, and else 0."""
+        if not self.cones.second_order:
+            return np.zeros(0)
+        first, second = (self.matrix[rows] for rows in _boosted_rows(self.cones))
+        way = 1.0 * (abs(first + second).sum(1) == 0) - (abs(first - second).sum(1) == 0)
+        return way * (np.array(self.cones.second_order) > 2)
+
+
+class Scaled:
+    """A program in units where its numbers are near 1:  x = columns·x̂·unit  and  y = rowsᵀ·ŷ·price.
+
+    cvxpy states |z|² ≤ t as the second-order cone (t + 1, t - 1, 2z), which is nearly flat once t is
+    large. A *boost* multiplies s₀ + s₁ and divides s₀ - s₁ by one factor, which maps the cone to itself.
+    """
+
+    def __init__(self, program: ConeProgram, boosts: np.ndarray, as_stated: bool = False) -> None:
+        self.boosts, self.as_stated, self.cones = boosts, as_stated, program.cones
+        matrix, rhs = self._boosted(program.matrix), self._boosted(program.rhs)
+        rows, columns = _equilibrate(matrix, self.cones)
+        inequality = np.zeros(len(rhs), dtype=bool)
+        inequality[self.cones.zero : self.cones.linear] = True
+        self.far = far_rows(rows * rhs, rhs, inequality)
+
+        curvature, cost = program.hessian.diagonal() * columns**2, columns * program.cost
+        levels = (rows * rhs)[~self.far]
+        self.unit = (
+            typical(levels)
+            if levels.any()
+            else typical(cost) / typical(curvature)
+            if curvature.any()
+            else 1.0
+        )
+        self.price = typical(np.append(cost, curvature * self.unit))
+        self._rows, self.columns = rows, columns
+        self.hessian = scaled(program.hessian, columns, columns * (self.unit / self.price))
+        self.cost, self.matrix, self.rhs = (
+            cost / self.price,
+            scaled(matrix, rows, columns),
+            rows * rhs / self.unit,
+        )
+
+    def rows(self, values: Any) -> Any:
+        """A vector or sparse matrix with a row for each constraint, in the scaled rows' units."""
+        values = self._boosted(values)
+        return sp.diags_array(self._rows) @ values if sp.issparse(values) else self._rows * values
+
+    def rows_transposed(self, values: np.ndarray) -> np.ndarray:
+        return self._boosted(self._rows * values)
+
+    def attempt(self, **options: Any) -> tuple[str, float, "Optimum | None"]:
+        """Clarabel's claim, and the error of its polished answer."""
+        claim, x, v = self.by_clarabel(**options)
+        if "Infeasible" in claim or not np.isfinite(x.sum() + v.sum()):
+            return claim, np.inf, None
+        best = Optimum(self, x, self._resolved(v)).polished()
+        if ((v := self._resolved(best.v)) != best.v).any():
+            best = Optimum(self, best.x, v)
+        # Far limits, or a point that ran off along a ray, can make any residual look small beside its terms.
+        if self.far.any() or "Solved" not in claim:
+            price = max(np.abs(self.cost).max(), 1.0)
+            if best.residuals.absolute_error(price_unit=price).item() > ABSOLUTE_TOLERANCE:
+                return claim, np.inf, best
+        return claim, best.error, best
+
+    def by_clarabel(self, relaxed: bool = False, **options: Any) -> tuple[str, np.ndarray, np.ndarray]:
+        """Its status, x and v. A `relaxed` solve leaves out the far limits."""
+        shown = ~(self.far & relaxed)
+        rows, columns, unit, price = 1.0 * shown, np.ones(len(self.cost)), 1.0, 1.0
+        if self.as_stated:
+            rows, columns, unit, price = rows / self._rows, 1 / self.columns, 1 / self.unit, 1 / self.price
+        solution = run_clarabel(
+            scaled(self.hessian, columns, columns * (unit / price)),
+            columns * self.cost / price,
+            scaled(self.matrix, rows, columns),
+            np.where(shown, rows * self.rhs / unit, 1.0),
+            for_clarabel(self.cones),
+            _ACCURACY,
+            **options,
+        )
+        x = columns * solution.x * unit
+        s = np.where(
+            shown, np.multiply(solution.s, unit) / np.where(shown, rows, 1.0), self.rhs - self.matrix @ x
+        )
+        return str(solution.status), x, rows * solution.z * price - s
+
+    @cached_property
+    def stiffness(self) -> float:
+        """For `Residuals`. With far limits among its equalities, the allowance would be too large."""
+        return 0.0 if self.far.any() else float(self.hessian.diagonal().max())
+
+    @cached_property
+    def magnitudes(self) -> tuple[sp.csr_array, sp.csr_array]:
+        return abs(self.hessian), abs(self.matrix)
+
+    @cached_property
+    def _coinciding(self) -> CoincidingLimits:
+        return CoincidingLimits(self.matrix[: self.cones.linear], self.cones.zero)
+
+    def _resolved(self, v: np.ndarray) -> np.ndarray:
+        """v, with the multiplier of limits that coincide on the one row that is to get it."""
+        zero, linear = self.cones.zero, self.cones.linear
+        before = (v[:linear] > 0) | (np.arange(linear) < zero)
+        dual = np.append(v[:zero], v[zero:linear].clip(0))
+        shared, after = self._coinciding.resolve(self.rhs[:linear], dual, before)
+        changed = np.flatnonzero((shared != dual) | (after != before))
+        v = v.copy()
+        v[changed] = np.where(after & (shared == 0), _BINDING, shared)[changed]
+        return v
+
+    def _boosted(self, values: Any) -> Any:
+        if (self.boosts == 1).all():
+            return values
+        (first, second), count = _boosted_rows(self.cones), values.shape[0]
+        diagonal, factors = np.ones(count), np.ones(count)
+        diagonal[second], factors[first], factors[second] = -1.0, self.boosts / 2, 0.5 / self.boosts
+        swap = sp.csr_array((np.ones(len(first)), (first, second)), (count, count))
+        sums = sp.diags_array(diagonal) + swap + swap.T
+        return sums @ (sp.diags_array(factors) @ (sums @ values))
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A candidate (x, v) of a scaled program."""
+
+    program: Scaled
+    x: np.ndarray
+    v: np.ndarray
+
+    @cached_property
+    def error(self) -> float:
+        return self.residuals.error().item()
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """With its slack, every row is an equality. The cones and complementarity hold by construction."""
+        program, x, (y, s, *_) = self.program, self.x, self._split
+        hessian_terms, matrix_terms = program.magnitudes
+        curvature = program.hessian @ x
+        columns = {
+            "x": x,
+            "z": y,
+            "rhs": program.rhs,
+            "excess": program.matrix @ x + s - program.rhs,
+            "excess_terms": matrix_terms @ np.abs(x) + np.abs(program.rhs),
+            "cost": program.cost,
+            "cost_terms": np.abs(program.cost),
+            "curvature": curvature,
+            "gradient": curvature + program.cost + y @ program.matrix,
+            "gradient_terms": hessian_terms @ np.abs(x) + np.abs(program.cost) + np.abs(y) @ matrix_terms,
+            "row_scale": np.ones(len(y)),
+            "column_scale": np.ones(len(x)),
+        }
+        tensors = {name: torch.from_numpy(column[:, None]) for name, column in columns.items()}
+        return Residuals(equalities=len(y), stiffness=program.stiffness, least_size=_LEAST_SIZE, **tensors)
+
+    def stated(self) -> tuple[np.ndarray, np.ndarray]:
+        """x and y, in the stated units."""
+        return self._stated(self.x, self._split.y)
+
+    def respond(self, force: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How x and y move as -cost grows by `force` and rhs by `shift`, all in the stated units.
+
+        The map is symmetric, so it also carries gradients back. NaN if it fails the residual check.
+        """
+        program, frame = self.program, self._split.frame
+        rhs = np.append(program.columns * force / program.price, program.rows(shift) @ frame / program.unit)
+        dx, w = np.split(self._system.solve_checked(rhs), [len(self.x)])
+        return self._stated(dx, frame @ w)
+
+    def polished(self) -> "Optimum":
+        """Newton's method. On a curved cone, an interior point has only the root of its gap's accuracy."""
+        best = trial = self
+        for step in range(_POLISH_STEPS):
+            with np.errstate(all="ignore"):
+                trial = trial._newton_step()
+            if not np.isfinite(trial.x.sum() + trial.v.sum()):
+                break
+            improved = trial.error < best.error / 2
+            if trial.error <= max(best.error, _EXACT):
+                best = trial
+            if trial.error <= _EXACT or (step and not improved and best.error <= _GOOD):
+                break
+        return best
+
+    def imbalance(self) -> np.ndarray:
+        """The further boosts under which s₀ + s₁ and s₀ - s₁ would be of one size."""
+        (y, s, *_), (first, second) = self._split, _boosted_rows(self.program.cones)
+        with np.errstate(all="ignore"):
+            change = np.sqrt(np.abs((s[first] - s[second]) / (s[first] + s[second])))
+        change = np.nan_to_num(change, nan=1.0).clip(2.0**-12, 2.0**12)
+        lopsided = (np.abs(np.log2(change)) > 4) & ((y[first] > 0) | (self.program.boosts != 1))
+        return np.where(lopsided, power_of_two(change), 1.0)
+
+    def _newton_step(self) -> "Optimum":
+        program, frame = self.program, self._split.frame
+        gradient, excess = (part.numpy()[:, 0] for part in (self.residuals.gradient, self.residuals.excess))
+        dx, w = np.split(self._system.solve(-np.append(gradient, excess @ frame)), [len(self.x)])
+        ds = -excess - program.matrix @ dx
+        ds[: program.cones.zero] = 0.0
+        return Optimum(program, self.x + dx, self.v + frame @ w - ds)
+
+    def _stated(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        program = self.program
+        return program.columns * x * program.unit, program.rows_transposed(y) * program.price
+
+    @cached_property
+    def _split(self) -> Split:
+        return split(self.v, self.program.cones)
+
+    @cached_property
+    def _system(self) -> KKTSystem:
+        *_, frame, compliance = self._split
+        rows = product_without_rounding(frame.T, self.program.matrix)
+        cones = self.program.cones
+        limits = frame[cones.zero : cones.linear].sum(0) > 0
+        return KKTSystem(self.program.hessian, rows, compliance, limits, np.ones(len(self.x) + len(limits)))
+
+
+def _boosted_rows(cones: Cones) -> tuple[np.ndarray, np.ndarray]:
+    """The first two rows of each second-order cone."""
+    sizes = np.array(cones.second_order, dtype=int)
+    first = cones.linear + np.cumsum(sizes) - sizes
+    return first, first + (sizes > 1)
+
+
+def _equilibrate(matrix: sp.csr_array, cones: Cones) -> tuple[np.ndarray, np.ndarray]:
+    """Row and column factors. The rows of a curved cone must share theirs, so they count as one row."""
+    sizes = np.array([1] * cones.linear + cones.curved_sizes)
+    cone, entries = np.repeat(np.arange(len(sizes)), sizes), sp.coo_array(matrix)
+    squares = sp.csr_array((entries.data**2, (cone[entries.row], entries.col)), (len(sizes), matrix.shape[1]))
+    rows, columns = equilibrate(squares.sqrt())
+    return rows[cone], columns

@@ -13,7 +13,7 @@ from lapso_torch.solvers.interior.reduction import Reduced, Reduction, acting, t
 from lapso_torch.solvers.interior.verdicts import verdicts
 from lapso_torch.solvers.interior.working import optimize, parts
 from lapso_torch.solvers.library.binding import pull_back, push_forward
-from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, TOLERANCE, Optimality, Residuals
+from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, FLOOR, TOLERANCE, Optimality, Residuals
 
 _EXACT = 1e-10  # an answer this good is not worth another attempt
 
@@ -143,7 +143,8 @@ def _diverged(residuals: Residuals) -> Tensor:
     """
     rows, columns = residuals.row_scale, residuals.column_scale
     prices = (residuals.cost.abs() + residuals.curvature.abs()) * columns
-    unit, price = typical((residuals.rhs * rows).T).T, prices.amax(0)
+    unit = typical((residuals.rhs * rows).T).T
+    price = torch.maximum(prices.amax(0), FLOOR * residuals.stiffness * unit)
     return (
         residuals.absolute_error(unit / rows, torch.where(price > 0, price, 1.0) / columns)
         > ABSOLUTE_TOLERANCE

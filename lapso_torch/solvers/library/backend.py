@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
-from lapso_torch.program.scaling import power_of_two, scaled
+from lapso_torch.program.scaling import scaled, typical
 from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.coinciding import CoincidingLimits
-from lapso_torch.solvers.extremes import doubt, far_limits, has_far_prices
+from lapso_torch.solvers.extremes import doubt, far_limits, has_far_prices, with_nearer_prices
 from lapso_torch.solvers.library.binding import BindingSystem, pull_back, push_forward
 from lapso_torch.solvers.library.clarabel import solve_with_clarabel
 from lapso_torch.solvers.library.highs import solve_with_highs
@@ -33,7 +33,7 @@ class LibraryBackend:
     def __init__(self, form: StandardForm) -> None:
         self._form = form
         self._optimality = Optimality(form, torch.device("cpu"))
-        self._coinciding = CoincidingLimits(form.matrix, form.equalities)
+        self._coinciding = CoincidingLimits(form.matrix, form.equalities, simplex=not form.hessian.nnz)
         row_scale, column_scale = form.scales
         self._matrix = scaled(form.matrix, row_scale, column_scale)
         self._hessian = scaled(form.hessian, column_scale, column_scale)
@@ -104,8 +104,8 @@ class LibraryBackend:
         row_scale, column_scale = form.scales
         cost, rhs = form.cost @ t, form.rhs @ t
         # The solvers' tolerances are absolute, so typical values are brought near 1 as well.
-        unit = _typical((row_scale * rhs)[~far])
-        price = _typical(np.concatenate([column_scale * cost, self._hessian.diagonal() * unit]))
+        unit = typical((row_scale * rhs)[~far])
+        price = typical(np.concatenate([column_scale * cost, self._hessian.diagonal() * unit]))
         balanced = Instance(
             self._hessian * (unit / price),
             column_scale * cost / price,
@@ -114,6 +114,12 @@ class LibraryBackend:
             form.equalities,
         )
         stated = Instance(form.hessian, cost, form.matrix, rhs, form.equalities)
+        if has_far_prices(
+            form, cost
+        ):  # a lower penalty mostly binds the same rows, which the polish reprices
+            claim = _on_rows(self._solvers[0], replace(stated, cost=with_nearer_prices(form, cost)), rows)
+            if claim.status == Status.OPTIMAL:
+                yield self._solvers[0], claim
         for solver in self._solvers:
             claim = _on_rows(solver, balanced, rows)
             primal, dual = claim.primal * column_scale * unit, claim.dual * row_scale * price
@@ -159,9 +165,3 @@ def _on_rows(solver: _Solver, instance: Instance, rows: np.ndarray) -> Candidate
     dual, binding = np.zeros(len(rows)), np.zeros_like(rows)
     dual[rows], binding[rows] = claim.dual, claim.binding
     return replace(claim, dual=dual, binding=binding)
-
-
-def _typical(values: np.ndarray) -> float:
-    sizes = np.abs(values[values != 0])
-    sizes = sizes[sizes > 1e-12 * sizes.max(initial=0.0)]
-    return float(power_of_two(np.median(sizes))) if len(sizes) else 1.0

@@ -5,8 +5,10 @@ import torch
 from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
-from lapso_torch.program.scaling import power_of_two
+from lapso_torch.program.scaling import power_of_two, typical
 from lapso_torch.solvers.kkt import KKTSystem
+
+_ROUNDING = 1e-13
 
 
 class BindingSystem:
@@ -15,15 +17,22 @@ class BindingSystem:
     def __init__(self, form: StandardForm, binding: np.ndarray) -> None:
         self._form, self._binding, self._n = form, binding, form.n_variables
         row_scale, column_scale = form.scales
-        curvature = (form.hessian.diagonal() * column_scale**2).max()
-        balance = float(power_of_two(np.sqrt(curvature))) if curvature > 0 else 1.0
+        balance = float(power_of_two(np.sqrt(form.stiffness))) if form.stiffness > 0 else 1.0
         scale = np.concatenate([column_scale / balance, row_scale[binding] * balance])
-        self._system = KKTSystem(form.hessian, form.matrix[binding], np.zeros(binding.sum()), scale)
+        limits = np.flatnonzero(binding) >= form.equalities
+        self._system = KKTSystem(form.hessian, form.matrix[binding], np.zeros(len(limits)), limits, scale)
 
     def polish(self, t: np.ndarray, x: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest point at which the binding rows and stationarity hold exactly."""
-        point = np.concatenate([x, z[self._binding]])
-        return self._split(point + self._system.solve(self._rhs(t) - self._system.matrix @ point))
+        point, matrix = np.concatenate([x, z[self._binding]]), self._form.matrix
+        x, z = self._split(point + self._system.solve(self._rhs(t) - self._system.matrix @ point))
+        # A huge price would magnify even the rounding of a variable at its bound.
+        bounds, scale = np.flatnonzero(np.diff(matrix.indptr) == 1), self._form.scales[1]
+        entries = matrix.indptr[bounds]
+        variable, level = matrix.indices[entries], (self._form.rhs @ t)[bounds] / matrix.data[entries]
+        near = np.abs(x[variable] - level) <= _ROUNDING * typical(x / scale) * scale[variable]
+        x[variable[near]] = level[near]
+        return x, z
 
     def push_forward(self, tangent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._split(self._system.solve_checked(self._rhs(np.append(tangent, 0.0))))

@@ -7,7 +7,7 @@ from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, magnitude, smaller, splat
 from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.structs import vectors
-from lapso_torch.solvers.optimality import FLOOR, LARGEST_TERM, ROUNDING, RUNAWAY
+from lapso_torch.solvers.optimality import FLOOR, LARGEST_TERM, NOISE, ROUNDING, RUNAWAY
 
 # Stricter than for the library solvers, because here a refusal only costs time.
 _TOLERANCE = 1e-9
@@ -32,6 +32,7 @@ def check(block: Block) -> int:
         adjoint[at] = block.adjoint_terms[at] = splat(0.0)
         primal_size = larger(block.terms[at] * (1 / stated.column_scale[j]), primal_size)
     failed, gap, gap_terms = _check_rows(block, smaller(primal_size, LARGEST_TERM))
+    noise = NOISE * stated.stiffness * _level(block) if stated.stiffness > 0 else splat(0.0)
 
     dual_size = dual_excess = reach = paid = steepest = dearest = curviest = splat(0.0)
     for j in range(model.n_variables):
@@ -41,11 +42,12 @@ def check(block: Block) -> int:
         curve, curve_terms = evaluate(stated.hessian, j, slots)
         for e in range(stated.cost.start[j], stated.cost.start[j + 1]):
             adjoint[stated.cost.slot[e]] += stated.cost.value[e] * x
-        gradient = magnitude(adjoint[at] + cost + curve)
+        residual = magnitude(adjoint[at] + cost + curve)
+        gradient = larger(0.0, residual - noise * (1 / scale))
         terms = block.adjoint_terms[at] + cost_terms + curve_terms
         dual_excess = larger((gradient - _TOLERANCE * terms) * scale, dual_excess)
         dual_size = larger(terms * scale, dual_size)
-        steepest = larger((gradient + ROUNDING * terms) * scale, steepest)
+        steepest = larger((residual + ROUNDING * terms) * scale, steepest)
         dearest = larger(cost_terms * scale, dearest)
         curviest = larger(magnitude(curve) * scale, curviest)
         paid += x * (cost + 0.5 * curve)
@@ -59,6 +61,16 @@ def check(block: Block) -> int:
     failed |= lanes_above(dual_excess, _TOLERANCE * FLOOR * dual_size) | lanes_above(gap, allowed)
     failed |= lanes_above(dearest, 0.0) & lanes_above(steepest, RUNAWAY * larger(dearest, curviest))
     return failed | (lanes_above(np.inf, gap + allowed) ^ (2**WIDTH - 1))  # NaN anywhere reaches the gap
+
+
+@inlined
+def _level(block: Block) -> Lanes:
+    """The largest terms of an equilibrated equality."""
+    stated, level = block.model.stated, splat(0.0)
+    for i in range(block.model.n_equalities):
+        terms = abs(stated.factor[i]) * block.terms[stated.target[i]] + abs(stated.constant[i])
+        level = larger(terms * (1 / stated.row_unit[i]), level)
+    return level
 
 
 @inlined

@@ -30,6 +30,7 @@ class Stated(Struct):
     offset: Reals
     row_unit: Reals
     column_scale: Reals
+    stiffness: float
 
 
 class Model(Struct):
@@ -139,6 +140,7 @@ def _stated(form: StandardForm, slots: Slots) -> Stated:
         offset=form.offset,
         row_unit=1 / form.scales[0],
         column_scale=form.scales[1],
+        stiffness=form.stiffness,
     )
 
 
