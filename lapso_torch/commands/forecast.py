@@ -16,7 +16,10 @@ from lapso_torch.commands._study import add_reading_argument, reading_options
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("forecaster", metavar="FORECASTER", help="a run's folder, or a .pt or .ckpt file")
     parser.add_argument(
-        "features", nargs="?", metavar="FEATURES", help="a time-series file (default: the embedded year)"
+        "features",
+        nargs="*",
+        metavar="FEATURES",
+        help="time-series files or patterns (default: the embedded year)",
     )
     parser.add_argument("--out", required=True, type=Path, metavar="FILE", help="the CSV to write")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
@@ -27,7 +30,9 @@ def run(args: argparse.Namespace) -> None:
     from lapso_torch.studies.forecast.run import forecast
 
     reading = reading_options(args)
-    table = forecast(args.forecaster, args.features, args.out, reading=reading, overwrite=args.overwrite)
+    table = forecast(
+        args.forecaster, args.features or None, args.out, reading=reading, overwrite=args.overwrite
+    )
     print(
         f"Wrote {args.out}: {len(table):,} hours from {table.index[0]:%Y-%m-%d %H:%M} to "
         f"{table.index[-1]:%Y-%m-%d %H:%M}, in MW at {table.shape[1]} site{'s' * (table.shape[1] != 1)}."

@@ -1,5 +1,6 @@
 """YAML as plain data, for recipes, configs and values on the command line."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import yaml
 
 from lapso_torch.errors import InputError
 from lapso_torch.formats.limits import read_bytes
-from lapso_torch.formats.text import source_text
+from lapso_torch.formats.text import is_legacy, source_text
 
 _MAX_BYTES = 2_000_000
 
@@ -27,8 +28,9 @@ def read_yaml(path: Path) -> Any:
     data = read_bytes(path)
     if len(data) > _MAX_BYTES:
         raise InputError(f"it is over {_MAX_BYTES / 1e6:g} MB. Name a YAML file of settings.")
+    text = source_text(data)
     try:
-        return yaml.load(source_text(data), _UniqueKeyLoader)
+        tree = yaml.load(text, _UniqueKeyLoader)
     except yaml.MarkedYAMLError as error:
         where = f"line {error.problem_mark.line + 1}" if error.problem_mark else "it"
         raise InputError(
@@ -36,6 +38,15 @@ def read_yaml(path: Path) -> Any:
         ) from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"it is not valid YAML: {' '.join(str(error).split())}.") from None
+    if is_legacy(data):  # A garbled comment does no harm, but a garbled name or path does.
+        scalars = (token for token in yaml.scan(text) if isinstance(token, yaml.ScalarToken))
+        if guessed := next((token for token in scalars if not token.value.isascii()), None):
+            warnings.warn(
+                f"{path} is not UTF-8, and was read as Windows-1252, which gives {guessed.value!r} in line "
+                f"{guessed.start_mark.line + 1}. If that is garbled, save the file as UTF-8.",
+                stacklevel=2,
+            )
+    return tree
 
 
 def parse_value(key: str, text: str) -> Any:

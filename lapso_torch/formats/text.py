@@ -32,10 +32,16 @@ def without_file_marks(text: str) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
+def is_legacy(data: bytes) -> bool:
+    """Whether the bytes are in a code page, which can only be guessed."""
+    try:
+        data.decode(marked_encoding(data) or "utf-8")
+    except UnicodeDecodeError:
+        return True
+    return False
+
+
 def source_text(data: bytes) -> str:
     """A script or config, with `\\n` line ends. Only comments and names leave ASCII, so none is refused."""
-    try:
-        text = data.decode(marked_encoding(data) or "utf-8")
-    except UnicodeDecodeError:
-        text = data.decode(FALLBACK_ENCODING, errors="replace")
+    text = data.decode(FALLBACK_ENCODING if is_legacy(data) else marked_encoding(data) or "utf-8", "replace")
     return without_file_marks(text).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")

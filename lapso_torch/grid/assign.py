@@ -1,7 +1,7 @@
 """From a table of time series to MW at each load and plant of a grid."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -19,7 +19,8 @@ _PLAUSIBLE_PEAK_LOAD = (0.1, 3.0)  # times the grid's demand
 _LEAST_PEAK_OUTPUT, _TELLING_HOURS = 0.05, 672
 _CHECK_THE_UNIT = (
     "Check the unit: a column is in MW, or a share of demand or capacity if its name ends in '_pu'. "
-    "The reading option `scale` converts others."
+    "The reading option `scale` converts others, and a config's "
+    "`rescale: true` fits another system's series to the grid."
 )
 
 
@@ -65,8 +66,11 @@ def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfi
         return values
 
     def forecast(sites: list[Site]) -> Floats | None:
-        wanted = [sources[site.name] + DAY_AHEAD for site in sites]
-        return megawatts(sites, DAY_AHEAD) if series.has_forecasts(wanted) else None
+        if not series.has_forecasts([sources[site.name] + DAY_AHEAD for site in sites]):
+            return None
+        values = megawatts(sites, DAY_AHEAD)
+        kinds = {sources[site.name]: site.kind for site in sites}
+        return values if all(series.forecast_fits(key, kind) for key, kind in kinds.items()) else None
 
     load, renewable = megawatts(loads), megawatts(plants)
     for doubt in _doubts(grid, load, renewable):
@@ -75,19 +79,32 @@ def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfi
     return BusProfiles(series.table.index, load, renewable, forecast(plants), forecast(loads), columns)
 
 
-def rescaled_to(grid: Grid, table: "pd.DataFrame") -> Grid:
-    """`grid`, with each site tied to its column of `table` so that the column's peak is the site's size.
-
-    The peaks are kept in the grid, so a later table, such as next week's, is scaled in the same way.
-    """
+def column_peaks(
+    grid: Grid, table: "pd.DataFrame", given: Mapping[str, float] | None = None
+) -> dict[str, float]:
+    """The peak of each column of `table` that a site of `grid` follows, unless `given` has one for it."""
     from lapso_torch.grid.series import Series, sites_of
+    from lapso_torch.profiles.names import column_key, find_columns
 
     series = Series(table)
     loads, plants = sites_of(grid)
-    key_of = series.sources(loads + plants)
-    peaks = {key: series.numbers(key).max() for key in key_of.values()}
+    peaks = {key: float(series.numbers(key).max()) for key in series.sources(loads + plants).values()}
+    if given:
+        peaks |= dict(zip(map(column_key, find_columns(given, table.columns)), given.values(), strict=True))
     for key in (key for key, peak in peaks.items() if peak <= 0):
         raise InputError(f"Column {series.labels[key]!r} is never above 0, so it cannot be rescaled.")
+    return peaks
+
+
+def rescaled_to(grid: Grid, table: "pd.DataFrame", peaks: Mapping[str, float] | None = None) -> Grid:
+    """`grid`, with each site tied to its column of `table` so that the column's peak is the site's size.
+
+    The peaks are kept in the grid, so forecasts and later tables are scaled in the same way.
+    """
+    from lapso_torch.grid.series import Series, sites_of
+
+    loads, plants = sites_of(grid)
+    key_of, peaks = Series(table).sources(loads + plants), column_peaks(grid, table, peaks)
     profile, peak = grid.buses.profile.astype(object), grid.buses.profile_peak.copy()
     profile[grid.loads.bus] = [key_of[site.name] for site in loads]
     peak[grid.loads.bus] = [peaks[key_of[site.name]] for site in loads]

@@ -138,6 +138,24 @@ class Series:
             warnings.warn(f"No day-ahead forecast is used: the table lacks {_listed(missing)}.", stacklevel=4)
         return not missing
 
+    def forecast_fits(self, key: str, kind: str) -> bool:
+        """Whether a column's forecast can be in the column's own unit. If not, this warns."""
+        actual, forecast = self.numbers(key), self.numbers(key + DAY_AHEAD)
+        if min(actual.mean(), forecast.mean()) <= 0:
+            return True
+        ratios = np.array([forecast.mean() / actual.mean(), forecast.max() / actual.max()])
+        # Over a few dull or calm hours, a plant's forecast can be many times off.
+        most = 3 if kind == "load" or len(actual) >= 168 else 100 if len(actual) >= 12 else np.inf
+        if ratios.min() < most and ratios.max() > 1 / most:
+            return True
+        warnings.warn(
+            f"{self.labels[key + DAY_AHEAD]!r} is about {ratios[0]:.3g} times {self.labels[key]!r}, so it "
+            "seems to be in another unit, and is not used as the day-ahead forecast. Convert it to the unit "
+            "of its actuals with the reading option `scale`.",
+            stacklevel=5,
+        )
+        return False
+
     def numbers(self, key: str) -> Floats:
         """(hours,): one column, with a finite number in every row."""
         label = self.labels[key]
@@ -157,7 +175,8 @@ class Series:
             key,
             values > OUTPUT_RANGE[1] * site.size,
             f"which puts {site.name} far above its capacity of {site.size:g} MW. "
-            "Check the plant's capacity, and the column's unit: the reading option `scale` converts kW.",
+            "Check the plant's capacity, and the column's unit: the reading option `scale` converts kW, and "
+            "a config's `rescale: true` fits another system's series to the grid.",
         )
         self._refuse(key, values < OUTPUT_RANGE[0] * site.size, "but a plant's output cannot be negative.")
         if values.min() < 0:

@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PositiveFloat,
     ValidationError,
     ValidationInfo,
     model_validator,
@@ -71,6 +72,22 @@ def _located_if_file(value: Any, info: ValidationInfo) -> Any:
     return str(path) if is_path else value
 
 
+def _profile_files(value: Any, info: ValidationInfo) -> Any:
+    """One path or pattern as it is; anything else as a list of {"file": path, option: value}."""
+    if value is None or isinstance(value, str | Path):
+        return _located(value, info)
+    files = [
+        entry if isinstance(entry, dict) else {"file": entry}
+        for entry in (value if isinstance(value, list) else [value])
+    ]
+    if not files or not all(isinstance(entry.get("file"), str | Path) for entry in files):
+        raise ValueError(
+            "Give a file, a pattern, or a list of these. One with reading options of its own is written as "
+            "{file: load.csv, timezone: UTC}."
+        )
+    return [entry | {"file": str(_located(entry["file"], info))} for entry in files]
+
+
 def listed(value: Any) -> Any:
     """Let `solar` and `solar,wind` stand for lists, which a shell would want quoted."""
     return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
@@ -90,8 +107,9 @@ class GridStudyConfig(StudyConfig):
     default_name: ClassVar[str | None] = "ieee14"
 
     grid: NameOrPath = "ieee14"
-    profiles: ConfigPath | None = None
+    profiles: Annotated[Path | list[dict[str, Any]] | None, BeforeValidator(_profile_files)] = None
     reading: dict[str, Any] = Field(default={})
+    rescale: bool | dict[str, PositiveFloat] = False
 
     @classmethod
     def default_source(cls, overrides: Sequence[str]) -> str | None:

@@ -1,38 +1,184 @@
 """Reading time series on a command's behalf."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from fnmatch import fnmatch
+from itertools import combinations, product
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from lapso_torch.errors import InputError
+from lapso_torch.grid import Grid
+from lapso_torch.grid.assign import column_peaks, rescaled_to
 from lapso_torch.profiles import read_profiles
 from lapso_torch.profiles.names import column_key
-from lapso_torch.profiles.reader.options import Options
+from lapso_torch.profiles.reader.options import Options, as_list, as_mapping, checked_options
+from lapso_torch.profiles.reader.read import FileRead, read_file
+from lapso_torch.profiles.reader.several import entries, matching
+from lapso_torch.studies.config import GridStudyConfig
+
+Config = TypeVar("Config", bound=GridStudyConfig)
+Reading = dict[str, Any]
+# A training file or pattern, with its options for the features; None if it held none of them.
+Way = tuple[Path, Reading | None]
 
 _NAMES_AN_OPTION = re.compile(rf"\b({'|'.join(Options.model_fields)})=")
 
 
-def read_table(path: str | Path, options: Mapping[str, Any], spelling: str) -> pd.DataFrame:
+def read_table(files: Any, options: Mapping[str, Any], spelling: str) -> pd.DataFrame:
     """`read_profiles`, whose advice to set an option also says how: `spelling` followed by `name=value`."""
+    with _advising(spelling):
+        return read_profiles(files, **options)
+
+
+def read_history(config: Config, grid: Grid) -> tuple[Config, Grid, pd.DataFrame | None]:
+    """The config's table (None if it names none), and the grid, tied to that table if `rescale` asks.
+
+    The config comes back with the peaks under `rescale`, so that it scales later data in the same way.
+    """
+    table = None if config.profiles is None else read_table(config.profiles, config.reading, "reading.")
+    if config.rescale is False:
+        return config, grid, table
+    if table is None:
+        raise InputError("rescale fits your own time series to the grid. Name them with profiles=FILE.")
+    peaks = column_peaks(grid, table, None if config.rescale is True else config.rescale)
+    return config.model_copy(update={"rescale": peaks}), rescaled_to(grid, table, peaks), table
+
+
+def describe_history(config: GridStudyConfig) -> str | None:
+    """The config's files, and the peaks that they are rescaled by; None if it names no files."""
+    if config.profiles is None:
+        return None
+    lines = [str(file) for file, _ in entries(config.profiles, {})]
+    if isinstance(config.rescale, dict) and (peaks := list(config.rescale.items())):
+        listed = ", ".join(f"{name} at {peak:,.6g}" for name, peak in peaks[:4]) + ", ..." * (len(peaks) > 4)
+        lines.append(f"rescaled to the grid's full demand or capacity: {listed}")
+    return f"\n{' ' * 10}".join(lines)
+
+
+def feature_files(given: Any) -> list[Path]:
+    """The files that a path, a pattern or a list of these names."""
+    return [Path(str(file)) for source, _ in entries(given, {}) for file in matching(source)]
+
+
+def read_features(
+    files: list[Path],
+    config: Mapping[str, Any],
+    columns: list[str],
+    changes: Mapping[str, Any],
+    *,
+    lagged: bool,
+) -> pd.DataFrame:
+    """The `columns` of new files, each read as the like file of the `train` config was.
+
+    Args:
+        changes: options that replace the config's, for every file.
+        lagged: whether a column is still blank in the hours to forecast. Any blank that is needed is refused
+            later.
+    """
+
+    def adapted(options: Mapping[str, Any]) -> Reading:
+        blanks = {"missing": "keep"} if lagged and options.get("missing") != "zero" else {}
+        return {"gaps": "keep", **_narrowed(options, columns), **blanks, **changes}
+
+    shared = config.get("reading", {})
+    trained_on = entries(config.get("profiles") or "", shared)
+    if len(trained_on) == 1 or not columns:
+        return read_table(files if columns else files[0], adapted(trained_on[0][1]), "--read ")
+    ways = [(Path(str(file)), adapted(own) if _may_give(own, columns) else None) for file, own in trained_on]
+    with _advising("--read "):
+        sources = [
+            {"file": file, **way} for file in files for way in _ways_to_read(file, ways, adapted(shared))
+        ]
+    joining = {key: value for key, value in adapted(shared).items() if key in ("missing", "timezone")}
+    table = read_table(sources, joining, "--read ") if sources else pd.DataFrame()
+    if lacking := [name for name in columns if column_key(name) not in map(column_key, table.columns)]:
+        raise InputError(f"No file gives the features {', '.join(lacking)}. In training, {_providers(ways)}.")
+    return table
+
+
+def _ways_to_read(file: Path, ways: list[Way], plain: Reading) -> list[Reading]:
+    """The options of the training files that are named like `file`, or else of those whose columns it has."""
+    named = _named_like(file.absolute(), ways)
+    reads: list[tuple[Reading, FileRead]] = []
+    errors = []
+    groups: list[list[Way]] = [named] if named else [ways, [(file, plain)]]
+    for group in groups:
+        for options in (options for _, options in group if options is not None):
+            try:
+                read = read_file(file, checked_options(options), lambda _: None, one_of_several=True)
+            except InputError as error:
+                errors.append(error)
+                continue
+            if len(read.table) and not any(read.table.equals(other.table) for _, other in reads):
+                reads.append((options, read))
+        if reads:
+            break
+    if errors and not reads:
+        raise errors[0]
+    listed_twice = len({path for path, _ in named}) == 1  # once for each of its worksheets, say
+    if not listed_twice and any(a.used & b.used for (_, a), (_, b) in combinations(reads, 2)):
+        raise InputError(
+            f"{file} could be read like several of the training files, where {_providers(ways)}. Name it "
+            "like the one that it follows, digits aside."
+        )
+    return [_only(options, read.table.columns) for options, read in reads]
+
+
+def _named_like(file: Path, ways: list[Way]) -> list[Way]:
+    """The closest matches: by folder and name or by name alone, and in full or but for the dates in them."""
+
+    def spelt(path: Path, depth: int, dated: bool) -> str:
+        text = "/".join(path.parts[-depth:]).replace("[", "(")  # only * and ? are wildcards
+        return text if dated else re.sub(r"\d+", "0", text)
+
+    for detail in product((2, 1), (True, False)):
+        if named := [way for way in ways if fnmatch(spelt(file, *detail), spelt(way[0], *detail))]:
+            return named
+    return []
+
+
+def _providers(ways: list[Way]) -> str:
+    names = dict.fromkeys("/".join(path.parts[-2:]) for path, options in ways if options is not None)
+    return f"the features came from {', '.join(names)}"
+
+
+def _only(options: Reading, found: pd.Index) -> Reading:
+    """The options for just the columns that a file was found to have, or to have parts of."""
+    return _narrowed(options, list(dict.fromkeys(re.sub(r" \(part \d+\)$", "", name) for name in found)))
+
+
+def _may_give(options: Mapping[str, Any], columns: list[str]) -> bool:
+    read = options.get("columns")
+    return read is None or bool(set(map(column_key, as_mapping(read))) & set(map(column_key, columns)))
+
+
+def _narrowed(options: Mapping[str, Any], columns: list[str]) -> Reading:
+    """The options that read a whole table, changed to read files that may hold only `columns` of it."""
+    result, wanted = {**options, "columns": columns or None}, set(map(column_key, columns))
+    for name in ("columns", "scale", "aggregate", "rename"):
+        if isinstance(by_column := options.get(name), dict):
+            if name == "rename":  # `columns` goes by the names that `rename` gives
+                wanted = {
+                    column_key(old)
+                    for olds in as_mapping(result["columns"]).values()
+                    for old in as_list(olds)
+                }
+            result[name] = {
+                key: value for key, value in by_column.items() if column_key(key) in wanted
+            } or None
+    return result
+
+
+@contextmanager
+def _advising(spelling: str) -> Iterator[None]:
     try:
-        return read_profiles(path, **options)
+        yield
     except InputError as error:
         if names := dict.fromkeys(_NAMES_AN_OPTION.findall(str(error))):
             examples = ", ".join(f"`{spelling}{name}=VALUE`" for name in names)
             raise InputError(f"{error} Here an option is set as {examples}.") from None
         raise
-
-
-def narrowed(options: Mapping[str, Any], columns: list[str]) -> dict[str, Any]:
-    """The options that read a whole table, changed to read a file that may hold only `columns` of it."""
-    wanted = set(map(column_key, columns))
-    result = {**options, "columns": columns or None}
-    for name in ("columns", "rename", "scale", "aggregate"):
-        if isinstance(by_column := options.get(name), dict):
-            result[name] = {
-                key: value for key, value in by_column.items() if column_key(key) in wanted
-            } or None
-    return result

@@ -42,10 +42,13 @@ def build_testbed(recipe: Recipe, draft: Draft, folder: Path) -> Grid:
 
 def _fitted_to_profiles(grid: Grid, recipe: Recipe, folder: Path) -> Grid:
     from lapso_torch.profiles import read_profiles
+    from lapso_torch.profiles.reader.several import entries
 
     table = None
     if recipe.profiles:
-        table = read_profiles(folder / Path(recipe.profiles.file).expanduser(), **recipe.profiles.reading)
+        files = entries(recipe.profiles.file, {})
+        located = [own | {"file": folder / Path(str(file)).expanduser()} for file, own in files]
+        table = read_profiles(located, **recipe.profiles.reading)
         if recipe.profiles.rescale:
             grid = rescaled_to(grid, table)
     hourly = assign_profiles(grid, table)

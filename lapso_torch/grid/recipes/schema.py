@@ -122,7 +122,7 @@ class Links(Equipment):
 class Profiles(_Section):
     """The user's own time series, in place of the embedded year."""
 
-    file: str
+    file: str | list[str | dict[str, Any]]
     reading: dict[str, Any] = {}
     rescale: bool = False
 

@@ -31,14 +31,18 @@ class Table:
 
 @dataclass
 class Readings:
-    """Values by the start of their interval, with each row's number in the file and its length in seconds."""
+    """Values by the start of their interval, with each row's number in the file and its length in seconds.
+
+    `keys` names the source's columns that tell rows of the same time apart.
+    """
 
     values: pd.DataFrame
     rows: np.ndarray
     duration: np.ndarray
+    keys: Sequence[str] = ()
 
     def __getitem__(self, which: np.ndarray) -> "Readings":
-        return Readings(self.values.iloc[which], self.rows[which], self.duration[which])
+        return Readings(self.values.iloc[which], self.rows[which], self.duration[which], self.keys)
 
     @property
     def seconds(self) -> np.ndarray:

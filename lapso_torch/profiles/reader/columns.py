@@ -8,12 +8,14 @@ from typing import TypeVar
 import pandas as pd
 
 from lapso_torch.errors import InputError
+from lapso_torch.formats.numbers import is_number
 from lapso_torch.profiles.names import column_key, find_columns
 from lapso_torch.profiles.reader.cells import Table, as_texts
 from lapso_torch.profiles.reader.faults import RowError
-from lapso_torch.profiles.reader.options import Options, as_list
+from lapso_torch.profiles.reader.options import Options, as_mapping
 
 Setting = TypeVar("Setting")
+_NAMING, _BY_COLUMN = ("rename", "columns"), ("scale", "aggregate")
 
 
 def without_bare_columns(table: Table, keep: list[str]) -> Table:
@@ -30,13 +32,14 @@ def without_bare_columns(table: Table, keep: list[str]) -> Table:
     return Table(table.cells[kept], table.units, table.separator)
 
 
-def series_tables(table: Table, series: str, time_names: list[str]) -> list[Table]:
-    """A long table as one table for each entry of the column `series`, whose values are named after it."""
-    [series] = find_columns([series], table.cells.columns.drop(time_names), "series column")
-    entries = pd.Series(as_texts(table.cells[series]), table.cells.index)
+def series_tables(table: Table, series: list[str], time_names: list[str]) -> list[Table]:
+    """A long table as one table for each combination of entries in the columns `series`, named after it."""
+    series = find_columns(series, table.cells.columns.drop(time_names), "series column")
+    keys = zip(*(as_texts(table.cells[name]) for name in series), strict=True)
+    entries = pd.Series([" ".join(filter(None, key)) for key in keys], table.cells.index)
     if (blank := entries == "").any():
-        raise RowError(blank.idxmax(), f"column {series!r} does not say which series this row belongs to.")
-    others = [name for name in table.cells.columns if name != series and name not in time_names]
+        raise RowError(blank.idxmax(), f"column {series[0]!r} does not say which series this row belongs to.")
+    others = [name for name in table.cells.columns if name not in series and name not in time_names]
     tables = []
     for entry, cells in table.cells[time_names + others].groupby(entries, sort=False):
         names = {name: f"{entry} {name}" if len(others) > 1 else str(entry) for name in others}
@@ -45,14 +48,54 @@ def series_tables(table: Table, series: str, time_names: list[str]) -> list[Tabl
     return tables
 
 
+def telling_apart(cells: pd.DataFrame, times: pd.Index) -> list[str]:
+    """The columns of labels that tell rows of the same time apart, such as a zone or a time of issue."""
+    found: list[str] = []
+    rows = pd.DataFrame({0: times})
+    repeats = rows.duplicated().sum()
+    for name in cells.columns if repeats else ():
+        texts = pd.Series(as_texts(cells[name]))
+        entries = texts.unique()
+        # Numbers are labels only if the same few come round at every time.
+        codes = 2 * len(entries) <= len(rows) and len(entries) <= times.value_counts().median()
+        if codes or not any(map(is_number, entries[:50])):
+            left = rows.assign(label=texts).duplicated().sum()
+            if left < repeats:
+                rows[len(found) + 1], repeats = texts, left
+                found.append(name)
+    return found
+
+
+def asked_for(options: Options) -> dict[tuple[str, str], str]:
+    """The column that each entry of an option needs, by the option and the entry's key."""
+    asked = {
+        (option, new): old for option in _NAMING for new, old in as_mapping(getattr(options, option)).items()
+    }
+    by_name = (option for option in _BY_COLUMN if isinstance(getattr(options, option), dict))
+    return asked | {(option, name): name for option in by_name for name in getattr(options, option)}
+
+
+def for_columns(options: Options, names: list[str]) -> Options:
+    """`options` without the entries for columns other than `names`, which another file may have."""
+    keys, changes = set(map(column_key, names)), {}
+    for option in (option for option in _NAMING if getattr(options, option)):
+        named = as_mapping(getattr(options, option))
+        changes[option] = kept = {new: old for new, old in named.items() if column_key(old) in keys}
+        others = keys - set(map(column_key, kept.values())) if option == "rename" else set()
+        keys = others | set(map(column_key, kept))
+    for option in _BY_COLUMN:
+        if isinstance(settings := getattr(options, option), dict):
+            changes[option] = {name: value for name, value in settings.items() if column_key(name) in keys}
+    return options.model_copy(update=changes)
+
+
 def chosen_columns(names: list[str], options: Options) -> dict[str, str]:
     """For each column of the result, its name in the source."""
-    renamed = _renamed(names, options.rename or {})
+    renamed = _renamed(names, as_mapping(options.rename))
     others = [name for name in names if name not in renamed.values()]
     if options.columns is None:
         return renamed | _tidied(others, options.keep_names)
-    wanted = options.columns
-    wanted = wanted if isinstance(wanted, dict) else {name: name for name in as_list(wanted)}
+    wanted = as_mapping(options.columns)
     offered = renamed | {name: name for name in others}
     found = find_columns(wanted.values(), offered)
     return {new: offered[name] for new, name in zip(wanted, found, strict=True)}

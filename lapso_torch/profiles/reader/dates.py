@@ -39,7 +39,8 @@ _BARE_CLOCK = re.compile(
 )
 _ZONE = re.compile(
     r"""\s*\(?(?: (?:utc|gmt)?\s*(?P<sign>[+-])(?P<hours>\d{1,2})(?::?(?P<minutes>[0-5]\d))?
-    | (?P<utc>z|utc) | (?P<name>[a-z]{1,3}t|me[s]?z) )\)? (?:\[[\w/+-]+\])? (?![\w.:/-])""",
+    | (?P<utc>z|utc) | (?P<name>[a-z]+(?:/[a-z_]+)+|[a-z]{1,3}t|me[s]?z) )\)?
+    (?:\[[\w/+-]+\])? (?![\w.:/-])""",
     re.VERBOSE,
 )
 _INTERVAL = re.compile(r"\s+(?:-|to|bis)\s+|\s*[–—]\s*|/(?=\d{4}-\d\d-\d\dt)|(?<=^\d\d:\d\d)-|(?<=^\d:\d\d)-")
@@ -68,6 +69,8 @@ def split_stamp(cell: str) -> Stamp | None:
         return _split_instant(f"{first} {rest[0]}")
     if start.clock is None:  # 01.02.2021 - 13:00
         return None if end.date else end._replace(date=start.date)
+    if start.offset is None and not start.zone_name:  # A zone after the interval holds for both ends.
+        start = start._replace(offset=end.offset, zone_name="gmt" * (end.zone_name == "gmt"))
     return start._replace(end_clock=end.clock)
 
 

@@ -1,6 +1,7 @@
 """How the reader's steps report a problem. `read_profiles` adds the file's name."""
 
 from collections.abc import Callable
+from typing import Any
 
 from lapso_torch.errors import InputError
 
@@ -18,7 +19,7 @@ class RowError(InputError):
 class Flaw(RowError):
     """A problem that an option settles. `past` is such a setting, under which reading can look for more."""
 
-    def __init__(self, row: object, problem: str, **past: str) -> None:
+    def __init__(self, row: Any, problem: str, **past: str) -> None:
         super().__init__(row, problem)
         self.row, self.problem, self.past = row, problem, past
 

@@ -8,7 +8,7 @@ from lapso_torch.formats import limits
 from lapso_torch.profiles.reader.cells import Readings
 from lapso_torch.profiles.reader.dates import HOUR
 from lapso_torch.profiles.reader.faults import Flaw, Note, RowError, counted
-from lapso_torch.profiles.reader.options import Options
+from lapso_torch.profiles.reader.options import Options, as_list
 
 _ONE_HOUR = pd.Timedelta(hours=1)
 
@@ -29,9 +29,16 @@ def without_duplicates(readings: Readings, options: Options, note: Note) -> Read
     if not (repeated := time.duplicated()).any():
         return readings
     first = int(repeated.argmax())
+    told_apart = ""
+    if keys := [*readings.keys]:
+        series = [*as_list(options.series), *keys]
+        told_apart = (
+            f" The rows differ in {' and '.join(map(repr, keys))}: if they belong to different `series`, set "
+            f"series={series[0] if len(series) == 1 else series!r}."
+        )
     if options.duplicates == "error":
-        hint = _clock_change_hint(time[first])
-        if repeated.mean() > 0.4:
+        hint = _clock_change_hint(time[first]) + told_apart
+        if repeated.mean() > 0.4 and not keys:
             hint = (
                 " If each row is for one site or zone, name that column with `series`; if the time of day "
                 "has a column of its own, name both, as in time=['date', 'hour']."
@@ -40,12 +47,13 @@ def without_duplicates(readings: Readings, options: Options, note: Note) -> Read
             readings.rows[first],
             f"{_at(time[first])} is also in row {readings.rows[first - 1]} "
             f"({counted(repeated.sum(), 'repeat')} in all).{hint} "
-            "To keep one row for each time, set duplicates='first', 'last' or 'mean'.",
+            "To keep one row for each time, set duplicates='first'"
+            + (" or 'last'." if keys else ", 'last' or 'mean'."),
             duplicates="first",
         )
     note(
         f"{counted(repeated.sum(), 'repeated time')}, from row {readings.rows[first]}, settled by "
-        f"duplicates={options.duplicates!r}."
+        f"duplicates={options.duplicates!r}.{told_apart}"
     )
     kept = readings[~time.duplicated(keep="last" if options.duplicates == "last" else "first")]
     if options.duplicates == "mean":

@@ -23,6 +23,7 @@ _SUMMARY = re.compile(
     r"min|max|minimum|maximum|count)\b",
     re.IGNORECASE,
 )
+_WORD = re.compile(r"(?i)(?<![#\w])(?!nan\b|null\b|none\b)[^\W\d_]{3}|^\*+$")
 
 Row = list[str]
 
@@ -66,7 +67,7 @@ def find_table(sheet: Sheet, options: Options, note: Note) -> Table:
     if not len(rows):
         raise InputError("it has a header but no rows of data. Export it again.")
     limits.check_size(rows=len(rows), columns=len(names))
-    _refuse_extra_cells(sheet, rows, names)
+    names = _without_remarks(sheet, rows, names, options, note)
     # A leading apostrophe is how spreadsheets, and `write_profiles`, mark a name as text.
     labels = distinct_names([name.removeprefix("'").replace(";'", ";") for name in names])
     cells = pd.DataFrame({label: sheet.column(position, rows) for position, label in enumerate(labels)})
@@ -205,20 +206,37 @@ def _without_repeated_headers(
     return np.setdiff1d(rows, [position for position in rows[alike] if sheet.row(position) in header])
 
 
-def _refuse_extra_cells(sheet: Sheet, rows: np.ndarray, names: Row) -> None:
+def _without_remarks(sheet: Sheet, rows: np.ndarray, names: Row, options: Options, note: Note) -> Row:
+    """The names up to the last. To its right may stand remarks, but no cell that a separator pushed there."""
     width = max((position for position, name in enumerate(names, 1) if name), default=len(names))
-    lengths = sheet.lengths[rows]
-    if sheet.separator == "," and (longer := lengths > max(len(names), np.bincount(lengths).argmax())).any():
+    numbers, lengths = sheet.numbers[rows], sheet.lengths[rows]
+    extra = np.full(len(rows), "", object)  # Each row's first cell beyond the names.
+    for position in reversed(range(width, int(lengths.max()))):
+        cells = sheet.column(position, rows).to_numpy(object)
+        extra = np.where(cells != "", cells, extra)
+    remark = np.zeros(len(rows), bool)
+    if (filled := extra != "").any():
+        # Words can have been pushed out only from a last column of words.
+        last = set(sheet.column(width - 1, rows[~filled][:PROBED_ROWS]))
+        apart = (lengths <= len(names)) | (sheet.separator != ",") | any(map(is_number, last))
+        remark[filled] = [bool(_WORD.search(cell)) and cell not in last for cell in extra[filled]]
+        remark = (remark & apart) | (filled & (lengths <= len(names)) & (options.columns is not None))
+    usual = max(len(names), np.bincount(lengths).argmax())
+    if sheet.separator == "," and (longer := (lengths > usual) & ~remark).any():
         raise RowError(
-            sheet.numbers[rows][longer.argmax()],
+            numbers[longer.argmax()],
             "this row has more cells than the header and the other rows. Put quotes around cells that hold "
             "a comma, or remove the extra one.",
         )
-    for position in range(width, int(lengths.max())):
-        extra = sheet.column(position, rows)
-        if len(extra := extra[extra != ""]):
-            raise RowError(
-                extra.index[0],
-                f"{quoted(extra.iloc[0])} stands to the right of the {width} named columns. Name its column, "
-                "put quotes around numbers that hold the separator, or set `separator` or `header_row`.",
-            )
+    if (stray := filled & ~remark).any():
+        raise RowError(
+            numbers[stray.argmax()],
+            f"{quoted(extra[stray][0])} stands to the right of the {width} named columns. Name its column, "
+            "put quotes around numbers that hold the separator, or set `separator` or `header_row`.",
+        )
+    if remark.any() and options.columns is None:
+        note(
+            f"{counted(remark.sum(), 'remark')} beside the table, from row {numbers[remark][0]}, "
+            f"{quoted(extra[remark][0])}, left out. Choose with `columns` to confirm it."
+        )
+    return names[:width]

@@ -23,9 +23,9 @@ class Options(BaseModel):
     header_row: NonNegativeInt | None = None
     footer_rows: NonNegativeInt | None = None
     # Its columns
-    columns: str | list[str] | dict[str, str] | None = None
-    rename: dict[str, str] | None = None
-    series: str | None = None
+    columns: str | list[str] | dict[str, str | list[str]] | None = None
+    rename: dict[str, str | list[str]] | None = None
+    series: str | list[str] | None = None
     keep_names: bool = False
     decimal: Literal[".", ","] | None = None
     missing_values: str | list[str] | None = None
@@ -36,6 +36,7 @@ class Options(BaseModel):
     day_first: bool | None = None
     timezone: str | None = None
     label: Literal["start", "end"] | None = None
+    nonexistent: Literal["error", "drop"] = "error"
     # The way to hourly rows
     aggregate: Aggregate | dict[str, Aggregate] | None = None
     duplicates: Literal["error", "first", "last", "mean"] = "error"
@@ -71,6 +72,11 @@ def checked_options(given: Mapping[str, Any]) -> Options:
 
 def as_list(names: str | list[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or [])
+
+
+def as_mapping(columns: str | list[str] | Mapping[str, Any] | None) -> dict[str, Any]:
+    """`columns` or `rename` as a dict from the result's names to the source's."""
+    return dict(columns) if isinstance(columns, Mapping) else {name: name for name in as_list(columns)}
 
 
 def _zone(name: str) -> tzinfo:

@@ -116,7 +116,9 @@ def _parquet_table(data: bytes) -> Table:
         unpacked = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
         limits.check_bytes(unpacked, unpacked=True)
         # A repeated text is stored once, so it is kept so until its full size is known.
-        table = pq.ParquetFile(io.BytesIO(data), read_dictionary=range(about.num_columns)).read()
+        table = pq.ParquetFile(
+            io.BytesIO(data), read_dictionary=range(about.num_columns), page_checksum_verification=True
+        ).read()
         limits.check_bytes(sum(map(_spelt_out_size, table.columns)), unpacked=True)
         frame = table.to_pandas()
     except (pa.ArrowException, OSError) as error:

@@ -20,12 +20,18 @@ _WORDS = {
     "minute": "minute min mi minuto",
     "period": "period interval sp periode période periodo settlementperiod",
     "date": "date datum fecha data datetime timestamp time zeit uhrzeit zeitstempel tijd mtu utc epoch unix",
-    "start": "start begin beginning from von hb hourbeginning",
-    "end": "end ending ended to bis he hourending",
+    "start": "start starts starting begin beginning from von beginn anfang début debut inicio inizio "
+    "hb hourbeginning",
+    "end": "end ends ending ended until to bis ende eind einde fin fine he hourending",
     "utc": "utc gmt",
     "issue": "issue issued init run created published publish updated reference",
-    "qualifier": "opr oper operating delivery settlement trading market local id no number of est cet pst",
+    "qualifier": "opr oper operating delivery settlement trading market local id no number of de est cet pst",
 }
+_ANY, _TELLING = (
+    "|".join(word for meaning in meanings for word in _WORDS[meaning].split() if len(word) > 2)
+    for meanings in (_WORDS, ("start", "end", "utc"))
+)
+_GLUED = re.compile(rf"({_ANY})??({_ANY})??({_TELLING})({_ANY})??({_ANY})??")
 
 
 class TimeColumns(NamedTuple):
@@ -47,7 +53,13 @@ def says(name: str, *meanings: str) -> bool:
 
 def _words(name: str) -> list[str]:
     key = column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
-    return re.sub("_(of_day|0_23|1_24)$", "", key).split("_")
+    return [part for word in re.sub("_(of_day|0_23|1_24)$", "", key).split("_") for part in _unglued(word)]
+
+
+def _unglued(word: str) -> list[str]:
+    """INTERVALENDTIME as three words, if all are words of time and one is an end of the interval or UTC."""
+    glued = _GLUED.fullmatch(word)
+    return list(filter(None, glued.groups())) if glued else [word]
 
 
 def names_a_time(name: str) -> bool:

@@ -251,9 +251,9 @@ def _closes_its_day(stamps: pd.DataFrame) -> np.ndarray:
 def _label(stamps: pd.DataFrame, columns: TimeColumns, options: Options) -> str:
     if options.label is not None:
         return options.label
-    name = columns.clock or columns.date[0]
-    if says(name, "start", "end"):
-        return "start" if says(name, "start") else "end"
+    for name in reversed(columns.names):
+        if says(name, "start", "end"):
+            return "start" if says(name, "start") else "end"
     if (closing := _closes_its_day(stamps)).any():
         raise RowError(
             stamps.index[closing.argmax()],

@@ -5,8 +5,9 @@ from datetime import UTC, timedelta, timezone, tzinfo
 import numpy as np
 import pandas as pd
 
-from lapso_torch.profiles.reader.dates import HOUR
-from lapso_torch.profiles.reader.faults import RowError
+from lapso_torch.profiles.reader.dates import DAY, HOUR
+from lapso_torch.profiles.reader.faults import Note, RowError, counted
+from lapso_torch.profiles.reader.options import Options
 from lapso_torch.profiles.reader.times import Times
 
 
@@ -20,9 +21,9 @@ def result_zone(times: Times, zone: tzinfo | None) -> tzinfo | None:
     return zone or times.zone or (None if np.isnan(times.offset).all() else UTC)
 
 
-def interval_starts(times: Times, zone: tzinfo | None, blank: np.ndarray) -> pd.DatetimeIndex:
-    """Each row's start. It is NaT for a row that is `blank` and stands for the hour that spring skips."""
-    zone = zone or times.zone
+def interval_starts(times: Times, options: Options, blank: np.ndarray, note: Note) -> pd.DatetimeIndex:
+    """Each row's start. It is NaT for a row in the hour that spring skips, if it is `blank` or dropped."""
+    zone = options.zone or times.zone
     known = ~np.isnan(times.offset)
     if zone is None and known.any() and not known.all():
         raise RowError(
@@ -38,18 +39,20 @@ def interval_starts(times: Times, zone: tzinfo | None, blank: np.ndarray) -> pd.
         own = timezone(timedelta(seconds=times.offset[0]))
         return _index(times.wall - times.offset - shift).tz_localize(UTC).tz_convert(own)
 
-    # Where clocks change, an interval's end is written either as the new clock shows it or as the old would.
-    readings = [_instants(times.wall - shift, times.offset, zone)]
+    seconds = _instants(times.wall - shift, times.offset, zone)
     if shift:
-        readings.append(_instants(times.wall, times.offset, zone) - shift)
-    seconds = min(readings, key=_irregularity)
+        seconds = _most_regular([seconds, _instants(times.wall, times.offset, zone) - shift], times.wall)
     if (lost := np.isnan(seconds) & ~blank).any():
-        raise RowError(
-            times.rows[lost.argmax()],
-            f"{_index(times.wall[lost])[0]:%Y-%m-%d %H:%M} does not exist in {zone}, where the clocks skip "
-            "it. If the file keeps one offset all year, give that, as in timezone='UTC+1'; if its times "
-            "end their intervals, set label='end'.",
-        )
+        row = times.rows[lost.argmax()]
+        if options.nonexistent == "error":
+            raise RowError(
+                row,
+                f"{_index(times.wall[lost])[0]:%Y-%m-%d %H:%M} does not exist in {zone}, where the clocks "
+                "skip it. If the file keeps one offset all year, give that, as in timezone='UTC+1'; if its "
+                "times end their intervals, set label='end'; if that hour was filled in, set "
+                "nonexistent='drop'.",
+            )
+        note(f"{counted(lost.sum(), 'row')} in hours that the clocks skip, from row {row}, dropped.")
     return _index(seconds).tz_localize(UTC).tz_convert(zone)
 
 
@@ -64,6 +67,19 @@ def _instants(wall: np.ndarray, offset: np.ndarray, zone: tzinfo) -> np.ndarray:
     placed = _index(wall).tz_localize(zone, ambiguous=earlier, nonexistent="NaT")
     seconds = (placed - pd.Timestamp(0, tz=UTC)).total_seconds().to_numpy()
     return np.where(np.isnan(offset), seconds, wall - offset)
+
+
+def _most_regular(readings: list[np.ndarray], wall: np.ndarray) -> np.ndarray:
+    """Where clocks change, an interval's end is written either as the new clock shows it or as the old would.
+
+    One file may do each, so each change is judged by the rows around it, and a tie by the whole file.
+    """
+    readings = sorted(readings, key=_irregularity)
+    seconds, differing = readings[0].copy(), readings[0] != readings[1]
+    for day in np.unique(wall[differing] // DAY):
+        near = abs(wall // DAY - day) <= 1
+        seconds[near] = min((reading[near] for reading in readings), key=_irregularity)
+    return seconds
 
 
 def _irregularity(seconds: np.ndarray) -> int:

@@ -42,6 +42,7 @@ def run_exact(
     if earlier == "resume":
         config = _with_earlier_clamping(config, Path(out) / CONFIG_FILE)
     setting, settings = Setting.read(config.training()), config.solver.settings()
+    config = config.model_copy(update={"rescale": setting.config.rescale})  # with the peaks that it found
     task = setting.task()
     weeks, cost = chosen_weeks(config, task), setting.cost(task.targets)
     given = None if config.pretrained is None else _checked(load_forecaster(config.pretrained), task)

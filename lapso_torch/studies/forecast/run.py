@@ -1,6 +1,6 @@
 """From a saved forecaster and a file of features to a file of forecasts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +8,15 @@ import pandas as pd
 
 from lapso_torch.errors import InputError
 from lapso_torch.profiles import rts_gmlc_profiles, write_profiles
-from lapso_torch.studies.reading import narrowed, read_table
-from lapso_torch.training import TrainedForecaster, load_forecaster
+from lapso_torch.studies.reading import feature_files, read_features
+from lapso_torch.training import load_forecaster
 
 _DECIMALS = 4  # of a MW; the network's float32 holds no more
 
 
 def forecast(
     forecaster: str | Path,
-    features: str | Path | None,
+    features: str | Path | Sequence[str | Path] | None,
     out: str | Path,
     *,
     reading: Mapping[str, Any] | None = None,
@@ -24,7 +24,8 @@ def forecast(
 ) -> pd.DataFrame:
     """Write a forecast for each hour of `features`, or of the embedded year, and return it.
 
-    The file is read with the options that the training data were read with, changed by `reading`.
+    `features` is a file, a pattern or a list of these. Each is read with the options of the training
+    file that it follows, changed by `reading`.
     """
     trained = load_forecaster(forecaster)
     if features is None:
@@ -34,15 +35,11 @@ def forecast(
             )
         table = rts_gmlc_profiles()
     else:
-        if Path(out).resolve() == Path(features).resolve():
-            raise InputError(f"The forecast would replace its own features, {features}. Name another file.")
-        table = read_table(features, _options(trained) | dict(reading or {}), "--read ")
+        files = feature_files(features)
+        if Path(out).resolve() in (file.resolve() for file in files):
+            raise InputError(f"The forecast would replace its own features, {out}. Name another file.")
+        inputs, lagged = list(trained.features.inputs), bool(trained.lags)
+        table = read_features(files, trained.config, inputs, reading or {}, lagged=lagged)
     forecasts = trained.forecast(table).round(_DECIMALS)
     write_profiles(forecasts, out, overwrite=overwrite)
     return forecasts
-
-
-def _options(trained: TrainedForecaster) -> dict[str, Any]:
-    options = {"gaps": "keep"} | narrowed(trained.config.get("reading", {}), trained.features.inputs)
-    # A lagged column is still blank in the hours to forecast. Any blank that is needed is refused later.
-    return options | {"missing": "keep"} if trained.lags and options.get("missing") != "zero" else options

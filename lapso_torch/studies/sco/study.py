@@ -21,7 +21,7 @@ from lapso_torch.stability import (
     enumerate_points,
     gscr,
 )
-from lapso_torch.studies.reading import read_table
+from lapso_torch.studies.reading import read_history
 from lapso_torch.studies.results import (
     ResultFolder,
     read_results,
@@ -59,7 +59,7 @@ class Study:
             )
         full = grid.generators.in_service, grid.renewables.capacity
         gscr(grid, *full)
-        table = None if config.profiles is None else read_table(config.profiles, config.reading, "reading.")
+        _, grid, table = read_history(config, grid)
         profiles = assign_profiles(grid, table)
         calendar = whole_days(profiles.index)
         given = {name: Assessor.load(c.file) for name, c in config.candidates.items() if c.file}

@@ -54,6 +54,7 @@ def train(
     if config.accelerator == "cuda" and not torch.cuda.is_available():
         raise InputError("accelerator is cuda, but torch finds no GPU. Set accelerator=cpu.")
     setting = Setting.read(config)
+    config = setting.config  # with the peaks that `rescale` found
     task = setting.task()
     cost = setting.cost(task.targets)
     with result_folder(out, config, [*_RESULTS, _CHECKPOINTS], earlier, may_change=["accelerator"]) as folder:

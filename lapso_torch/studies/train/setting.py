@@ -8,7 +8,7 @@ import pandas as pd
 
 from lapso_torch.grid import Grid
 from lapso_torch.profiles import rts_gmlc_profiles
-from lapso_torch.studies.reading import read_table
+from lapso_torch.studies.reading import describe_history, read_history
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.studies.train.regimes import describe_regime, operated_chain
 from lapso_torch.training import ForecastTask, RealizedCost, Targets, forecast_task
@@ -27,8 +27,7 @@ class Setting:
         grid = config.operation.operated_grid(config.grid)
         if config.regime.stability and config.regime.stability.xd:
             grid = grid.with_generators(xd=config.regime.stability.xd)
-        table = None if config.profiles is None else read_table(config.profiles, config.reading, "reading.")
-        return cls(config, grid, table)
+        return cls(*read_history(config, grid))
 
     @property
     def series(self) -> pd.DataFrame:
@@ -73,6 +72,6 @@ class Setting:
             + (f", {operation.horizon} hours at a time" if operation.horizon > 1 else ""),
             *operation.describe_components(grid),
             *describe_regime(self.config.regime),
-            f"Data      {self.config.profiles or 'the embedded RTS-GMLC year'}",
+            f"Data      {describe_history(self.config) or 'the embedded RTS-GMLC year'}",
             f"Forecast  {', '.join(sites)}" + (f"; {known} taken as known" if known else ""),
         ]
