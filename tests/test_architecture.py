@@ -18,6 +18,7 @@ ORDER = [
     "files",
     "formats",
     "modes",
+    "progress",
     "program",
     "solvers",
     "layers",

@@ -17,6 +17,7 @@ _MOST_GROWTH = 1e6  # of the substitution's entries, in the equilibrated matrix
 _SOLVE_BUDGET = 2_000_000_000  # entries of the substitution that are computed
 _FILL_BUDGET = 20_000_000  # entries of the substitution that are kept
 _WORTH_FACTORING = 200_000  # entries of the substitution; with fewer, explicit rows are quicker
+_ROWS_A_VARIABLE = 3  # such as the flow limits for each bus angle
 _DIAGONAL_SHARE = 0.5  # of its column, above which a diagonal entry is the pivot
 _CHUNK = 500_000
 _PROBES = 16
@@ -85,7 +86,7 @@ def eliminate(form: StandardForm, *, explicit: bool = True) -> Elimination:
     equalities = scaled(form.matrix, *form.scales)[: form.equalities]
     for wanted in [unbounded | flows, unbounded][: 1 + (flows & ~unbounded).any()]:
         if substitution := _factorize(form, *choose_pivots(equalities, wanted, unbounded)):
-            factored = not explicit and _estimated_entries(substitution) > _WORTH_FACTORING
+            factored = not explicit and (form.pairs is not None or _is_worth_factoring(form, substitution))
             defined = _curved_rows(form, substitution) if factored else _all_rows(substitution)
             if defined is not None:
                 return _with_basis(substitution, defined, factored)
@@ -126,11 +127,14 @@ def _factorize(form: StandardForm, rows: np.ndarray, columns: np.ndarray) -> Sub
     return Substitution(rows, columns, others, kept, factors, sp.csc_array(defining[:, kept]), form.scales[1])
 
 
-def _estimated_entries(s: Substitution) -> float:
-    if len(s.rows) * len(s.kept) <= _WORTH_FACTORING:
-        return len(s.rows) * len(s.kept)
+def _is_worth_factoring(form: StandardForm, s: Substitution) -> bool:
+    """Whether the substitution, or the rows that it would fill in, have many entries."""
+    filled = np.count_nonzero(np.diff(form.matrix[s.other_rows][:, s.columns].indptr))
+    most = max(len(s.rows), filled / _ROWS_A_VARIABLE) * len(s.kept)
+    if most <= _WORTH_FACTORING or not len(s.kept):
+        return False
     sample = s.coupling[:, np.linspace(0, len(s.kept) - 1, _PROBES).astype(int)]
-    return np.count_nonzero(s.defined(sample.toarray())) * len(s.kept) / _PROBES
+    return bool(np.mean(s.defined(sample.toarray()) != 0) * most > _WORTH_FACTORING)
 
 
 def _all_rows(s: Substitution) -> sp.sparray | None:
@@ -172,7 +176,8 @@ def _with_basis(s: Substitution, defined: sp.sparray, factored: bool) -> Elimina
 
 def _candidates(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
     """Which variables have no bound, and which are like flows: without a cost, and with room around 0."""
-    inequalities, room = form.matrix[form.equalities :], form.rhs[form.equalities :, [-1]].toarray()[:, 0]
+    limits = slice(form.equalities, form.n_constraints)
+    inequalities, room = form.matrix[limits], form.rhs[limits, [-1]].toarray()[:, 0]
     bounds = np.diff(inequalities.indptr) == 1
     unbounded = np.ones(form.n_variables, dtype=bool)
     unbounded[inequalities[bounds].indices] = False

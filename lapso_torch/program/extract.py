@@ -1,5 +1,6 @@
 """Reading the standard form out of a cvxpy problem."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -10,17 +11,23 @@ from scipy.sparse.linalg import splu
 from lapso_torch.errors import InputError
 from lapso_torch.program.admission import check_differentiable
 from lapso_torch.program.form import NO_LIMIT, Block, OutsideStandardForm, StandardForm
+from lapso_torch.program.pairs import PairedLimits, Pairs
 from lapso_torch.program.signature import blocks_by_name, consecutive_blocks, signature_of
 from lapso_torch.program.stand_ins import is_structured, with_plain_quadratic_forms, with_plain_variables
 
 _ROUNDING = 1e-6  # of a Hessian, which may have been computed in float32
 
 
-def standard_form(problem: cp.Problem) -> StandardForm:
+def standard_form(problem: cp.Problem, *, with_pairs: bool = False) -> StandardForm:
     """The sparse standard form of `problem`, which is left untouched.
 
     Raises `OutsideStandardForm` for a convex problem of another kind, `InputError` for the rest.
+    `PairedLimits` are refused too, unless the caller can solve a form `with_pairs`.
     """
+    if with_pairs and isinstance(problem, cp.Problem):
+        paired = [k for k, c in enumerate(problem.constraints) if isinstance(c, PairedLimits)]
+        if len(paired) == 1:
+            return _form_with_pairs(problem, paired[0])
     check_differentiable(problem)
     plain, stand_ins = with_plain_variables(problem)
     try:
@@ -77,6 +84,21 @@ def check_convex(hessian: sp.csr_array) -> None:
             "The quadratic cost is not convex, although psd_wrap or assume_PSD says so. "
             "Raise its matrix's negative eigenvalues to 0."
         )
+
+
+def _form_with_pairs(problem: cp.Problem, position: int) -> StandardForm:
+    constraints = problem.constraints
+    limits = constraints.pop(position)
+    assert isinstance(limits, PairedLimits)
+    try:
+        form = standard_form(cp.Problem(problem.objective, [*constraints, *(v <= 0 for v in limits.args)]))
+    except OutsideStandardForm as reason:
+        raise InputError(f"{reason} {limits.refusal}") from None
+    *blocks, upper, lower, shifting = form.signature.constraints
+    assert (lower.start, shifting.start, form.n_rows) == tuple(b.span.stop for b in (upper, lower, shifting))
+    blocks.insert(position, Block(upper.start, (2, *upper.shape)))
+    pairs = Pairs(upper.start, upper.size // len(limits.factors), limits.factors, limits.typical)
+    return replace(form, signature=replace(form.signature, constraints=tuple(blocks)), pairs=pairs)
 
 
 def _is_convex(hessian: sp.csr_array) -> bool:

@@ -1,6 +1,6 @@
 """The parametric standard form that every back end solves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.errors import InputError
+from lapso_torch.program.pairs import Pairs
 from lapso_torch.program.scaling import equilibrate
 
 NO_LIMIT = 1e19  # model files and solvers write infinity as 1e20 or 1e30, give or take rounding
@@ -63,6 +64,12 @@ class StandardForm:
     rhs: sp.csr_array  # (rows, parameters + 1)
     equalities: int
     signature: Signature
+    pairs: Pairs | None = None  # only if `standard_form` was allowed them; the last rows are then no limits
+
+    @property
+    def n_constraints(self) -> int:
+        """The rows that are equalities or limits themselves."""
+        return self.pairs.first if self.pairs else self.n_rows
 
     @property
     def n_variables(self) -> int:
@@ -75,6 +82,11 @@ class StandardForm:
     @property
     def n_parameters(self) -> int:
         return self.rhs.shape[1] - 1
+
+    def without_pairs(self) -> "StandardForm":
+        """The relaxation that leaves any paired limits out."""
+        kept = slice(self.n_constraints)
+        return replace(self, matrix=self.matrix[kept], rhs=self.rhs[kept], pairs=None) if self.pairs else self
 
     @cached_property
     def scales(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from lapso_torch.program.tape import Tape
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """One-sided limits, one from each inequality and two from each equality.
+    """One-sided limits, one from each inequality and two from each equality or carrier of pairs.
 
     A limit's target is a variable j, or `variables + i` for row i. Of several limits on one side of a
     target the tightest counts, sample by sample, and the first among equals.
@@ -69,7 +69,7 @@ def presolve(form: StandardForm, *, explicit: bool = True) -> Presolved:
     hessian = scaled((hessian + hessian.T) / 2, column_scale, column_scale)
     cost_scale = 1 / float(power_of_two(abs(hessian).max())) if hessian.nnz else 1.0
 
-    limits = _limits(target, factor, equalities)
+    limits = _limits(target, factor, equalities, form.n_constraints - len(elimination.rows))
     tape, slots = _record(form, elimination, limits, column_scale, cost_scale)
     leans = np.zeros(n + rows.matrix.shape[0])
     held = np.flatnonzero(factor[:equalities])
@@ -77,9 +77,9 @@ def presolve(form: StandardForm, *, explicit: bool = True) -> Presolved:
     return Presolved(hessian * cost_scale, rows, limits, leans[n:], cost_scale, tape, slots)
 
 
-def _limits(target: np.ndarray, factor: np.ndarray, equalities: int) -> Limits:
+def _limits(target: np.ndarray, factor: np.ndarray, equalities: int, constraints: int) -> Limits:
     used = np.flatnonzero(factor)
-    twice = used[used < equalities]
+    twice = used[(used < equalities) | (used >= constraints)]
     source = np.concatenate([twice, used])
     side = np.concatenate([np.sign(factor[twice]), -np.sign(factor[used])])
     return Limits(target[source], side, source, factor[source])

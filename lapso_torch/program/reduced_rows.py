@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from lapso_torch.program.elimination import CANCELLED, Elimination, product_without_rounding
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.parallel import merge_parallel_rows
-from lapso_torch.program.scaling import equilibrate, equilibrate_products, scaled
+from lapso_torch.program.scaling import equilibrate, equilibrate_products, power_of_two, scaled
 from lapso_torch.program.tape import Tape
 
 _SAMPLED_ROWS = 32  # that are formed to see how many entries a row has
@@ -38,8 +38,9 @@ def reduce_rows(
     Targets are numbered as by `merge_parallel_rows`, and the factors refer to the scaled problem.
     """
     stated, n = form.matrix[elimination.other_rows], len(elimination.kept)
+    carriers = form.n_rows - form.n_constraints
     if elimination.factored:
-        distinct, target, factor = _merge_unformed(stated, elimination)
+        distinct, target, factor = _merge_unformed(stated, carriers, elimination)
     else:
         distinct, target, factor = merge_parallel_rows(product_without_rounding(stated, elimination.basis))
     held = target[np.flatnonzero(factor[: form.equalities - len(elimination.rows)])]
@@ -49,6 +50,8 @@ def reduce_rows(
         felt = _felt_variables(distinct, elimination)
         formed = sp.csr_array(elimination.reduced(distinct[equalities]) @ sp.diags_array(felt))
         row_scale, column_scale = _estimate_scales(distinct, felt, elimination)
+        if carriers:  # any two are added up
+            row_scale[-carriers:] = power_of_two(np.median(row_scale[-carriers:]))
         tape, variables = _substitution_tape(elimination, felt * column_scale)
         matrix = sp.csr_array(sp.diags_array(row_scale) @ distinct @ variables)
     else:
@@ -60,15 +63,18 @@ def reduce_rows(
 
 
 def _merge_unformed(
-    stated: sp.csr_array, elimination: Elimination
+    stated: sp.csr_array, carriers: int, elimination: Elimination
 ) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
-    """`merge_parallel_rows` for rows that stay over all variables. Only a kept variable has bounds."""
+    """`merge_parallel_rows` for rows that stay over all variables. Only a kept variable has bounds.
+
+    The last rows, the `carriers` of paired limits, stay as they are.
+    """
     kept, (m, variables) = elimination.kept, stated.shape
     points = elimination.probes(elimination.units[kept])
     varies = np.abs(stated @ points).sum(1) > CANCELLED * (abs(stated) @ np.abs(points).sum(1))
     stated = scaled(stated, varies, np.ones(variables))  # such as the flow into a dead end
     stated.eliminate_zeros()
-    distinct, target, factor = merge_parallel_rows(stated)
+    distinct, target, factor = merge_parallel_rows(stated[: m - carriers])
 
     limited = np.intersect1d(target[factor != 0], elimination.columns)
     place = np.zeros(variables + m, dtype=int)
@@ -76,14 +82,16 @@ def _merge_unformed(
     place[np.concatenate([variables + np.arange(distinct.shape[0]), limited])] = len(kept) + np.arange(
         distinct.shape[0] + len(limited)
     )
-    rows = sp.vstack([distinct, sp.eye_array(variables, format="csr")[limited]], format="csr")
-    return rows, np.where(factor != 0, place[target], 0), factor
+    bounded = sp.eye_array(variables, format="csr")[limited]
+    rows = sp.vstack([distinct, bounded, stated[m - carriers :]], format="csr")
+    own = len(kept) + np.arange(rows.shape[0] - carriers, rows.shape[0])
+    return rows, np.append(np.where(factor != 0, place[target], 0), own), np.append(factor, np.ones(carriers))
 
 
 def _felt_variables(rows: sp.csr_array, elimination: Elimination) -> np.ndarray:
     """1 for each kept variable, but 0 if all it does to the rows is rounding, as where no angle is fixed."""
     units = elimination.units
-    sums = elimination.transposed_probes(rows, 1 / (abs(rows) @ units))
+    sums = elimination.transposed_probes(rows, 1 / np.maximum(abs(rows) @ units, np.finfo(float).tiny))
     return 1.0 * (np.abs(sums).max(axis=1, initial=0.0) * units[elimination.kept] > _UNFELT)
 
 

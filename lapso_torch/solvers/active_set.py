@@ -1,5 +1,6 @@
 """The `active_set` back end: the compiled dual active-set method, with library solvers behind it."""
 
+import logging
 from functools import cached_property
 
 import numpy as np
@@ -8,28 +9,35 @@ from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.presolve import Presolved
-from lapso_torch.solvers.base import Answer, Status, check_range
+from lapso_torch.solvers.base import Answer, Backend, Status, check_range
 from lapso_torch.solvers.extremes import LARGE, doubt, has_large_constants
-from lapso_torch.solvers.library.backend import LibraryBackend
-from lapso_torch.solvers.library.binding import pull_back, push_forward
+from lapso_torch.solvers.library.generation import library_backend
 from lapso_torch.solvers.native.batch import DIFFERENTIATE, HANDED_ON, PUSH_FORWARD, SOLVE
 from lapso_torch.solvers.native.launch import Runner
 from lapso_torch.solvers.native.model import compiled_model
+from lapso_torch.solvers.native.state import MOST_MEMBERS
 from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, Optimality
+
+_FREQUENT = 0.05  # of the samples so far
+_FEW = 8
+
+_log = logging.getLogger(__name__)
 
 
 class ActiveSetBackend:
     def __init__(self, form: StandardForm, presolved: Presolved) -> None:
         self._form, self.signature = form, form.signature
         self.model = compiled_model(form, presolved)
-        self._memory_width = 1 + max(self.model.problem.count, form.n_rows)
+        self._memory_width = 1 + max(self.model.problem.count + self.model.pair_bytes, form.n_rows)
         self._runner = Runner([self.model])
         self.has_large_constants = has_large_constants(form)
         self.handed_on = 0  # samples so far that went to the library solvers
+        self._samples = self._rescued = 0  # all of them, and those that the libraries found optimal
+        self._warned = False
 
     @cached_property
-    def _library(self) -> LibraryBackend:
-        return LibraryBackend(self._form)
+    def _library(self) -> Backend:
+        return library_backend(self._form)
 
     @cached_property
     def _optimality(self) -> Optimality:
@@ -48,6 +56,7 @@ class ActiveSetBackend:
             status.new_empty(batch, self._memory_width),
         )
         solved = self._run(SOLVE, theta, *answer)
+        self._samples += batch
         if self._withdraw_doubtful(theta, answer) or not solved:
             check_range(self.signature, theta)
             failed = status.nonzero()[:, 0]
@@ -57,6 +66,8 @@ class ActiveSetBackend:
                 part[failed] = rows
             answer.memory[failed, 0] = HANDED_ON
             answer.memory[failed, 1 : 1 + model.n_rows] = binding
+            self._rescued += int((status[failed] == Status.OPTIMAL).sum())
+            self._warn_if_frequent()
         return answer
 
     def pull_back(
@@ -68,7 +79,7 @@ class ActiveSetBackend:
         if not self._run(DIFFERENTIATE, theta, *grads, None, gradient, left, memory):
             rows = left.nonzero()[:, 0]
             subset = [None if grad is None else grad[rows] for grad in grads]
-            gradient[rows] = pull_back(self._form, self._binding(answer, rows), *subset)
+            gradient[rows] = self._library.pull_back(theta[rows], self._for_library(answer, rows), *subset)
         return gradient
 
     def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,14 +88,27 @@ class ActiveSetBackend:
         left = memory.new_empty(theta.shape[0])
         if not self._run(PUSH_FORWARD, theta, primal, dual, None, tangent, left, memory):
             rows = left.nonzero()[:, 0]
-            primal[rows], dual[rows] = push_forward(self._form, self._binding(answer, rows), tangent[rows])
+            theirs = self._for_library(answer, rows)
+            primal[rows], dual[rows] = self._library.push_forward(theta[rows], theirs, tangent[rows])
         return primal, dual
 
-    def _binding(self, answer: Answer, rows: Tensor) -> Tensor:
-        """Flags for the binding rows of the samples whose derivative the compiled code left undone."""
-        memory = answer.memory[rows]
-        ours = (answer.dual[rows] != 0) | (torch.arange(self.model.n_rows) < self._form.equalities)
-        return torch.where(memory[:, :1] == HANDED_ON, memory[:, 1 : 1 + self.model.n_rows] != 0, ours)
+    def _for_library(self, answer: Answer, rows: Tensor) -> Answer:
+        """The samples whose derivative the compiled code left undone, with flags for their binding rows."""
+        left = Answer(*(part[rows] for part in answer))
+        ours = (left.dual != 0) | (torch.arange(self.model.n_rows) < self._form.equalities)
+        theirs = left.memory[:, 1 : 1 + self.model.n_rows] != 0
+        return left._replace(memory=torch.where(left.memory[:, :1] == HANDED_ON, theirs, ours))
+
+    def _warn_if_frequent(self) -> None:
+        """Once for each problem. Only feasible samples count, as the libraries give every other verdict."""
+        if not self._warned and self._rescued >= max(_FEW, _FREQUENT * self._samples):
+            self._warned = True
+            _log.warning(
+                "%d of %d samples were beyond the compiled solver, and went to HiGHS or Clarabel. Their "
+                "answers are checked as usual, but take far longer. The usual causes are coefficients or "
+                "prices many orders of magnitude apart, and over %d free variables and binding rows.",
+                *(self._rescued, self._samples, MOST_MEMBERS),
+            )
 
     def _withdraw_doubtful(self, theta: Tensor, answer: Answer) -> bool:
         """Fail the answers that may owe their check to large numbers. Returns whether there were any."""

@@ -2,15 +2,19 @@
 
 import signal
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
+_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _POLL_SECONDS = 0.1  # on Windows, a wait without a timeout cannot be interrupted
-_QUICK_ENTRIES = 5000  # a library solves a problem with fewer nonzeros well within a second
+QUICK_ENTRIES = 5000  # a library solves a problem with fewer nonzeros well within a second
+
+_worker = threading.local()
 
 
 def run_on_threads(
@@ -49,10 +53,34 @@ def run_library(solve: Callable[[Callable[[], bool] | None], _Result], entries: 
 
     Where that may take long, `solve` gets a function for its callback, which says whether to stop.
     """
-    if entries < _QUICK_ENTRIES:
+    if hasattr(_worker, "stopped"):
+        return solve(_worker.stopped)
+    if entries < QUICK_ENTRIES:
         return solve(None)
     stopped = threading.Event()
     return run_on_threads([lambda: solve(stopped.is_set)], stopped.set, patience=2.0)[0]
+
+
+def map_on_threads(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], threads: int, results: dict[int, _Result]
+) -> None:
+    """Fill `results` by position. Ctrl-C, or an error for one item, stops the solvers on all threads."""
+    stopped, waiting = threading.Event(), deque(range(len(items)))
+
+    def work() -> None:
+        _worker.stopped = stopped.is_set
+        try:
+            while not stopped.is_set():
+                try:
+                    i = waiting.popleft()
+                except IndexError:
+                    return
+                results[i] = function(items[i])
+        except BaseException:
+            stopped.set()
+            raise
+
+    run_on_threads([work] * threads, stopped.set, patience=2.0)
 
 
 @contextmanager

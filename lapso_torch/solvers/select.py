@@ -19,6 +19,7 @@ from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import OutsideStandardForm, StandardForm
 from lapso_torch.program.presolve import Presolved, presolve
 from lapso_torch.program.signature import stated_signature
+from lapso_torch.progress import shown
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.base import Backend, ViaHost
 from lapso_torch.solvers.conic.backend import ConicBackend
@@ -26,7 +27,7 @@ from lapso_torch.solvers.interior.backend import TorchBackend
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.smoothing import Smoothed
 from lapso_torch.solvers.interior.structure import Structure, TooLarge
-from lapso_torch.solvers.library.backend import LibraryBackend
+from lapso_torch.solvers.library.generation import library_backend
 from lapso_torch.solvers.qpth import QpthMethod
 from lapso_torch.solvers.rounding import nearest_feasible
 
@@ -51,7 +52,7 @@ class CompiledProblem:
             check_differentiable(problem)
         else:
             try:
-                self.signature = self.form.signature
+                self.signature = self._form_with_pairs.signature
             except OutsideStandardForm as reason:
                 if backend != "auto":
                     raise OutsideStandardForm(
@@ -67,13 +68,20 @@ class CompiledProblem:
                 "(its pin on numpy<2 is not needed)."
             )
 
-    @cached_property
+    @property
     def form(self) -> StandardForm:
-        return standard_form(self.problem)
+        """With every constraint written out. A problem with paired limits refuses that."""
+        return standard_form(self.problem) if self._form_with_pairs.pairs else self._form_with_pairs
+
+    @cached_property
+    def _form_with_pairs(self) -> StandardForm:
+        with shown("Reading the problem"):
+            return standard_form(self.problem, with_pairs=True)
 
     @cached_property
     def presolved(self) -> Presolved:
-        return presolve(self.form, explicit=False)
+        with shown("Presolving"):
+            return presolve(self._form_with_pairs, explicit=False)
 
     def choice(self, device: torch.device) -> tuple[str, str]:
         """The back end for inputs on `device`, and the reason for it."""
@@ -81,7 +89,8 @@ class CompiledProblem:
             return self._requested, "it was asked for"
         if self._outside:
             return "cvxpylayers", self._outside[0].lower() + self._outside[1:].rstrip(".")
-        if device.type == "cuda":
+        paired = self._form_with_pairs.pairs is not None
+        if device.type == "cuda" and not paired:
             try:
                 _ = self._structure
             except TooLarge:
@@ -89,6 +98,8 @@ class CompiledProblem:
                     0
                 ], "its dense blocks are too large for the torch back end"
             return "torch", "it is an LP or QP, and the inputs are on a GPU"
+        if paired and not self.presolved.rows.factored:
+            return "highs", "it has paired limits, and no equalities that presolve could factorize"
         equalities = np.count_nonzero(self.presolved.leans)
         if equalities > _MOST_EQUALITIES:
             return "highs", f"{equalities} equalities remain after presolve, which suits a sparse solver"
@@ -122,7 +133,8 @@ class CompiledProblem:
 
     def nearest_feasible(self, theta: np.ndarray, precision: np.ndarray) -> np.ndarray | None:
         """See `rounding.nearest_feasible`."""
-        form = self._built["conic",].form if ("conic",) in self._built else self.form
+        conic = self._built.get(("conic",))
+        form = conic.form if conic else self._form_with_pairs.without_pairs()
         return nearest_feasible(form, self.signature, theta, precision)
 
     @property
@@ -131,7 +143,9 @@ class CompiledProblem:
 
     @cached_property
     def _structure(self) -> Structure:
-        return Structure(self.form, presolve(self.form) if self.presolved.rows.factored else self.presolved)
+        form = self.form
+        with shown("Presolving"):
+            return Structure(form, presolve(form) if self.presolved.rows.factored else self.presolved)
 
     def _reduction(self, device: torch.device) -> Reduction:
         key = "reduction", device
@@ -152,11 +166,10 @@ class CompiledProblem:
                 if ("conic",) not in self._built:
                     self._built["conic",] = ConicBackend(self.problem, self.signature)
                 return self._built["conic",]
-            return (
-                ActiveSetBackend(self.form, self.presolved)
-                if name == "active_set"
-                else LibraryBackend(self.form)
-            )
+            form = self._form_with_pairs
+            if name == "highs" or (form.pairs and not self.presolved.rows.factored):
+                return library_backend(form)
+            return ActiveSetBackend(form, self.presolved)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "CompiledProblem":
         return self

@@ -175,3 +175,11 @@ def test_an_infeasible_sample_is_named_as_such(monkeypatch):
     layer = lt.ProblemLayer(cp.Problem(cp.Minimize(x[0] + x[1]), constraints), on_failure="mask")
     assert list(layer(cap=torch.tensor([1.0, -1.0])).status) == [lt.Status.OPTIMAL, lt.Status.INFEASIBLE]
     assert compiled_backend(layer).handed_on == 1
+
+
+@pytest.mark.parametrize("name", ["3022_goc", "3375wp_k"])
+def test_congested_cases_with_penalties_far_above_their_prices_stay_on_the_compiled_path(name):
+    grid = pglib(name)
+    layer = lt.Dispatch(grid)
+    layer(load=loads(grid, 8))
+    assert compiled_backend(layer).handed_on == 0

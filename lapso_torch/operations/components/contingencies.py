@@ -1,6 +1,7 @@
 """N-1 security: flows stay within their emergency ratings after the loss of any one branch."""
 
 from numbers import Real
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,14 +9,21 @@ from numpy.typing import ArrayLike
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
+from lapso_torch.grid.network import Network
 from lapso_torch.operations.arguments import checked_prices, one_each
 from lapso_torch.operations.component import Component, Formulation
 from lapso_torch.operations.components.network import hard_flow_limits
-from lapso_torch.operations.expressions import at_least, at_most, selection
+from lapso_torch.operations.expressions import Expression, at_least, at_most, selection
+from lapso_torch.program.pairs import PairedLimits
+from lapso_torch.progress import shown
 
 _NO_EFFECT = 1e-11  # an outage factor below it is rounding
-_MOST_LIMITS = 1_000_000  # over all hours of a problem
+_MOST_LIMITS = 200_000  # that are written out, over all hours of a problem
+_MOST_PAIRS = 300_000_000  # whose factors take 8 bytes each
 _CHUNK = 256  # outages
+
+# By grid and list of outages, so that the stages share them.
+_factors: WeakKeyDictionary[Network, WeakValueDictionary[bytes, np.ndarray]] = WeakKeyDictionary()
 
 
 class Contingencies(Component):
@@ -83,20 +91,56 @@ class Contingencies(Component):
 
     def _state(self, stage: Formulation, paid: bool) -> None:
         count, limit = len(stage.grid.branches), self.rating_factor * stage.grid.network.rating
-        monitored, lost, factor = self._limits_that_can_bind(stage, limit)
+        listed = self._limits_that_can_bind(stage, limit)
+        monitored = listed[0] if listed else np.flatnonzero(np.isfinite(limit))
         pick = selection(monitored, count)
-        low = high = stage.flows @ (pick + sp.diags_array(factor) @ selection(lost, count)).T
+        shifted = pick + sp.diags_array(listed[2]) @ selection(listed[1], count) if listed else pick
+        low = high = stage.flows @ shifted.T
         if self.overload is not None:
             can_exceed = np.where(np.isin(np.arange(count), monitored), np.inf, 0)
             excess = stage.variable("contingency_overload", count, 0, can_exceed)
             price = one_each("The contingency overload price", self.overload, count, "branch")
             stage.cost("contingency_overload", excess, price, paid=paid)
             low, high = low + excess @ pick.T, high - excess @ pick.T
-        if len(monitored):
+        if not listed:
+            limits = np.broadcast_to(limit[monitored], high.shape)
+            stage.require(self._all_pairs(stage, monitored, high - limits, -low - limits))
+        elif len(monitored):
             stage.require(*at_least(low, -limit[monitored]), *at_most(high, limit[monitored]))
 
-    def _limits_that_can_bind(self, stage: Formulation, limit: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Triples (l, k, factor), each for the limit on flow[l] + factor·flow[k] after the loss of k."""
+    def _all_pairs(
+        self, stage: Formulation, monitored: np.ndarray, upper: Expression, lower: Expression
+    ) -> PairedLimits:
+        """The limits of every monitored branch after every outage, for the solver to generate."""
+        network, outages = stage.grid.network, self.outages(stage.grid)
+        if len(monitored) * len(outages) > _MOST_PAIRS:
+            raise InputError(
+                f"{len(outages):,} outages on {len(monitored):,} rated branches are more than "
+                f"{_MOST_PAIRS:,} pairs. List the outages that matter in branches=."
+            )
+        known = _factors.setdefault(network, WeakValueDictionary())
+        if (factors := known.get(outages.tobytes())) is None:
+            factors = np.empty((len(monitored), len(outages)))
+            with shown("Computing outage factors"):
+                for start in range(0, len(outages), _CHUNK):
+                    part = network.outage_factors(outages[start : start + _CHUNK])[monitored]
+                    factors[:, start : start + _CHUNK] = np.where(np.abs(part) > _NO_EFFECT, part, 0.0)
+            known[outages.tobytes()] = factors
+        typical = np.minimum(network.rating[outages], network.rating[monitored].max())
+        refusal = (
+            f"The contingencies need more than {_MOST_LIMITS:,} limits, so they are not written out. Only "
+            "Dispatch and Redispatch can solve that, with one Contingencies, without smoothing, and on the "
+            "active_set or highs back end. Otherwise list the outages that matter in branches=, raise "
+            "rating_factor, or shorten the horizon."
+        )
+        lost = stage.flows @ selection(outages, len(stage.grid.branches)).T
+        return PairedLimits([upper, lower, lost], factors, typical, refusal)
+
+    def _limits_that_can_bind(self, stage: Formulation, limit: np.ndarray) -> tuple[np.ndarray, ...] | None:
+        """Triples (l, k, factor), each for the limit on flow[l] + factor·flow[k] after the loss of k.
+
+        None if they are too many to write out.
+        """
         outages, reach = self.outages(stage.grid), np.abs(hard_flow_limits(stage)).max(0)
         found = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))]
         unaffected = np.zeros(len(limit), dtype=bool)  # by some outage
@@ -111,10 +155,7 @@ class Contingencies(Component):
             rows, columns = np.nonzero(affected & (reach[:, None] + added > limit[:, None]))
             found.append((rows, lost[columns], factors[rows, columns]))
             if sum(len(part[0]) for part in found) * np.prod(stage.hours) > _MOST_LIMITS:
-                raise InputError(
-                    f"The contingencies need more than {_MOST_LIMITS:,} limits. List the outages that matter "
-                    "in branches=, raise rating_factor, or shorten the horizon."
-                )
+                return None
         rows = np.flatnonzero(unaffected & (reach > limit))
         found.append((rows, rows, np.zeros(len(rows))))
         return tuple(np.concatenate(parts) for parts in zip(*found, strict=True))

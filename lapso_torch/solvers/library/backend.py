@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -9,9 +10,11 @@ from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.scaling import scaled, typical
+from lapso_torch.progress import shown
 from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.coinciding import CoincidingLimits
 from lapso_torch.solvers.extremes import doubt, far_limits, has_far_prices, with_nearer_prices
+from lapso_torch.solvers.interrupts import QUICK_ENTRIES, map_on_threads
 from lapso_torch.solvers.library.binding import BindingSystem, pull_back, push_forward
 from lapso_torch.solvers.library.clarabel import solve_with_clarabel
 from lapso_torch.solvers.library.highs import solve_with_highs
@@ -24,6 +27,7 @@ _POLISH_ROUNDS = 4
 # A ray proves unboundedness only beside a feasible point, so infeasibility comes first.
 _VERDICTS = (Status.INFEASIBLE, Status.UNBOUNDED)
 
+_Result = TypeVar("_Result")
 _Solver = Callable[[Instance], Candidate]
 
 
@@ -47,8 +51,7 @@ class LibraryBackend:
         batch = len(theta)
         primal, dual = np.zeros((batch, form.n_variables)), np.zeros((batch, form.n_rows))
         status, binding = np.zeros(batch, dtype=np.int8), np.zeros((batch, form.n_rows), dtype=np.int8)
-        for i, row in enumerate(theta.numpy(force=True)):
-            best = self._solve_sample(np.append(row, 1.0))
+        for i, best in enumerate(for_each_sample(self._solve_sample, theta, form)):
             status[i], primal[i], dual[i], binding[i] = best.status, best.primal, best.dual, best.binding
         return self._optimality.answer(theta, *map(torch.from_numpy, (primal, dual, status, binding)))
 
@@ -156,6 +159,21 @@ class LibraryBackend:
     def _residuals(self, t: np.ndarray, claim: Candidate) -> Residuals:
         parts = t[:-1], claim.primal, claim.dual
         return self._optimality.residuals(*(torch.from_numpy(part[None]) for part in parts))
+
+
+def for_each_sample(
+    solve: Callable[[np.ndarray], _Result], theta: Tensor, form: StandardForm
+) -> list[_Result]:
+    """solve(t) for each t = (θ, 1). Large problems share torch's threads. Small ones are GIL-bound."""
+    samples = [np.append(row, 1.0) for row in theta.numpy(force=True)]
+    threads, results = min(torch.get_num_threads(), len(samples)), dict[int, _Result]()
+    with shown("Solving with HiGHS and Clarabel", len(samples), results.__len__):
+        if threads > 1 and form.matrix.nnz + form.hessian.nnz >= QUICK_ENTRIES:
+            map_on_threads(solve, samples, threads, results)
+        else:
+            for i, t in enumerate(samples):
+                results[i] = solve(t)
+    return [results[i] for i in range(len(samples))]
 
 
 def _on_rows(solver: _Solver, instance: Instance, rows: np.ndarray) -> Candidate:

@@ -7,6 +7,7 @@ from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.linked import Link, run_linked
 from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.steps import (
+    binding_pairs,
     clear_adjoint,
     differentiate_block,
     push_forward_block,
@@ -19,11 +20,11 @@ from lapso_torch.solvers.native.structs import (
     Reals,
     Struct,
     Vectors,
+    advanced,
     caster,
     is_null,
     reals,
     take_ticket,
-    vectors,
 )
 
 _OPTIMAL, _FAILED = int(Status.OPTIMAL), int(Status.FAILED)
@@ -107,8 +108,8 @@ def _solve(job: Job, block: Block, first: int, samples: int) -> None:
     model = block.model
     _read(job.theta, model.n_parameters, first, samples, block.slots)
     _report(job, first, samples, solve_block(block, samples))
-    _write(vectors(block.slots, model.primal), model.n_variables, first, samples, job.primal)
-    _write(vectors(block.slots, model.dual), model.n_rows, first, samples, job.dual)
+    _write(advanced(block.slots, model.primal), model.n_variables, first, samples, job.primal)
+    _write(advanced(block.slots, model.dual), model.n_rows, first, samples, job.dual)
     _write(block.adjoint, model.n_parameters, first, samples, job.slope)
     _write(block.objective, 1, first, samples, job.objective)
     for lane in range(samples):
@@ -116,6 +117,8 @@ def _solve(job: Job, block: Block, first: int, samples: int) -> None:
         job.memory[at] = OURS
         for t in range(model.problem.count):
             job.memory[at + 1 + t] = int(side[t])
+        for k in range(model.pair_bytes):
+            job.memory[at + 1 + model.problem.count + k] = binding_pairs(block, lane)[k]
 
 
 @inlined
@@ -126,6 +129,8 @@ def _differentiate(job: Job, block: Block, first: int, samples: int) -> None:
         skipped |= (job.memory[at] != OURS) << lane
         for t in range(model.problem.count):
             side[t] = job.memory[at + 1 + t]
+        for k in range(model.pair_bytes):
+            binding_pairs(block, lane)[k] = job.memory[at + 1 + model.problem.count + k]
     _read(job.theta, model.n_parameters, first, samples, block.slots)
     prepare(block)
     to_lanes(sides(block, 0), model.problem.count, WIDTH, block.side)
@@ -134,11 +139,11 @@ def _differentiate(job: Job, block: Block, first: int, samples: int) -> None:
     if job.task == PUSH_FORWARD:
         _read(job.slope, model.n_parameters, first, samples, block.adjoint)
         _report(job, first, samples, push_forward_block(block, samples, skipped))
-        _write(vectors(block.adjoint, model.primal), model.n_variables, first, samples, job.primal)
-        _write(vectors(block.adjoint, model.dual), model.n_rows, first, samples, job.dual)
+        _write(advanced(block.adjoint, model.primal), model.n_variables, first, samples, job.primal)
+        _write(advanced(block.adjoint, model.dual), model.n_rows, first, samples, job.dual)
         return
-    _read(job.primal, model.n_variables, first, samples, vectors(block.adjoint, model.primal))
-    _read(job.dual, model.n_rows, first, samples, vectors(block.adjoint, model.dual))
+    _read(job.primal, model.n_variables, first, samples, advanced(block.adjoint, model.primal))
+    _read(job.dual, model.n_rows, first, samples, advanced(block.adjoint, model.dual))
     _report(job, first, samples, differentiate_block(block, samples, skipped))
     _write(block.adjoint, model.n_parameters, first, samples, job.slope)
 

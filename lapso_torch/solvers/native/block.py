@@ -15,7 +15,7 @@ from lapso_torch.solvers.native.lanes import (
     transpose,
 )
 from lapso_torch.solvers.native.model import Block, Model
-from lapso_torch.solvers.native.structs import Reals, Vectors, reals, vectors
+from lapso_torch.solvers.native.structs import Reals, Vectors, advanced, reals
 from lapso_torch.solvers.native.tiles import Rows
 
 _LONG_ROW = 16
@@ -104,7 +104,7 @@ def prepare(block: Block) -> int:
     for t in range(model.problem.count):
         reach = 0.0 if model.n_kept <= t < model.problem.n else np.inf
         block.lower[t], block.upper[t] = splat(0.0 - reach), splat(reach)
-    limits = vectors(slots, model.limits)
+    limits = advanced(slots, model.limits)
     for k in range(model.cost - model.limits):
         t = model.limit_target[k]
         if model.limit_side[k] > 0:
@@ -117,7 +117,7 @@ def prepare(block: Block) -> int:
 @compiled
 def mark_binding_limits(block: Block) -> None:
     """Fill `binds`: of the limits on the side that holds, the first that is as tight as the bound."""
-    model, limits = block.model, vectors(block.slots, block.model.limits)
+    model, limits = block.model, advanced(block.slots, block.model.limits)
     for k in range(model.cost - model.limits):
         t, side = model.limit_target[k], model.limit_side[k]
         bound = block.lower[t] if side > 0 else block.upper[t]

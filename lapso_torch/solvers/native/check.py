@@ -6,8 +6,9 @@ from lapso_torch.solvers.native.block import evaluate
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, magnitude, smaller, splat
 from lapso_torch.solvers.native.model import Block
-from lapso_torch.solvers.native.structs import vectors
-from lapso_torch.solvers.optimality import FLOOR, LARGEST_TERM, NOISE, ROUNDING, RUNAWAY
+from lapso_torch.solvers.native.pairs import largest_stress, worst_pair
+from lapso_torch.solvers.native.structs import advanced, reals
+from lapso_torch.solvers.optimality import FLOOR, LARGEST_TERM, NOISE, ROUNDING, RUNAWAY, TOLERANCE
 
 # Stricter than for the library solvers, because here a refusal only costs time.
 _TOLERANCE = 1e-9
@@ -58,7 +59,9 @@ def check(block: Block) -> int:
 
     dual_size = smaller(dual_size, LARGEST_TERM)
     allowed = _TOLERANCE * (magnitude(paid) + FLOOR * (gap_terms + FLOOR * dual_size * reach))
-    failed |= lanes_above(dual_excess, _TOLERANCE * FLOOR * dual_size) | lanes_above(gap, allowed)
+    # Through a large network, a price of 0 beside ones of 1e6 is rounded by more than our own floor allows.
+    floor = FLOOR * (TOLERANCE if model.problem.factor.n_rows else _TOLERANCE)
+    failed |= lanes_above(dual_excess, floor * dual_size) | lanes_above(gap, allowed)
     failed |= lanes_above(dearest, 0.0) & lanes_above(steepest, RUNAWAY * larger(dearest, curviest))
     return failed | (lanes_above(np.inf, gap + allowed) ^ (2**WIDTH - 1))  # NaN anywhere reaches the gap
 
@@ -77,23 +80,22 @@ def _level(block: Block) -> Lanes:
 def _check_rows(block: Block, primal_size: Lanes) -> tuple[int, Lanes, Lanes]:
     """The lanes that break a row, and the complementarity gap with its terms. Adds matrixᵀz to `adjoint`."""
     model, stated, slots, sums = block.model, block.model.stated, block.slots, block.model.stated.sums
-    adjoint, adjoint_terms, z = block.adjoint, block.adjoint_terms, vectors(slots, model.dual)
+    adjoint, adjoint_terms, z = block.adjoint, block.adjoint_terms, advanced(slots, model.dual)
     for i in range(stated.n_sums):
         at = model.end + i
         slots[at], block.terms[at] = evaluate(sums, i, slots)
         adjoint[at] = adjoint_terms[at] = splat(0.0)
 
     worst = gap = gap_terms = splat(0.0)
-    for i in range(model.n_rows):
-        at, factor, constant = stated.target[i], stated.factor[i], stated.constant[i]
-        excess = factor * slots[at] + constant
-        terms = abs(factor) * block.terms[at] + abs(constant)
-        terms += FLOOR * smaller(primal_size * stated.row_unit[i], LARGEST_TERM)
+    for i in range(model.n_constraints):
+        excess, terms = _row(block, i, primal_size)
         worst = larger((magnitude(excess) if i < model.n_equalities else excess) - _TOLERANCE * terms, worst)
         gap += magnitude(z[i] * excess)
         gap_terms += magnitude(z[i]) * terms
-        adjoint[at] += factor * z[i]
-        adjoint_terms[at] += magnitude(factor * z[i])
+    failed = lanes_above(worst, 0.0)
+    if model.n_constraints < model.n_rows:
+        broken, pair_gap, pair_terms = _check_pairs(block, primal_size)
+        failed, gap, gap_terms = failed | broken, gap + pair_gap, gap_terms + pair_terms
 
     for i in range(stated.n_sums):
         weight, size = adjoint[model.end + i], adjoint_terms[model.end + i]
@@ -101,4 +103,39 @@ def _check_rows(block: Block, primal_size: Lanes) -> tuple[int, Lanes, Lanes]:
             for e in range(sums.start[i], sums.start[i + 1]):
                 adjoint[sums.slot[e]] += sums.value[e] * weight
                 adjoint_terms[sums.slot[e]] += abs(sums.value[e]) * size
-    return lanes_above(worst, 0.0), gap, gap_terms
+    return failed, gap, gap_terms
+
+
+@inlined
+def _row(block: Block, i: int, primal_size: Lanes) -> tuple[Lanes, Lanes]:
+    """Row i's excess, and what that is measured against. Adds the row, times its multiplier, to `adjoint`."""
+    stated, z = block.model.stated, block.slots[block.model.dual + i]
+    at, factor, constant = stated.target[i], stated.factor[i], stated.constant[i]
+    excess, terms = factor * block.slots[at] + constant, abs(factor) * block.terms[at] + abs(constant)
+    terms += FLOOR * smaller(primal_size * stated.row_unit[i], LARGEST_TERM)
+    block.adjoint[at] += factor * z
+    block.adjoint_terms[at] += magnitude(factor * z)
+    return excess, terms
+
+
+@compiled
+def _check_pairs(block: Block, primal_size: Lanes) -> tuple[int, Lanes, Lanes]:
+    """The same for all paired limits. Their gap is linear in the multipliers, so the carriers give it."""
+    model, table, values = block.model, block.model.problem.factor.pairs, block.state.pool.carried
+    gap = gap_terms = splat(0.0)
+    for c in range(table.n_carriers):
+        excess, terms = _row(block, model.n_constraints + c, primal_size)
+        z = block.slots[model.dual + model.n_constraints + c]
+        gap += z * excess
+        gap_terms += magnitude(z) * terms
+        block.carried[c] = excess - _TOLERANCE * terms if c < table.n_limited else excess
+    failed = 0
+    for lane in range(WIDTH):
+        for c in range(table.n_carriers):
+            values[c] = reals(block.carried, c)[lane]
+        stress = largest_stress(table, values)
+        for c in range(table.n_limited):
+            if worst_pair(table, c, values, stress, 0.0)[0] >= 0:
+                failed |= 1 << lane
+                break
+    return failed, magnitude(gap), gap_terms

@@ -3,11 +3,15 @@
 import numpy as np
 import scipy.sparse as sp
 
+from lapso_torch.program.pairs import Pairs
 from lapso_torch.program.reduced_rows import ReducedRows
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import padded
+from lapso_torch.solvers.native.pairs import PairTable, pair_table
 from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors
 from lapso_torch.solvers.native.tiles import Rows, sparse_rows
+
+_MOST_GENERATED = 2**15  # pairs, for one sample
 
 
 class Sweep(Struct):
@@ -24,23 +28,45 @@ class Sweep(Struct):
 
 class Factor(Struct):
     n_rows: int  # 0 where the rows are explicit
+    n_limits: int  # the rows after these carry paired limits ...
+    n_spare: int  # ... which a thread writes into so many further rows
+    spare_entries: int
+    pairs: PairTable
     n_slots: int  # the variables come first
     forward: Sweep
     backward: Sweep  # its transpose
     rows: Rows
 
 
-def compiled_factor(rows: ReducedRows) -> Factor:
+def compiled_factor(rows: ReducedRows, pairs: Pairs | None) -> Factor:
     matrix, tape = (rows.matrix, rows.tape) if rows.factored else (sp.csr_array((0, 0)),) * 2
     variables = rows.equalities.shape[1]
     places = np.arange(tape.shape[0])
     places[variables:] += padded(variables) - variables
+    table = pair_table(pairs)
+    limits, spare = (
+        matrix.shape[0] - table.n_carriers,
+        min(_MOST_GENERATED, table.n_limited * table.n_outages),
+    )
     return Factor(
+        n_limits=limits,
+        n_spare=spare,
+        spare_entries=2 * spare * np.diff(matrix.indptr[limits:]).max(initial=0),
+        pairs=table,
         n_rows=matrix.shape[0],
         n_slots=padded(places.max(initial=-1) + 1),
         forward=_sweep(tape, places),
         backward=_sweep(sp.csr_array(tape.T)[::-1, ::-1], places[::-1]),
         rows=sparse_rows(matrix, places),
+    )
+
+
+def with_spare_rows(factor: Factor) -> Factor:
+    if not factor.n_spare:
+        return factor
+    slot, value = (np.pad(part, (0, factor.spare_entries)) for part in (factor.rows.slot, factor.rows.value))
+    return factor.replaced(
+        rows=Rows(start=np.pad(factor.rows.start, (0, factor.n_spare)), slot=slot, value=value)
     )
 
 

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from lapso_torch.progress import shown
 from lapso_torch.solvers.interrupts import run_on_threads
-from lapso_torch.solvers.native.batch import FAILURES, NEXT_CHUNK, Job
+from lapso_torch.solvers.native.batch import FAILURES, NEXT_BLOCK, NEXT_CHUNK, Job
 from lapso_torch.solvers.native.kernel import kernel
 from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.model import Model, new_block
 
 _JOB = struct.Struct(f"{len(Job.numba_type.fields)}q")
+_BATCH, _CHUNK = map(list(Job.numba_type.fields).index, ("batch", "chunk"))
 _SMALL_WORK = 2000  # samples × indices, below which a second thread costs more than it saves
 _QUICK_SECONDS = 0.2  # a longer call can afford new threads, which leave this one free for Ctrl-C
 
@@ -56,7 +58,10 @@ def _launch(crew: "_Crew", threads: int, quick: bool) -> None:
     elif quick and not _forked and (parallel := _openmp_parallel()):  # a team does not survive a fork
         parallel(entry.address, crew.job_address, threads, 0)
     else:
-        run_on_threads([partial(entry.ctypes, crew.job_address)] * min(threads, crew.size), crew.interrupt)
+        with shown("Solving", crew.batch, crew.progress):
+            run_on_threads(
+                [partial(entry.ctypes, crew.job_address)] * min(threads, crew.size), crew.interrupt
+            )
 
 
 class _Crew:
@@ -68,6 +73,14 @@ class _Crew:
         self.blocks_address = self._addresses.ctypes.data
         self.job = np.zeros(len(Job.numba_type.fields), dtype=np.int64)
         self.job_address = self.job.ctypes.data
+
+    @property
+    def batch(self) -> int:
+        return int(self.job[_BATCH])
+
+    def progress(self) -> int:
+        """The samples that are done: each thread has taken one chunk more than it has finished."""
+        return min(self.batch, int(max(0, self.job[NEXT_CHUNK] - self.job[NEXT_BLOCK]) * self.job[_CHUNK]))
 
     def interrupt(self) -> None:
         """Leave no chunk to take, and end the samples under way. The crew is of no further use."""

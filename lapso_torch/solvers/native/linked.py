@@ -4,7 +4,7 @@ from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import if_equal, larger, smaller, splat
 from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.steps import clear_adjoint, differentiate_block, solve_block
-from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors, vectors
+from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors, advanced
 
 
 class Feed(Struct):
@@ -54,7 +54,7 @@ def _feed_back(feed: Feed, period: int, values: Vectors, block: Block, gradient:
 def run_linked(link: Link, first: Block, second: Block, samples: int, differentiate: bool) -> bool:
     """From `first.linked` to the cost in `second.objective` and its gradient in `second.linked`."""
     values, gradient = first.linked, second.linked
-    decided, by_decided = vectors(values, link.n_inputs + 1), vectors(gradient, link.n_inputs + 1)
+    decided, by_decided = advanced(values, link.n_inputs + 1), advanced(gradient, link.n_inputs + 1)
     _feed(link.first, 0, values, first)
     if solve_block(first, samples):
         return False

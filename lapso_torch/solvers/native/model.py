@@ -9,8 +9,15 @@ from lapso_torch.program.parallel import merge_parallel_rows
 from lapso_torch.program.presolve import Presolved, Slots
 from lapso_torch.program.sparse import with_int32_indices
 from lapso_torch.solvers.native.lanes import WIDTH
-from lapso_torch.solvers.native.state import Problem, State, compiled_problem, new_state
-from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors
+from lapso_torch.solvers.native.state import (
+    ID_BYTES,
+    Problem,
+    State,
+    compiled_problem,
+    new_state,
+    tableau_stride,
+)
+from lapso_torch.solvers.native.structs import Bytes, Indices, Reals, Struct, Vectors
 from lapso_torch.solvers.native.tiles import Rows, sparse_rows
 
 
@@ -41,6 +48,8 @@ class Model(Struct):
     n_variables: int
     n_rows: int
     n_equalities: int
+    n_constraints: int  # the other rows carry paired limits
+    pair_bytes: int  # for those that bind in a sample
     n_kept: int
     lowest: Reals
     highest: Reals
@@ -79,13 +88,15 @@ class Block(Struct):
     d: Vectors
     binds: Vectors  # by limit: its side where it is the one that binds, else 0
     samples: Reals  # four arrays of (lane, index), for the solver that takes a sample at a time
+    pairs: Bytes  # by lane, those that bind
+    carried: Vectors  # in the check, the values of their carriers
     input_size: Vectors
     objective: Vectors
     linked: Vectors  # see `linked.Link`
 
 
 def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
-    problem, slots, limits = compiled_problem(presolved), presolved.slots, presolved.limits
+    problem, slots, limits = compiled_problem(presolved, form.pairs), presolved.slots, presolved.limits
     kept = presolved.hessian.shape[0]
     varying, constants = _fold_constants(presolved, form.n_parameters)
     return Model(
@@ -94,6 +105,8 @@ def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
         n_variables=form.n_variables,
         n_rows=form.n_rows,
         n_equalities=form.equalities,
+        n_constraints=form.n_constraints,
+        pair_bytes=ID_BYTES * tableau_stride(problem) if form.pairs else 0,
         n_kept=kept,
         lowest=form.signature.lowest,
         highest=form.signature.highest,
@@ -118,6 +131,8 @@ def new_block(model: Model, linked: int) -> Block:
         **dict.fromkeys(("adjoint", "terms", "adjoint_terms"), model.end + model.stated.n_sums),
         binds=model.cost - model.limits,
         samples=4 * WIDTH * count,
+        pairs=WIDTH * model.pair_bytes,
+        carried=model.n_rows - model.n_constraints,
         input_size=1,
         objective=1,
         linked=linked,

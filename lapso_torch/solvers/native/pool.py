@@ -12,6 +12,7 @@ import numpy as np
 
 from lapso_torch.solvers.native.factor import row_value, run_sweep, run_sweep_in_lanes
 from lapso_torch.solvers.native.functions import compiled, inlined
+from lapso_torch.solvers.native.generated import forget_pairs, generate, screen_pairs
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     if_above,
@@ -24,7 +25,7 @@ from lapso_torch.solvers.native.lanes import (
 )
 from lapso_torch.solvers.native.state import State, primal_tolerance
 from lapso_torch.solvers.native.structs import Reals, reals
-from lapso_torch.solvers.native.tiles import Tiles, add_row, copy, dot_row, entry, fill
+from lapso_torch.solvers.native.tiles import add_row, copy, dot_row, entry, fill
 
 _NEGLIGIBLE = 1e-14  # of a formed row's largest entry
 _FEWEST_ADMITTED = 32  # at a time. Most violated rows hold again once the worst ones do
@@ -43,6 +44,7 @@ def empty_pool(s: State) -> None:
         pool.place[pool.row[k]] = 0
     for j in range(problem.n):
         pool.column_rows[j] = 0
+    forget_pairs(s)
     if pool.n_tiles > pool.most_kept_tiles:
         pool.n_tiles = problem.top.stop[problem.n - 1]
         for i in range(problem.factor.n_rows):
@@ -94,7 +96,7 @@ def _form_rows(s: State, first: int, stop: int) -> None:
         i = pool.candidates[k]
         if pool.stop[i] < 0 and lanes < WIDTH:
             for e in range(factor.rows.start[i], factor.rows.start[i + 1]):
-                reals(pool.lanes, factor.rows.slot[e])[lanes] = factor.rows.value[e]
+                reals(pool.lanes, factor.rows.slot[e])[lanes] += factor.rows.value[e]
                 direct &= factor.rows.slot[e] < n
             pool.forming[lanes] = i
             lanes += 1
@@ -103,23 +105,22 @@ def _form_rows(s: State, first: int, stop: int) -> None:
     sizes = splat(0.0)
     for j in range(n):
         sizes = larger(magnitude(pool.lanes[j]), sizes)
-    for j in range(n):
-        pool.lanes[j] = if_above(magnitude(pool.lanes[j]), _NEGLIGIBLE * sizes, pool.lanes[j], 0.0)
+    for at in range(0, n, WIDTH):
+        filled = 0  # the lanes that have an entry in this tile
+        for j in range(at, at + WIDTH):
+            filled |= lanes_above(magnitude(pool.lanes[j]), _NEGLIGIBLE * sizes)
+            pool.lanes[j] = if_above(magnitude(pool.lanes[j]), _NEGLIGIBLE * sizes, pool.lanes[j], 0.0)
+        pool.filled[at // WIDTH] = filled
     for lane in range(lanes):
         i = pool.forming[lane]
         pool.start[i] = pool.n_tiles
         for at in range(0, n, WIDTH):
-            for k in range(WIDTH):
-                reals(top.value, pool.n_tiles)[k] = reals(pool.lanes, at + k)[lane]
-            pool.n_tiles = _keep_unless_zero(top, pool.n_tiles, at)
+            if pool.filled[at // WIDTH] >> lane & 1:
+                for k in range(WIDTH):
+                    reals(top.value, pool.n_tiles)[k] = reals(pool.lanes, at + k)[lane]
+                top.column[pool.n_tiles] = at
+                pool.n_tiles += 1
         pool.stop[i] = pool.n_tiles
-
-
-@inlined
-def _keep_unless_zero(matrix: Tiles, tile: int, at: int) -> int:
-    """Place the tile that was just written at column `at`. Returns where the next one goes."""
-    matrix.column[tile] = at
-    return tile + (lanes_above(magnitude(matrix.value[tile]), 0.0) != 0)
 
 
 @inlined
@@ -148,7 +149,8 @@ def _complete_column(s: State, j: int) -> None:
     for at in range(known, problem.count, WIDTH):
         for k in range(WIDTH):
             reals(bottom.value, tile)[k] = entry(problem.top, at + k, j)
-        tile = _keep_unless_zero(bottom, tile, at)
+        bottom.column[tile] = at
+        tile += lanes_above(magnitude(bottom.value[tile]), 0.0) != 0
     bottom.start[j], bottom.stop[j] = pool.column_tiles, tile
     pool.column_tiles, pool.column_rows[j] = tile, pool.size
 
@@ -174,14 +176,22 @@ def admit_violated(s: State) -> bool:
     copy(s.p, pool.screened, s.problem.n)
     _substitute(s, s.p)
     found = 0
-    for i in range(factor.n_rows):
+    for i in range(factor.n_limits):
         value = row_value(factor.rows, i, pool.values)
         violation = max(pool.lower[i] - value, value - pool.upper[i])
         if violation > tolerance and not pool.place[i]:
             pool.candidates[found], pool.score[found] = i, violation
             found += 1
+    if factor.n_spare:
+        found = screen_pairs(s, found, tolerance)
     pool.all_hold = found == 0
-    return found > 0 and admit(s, _keep_best(s, found))
+    chosen = _keep_best(s, found)
+    for k in range(chosen):
+        carrier = pool.candidates[k] - factor.n_limits
+        if carrier >= 0:
+            pool.candidates[k] = generate(s, carrier, pool.worst[carrier])
+            pool.overflowed |= pool.candidates[k] < 0
+    return found > 0 and not pool.overflowed and admit(s, chosen)
 
 
 @compiled
@@ -189,7 +199,7 @@ def admit_blocking(s: State) -> bool:
     """Admit rows that stop the ray in `s.rate`, which no pooled row does. True if there were any."""
     factor, pool, found = s.problem.factor, s.pool, 0
     _substitute(s, s.rate)
-    for i in range(factor.n_rows):
+    for i in range(factor.n_limits):
         speed = row_value(factor.rows, i, pool.values)
         limit = pool.upper[i] if speed > 0 else pool.lower[i]
         if abs(speed) > _MOVES and abs(limit) < np.inf and not pool.place[i]:
@@ -242,46 +252,3 @@ def subtract_rows(s: State, target: Reals) -> None:
                 pool.values[factor.rows.slot[e]] -= target[n + k] * factor.rows.value[e]
     run_sweep(factor.backward, pool.values)
     copy(pool.values, target, n)
-
-
-@compiled
-def open_pool(s: State, lower: Reals, upper: Reals) -> bool:
-    """Begin a sample whose bounds, by the whole problem's indices, are given."""
-    problem, pool, n = s.problem, s.pool, s.problem.n
-    empty_pool(s)
-    copy(reals(lower, n), pool.lower, problem.factor.n_rows)
-    copy(reals(upper, n), pool.upper, problem.factor.n_rows)
-    for k in range(problem.n_equalities):
-        pool.candidates[k] = pool.equalities[k]
-    return admit(s, problem.n_equalities)
-
-
-@compiled
-def pool_binding_rows(s: State, side: Reals) -> bool:
-    """Make the pool of the rows that bind, by the whole problem's `side`."""
-    empty_pool(s)
-    found = 0
-    for i in range(s.problem.factor.n_rows):
-        if side[s.problem.n + i] != 0:
-            s.pool.candidates[found] = i
-            found += 1
-    return admit(s, found)
-
-
-@inlined
-def read_indices(s: State, whole: Reals, own: Reals) -> None:
-    """Copy values by the whole problem's indices to the solver's."""
-    n = s.problem.n
-    copy(whole, own, n if is_pooled(s) else s.problem.count)
-    for k in range(s.pool.size):
-        own[n + k] = whole[n + s.pool.row[k]]
-
-
-@inlined
-def write_indices(s: State, own: Reals, whole: Reals) -> None:
-    """The reverse, with 0 for the rows outside the pool."""
-    n = s.problem.n
-    copy(own, whole, n if is_pooled(s) else s.problem.count)
-    fill(whole, n, n + s.problem.factor.n_rows, 0.0)
-    for k in range(s.pool.size):
-        whole[n + s.pool.row[k]] = own[n + k]

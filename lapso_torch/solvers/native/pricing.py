@@ -3,7 +3,7 @@
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, load, lowest_bit, magnitude
 from lapso_torch.solvers.native.pool import add_column, admit_violated, is_pooled
-from lapso_torch.solvers.native.state import PARKED, State, dual_tolerance, primal_tolerance
+from lapso_torch.solvers.native.state import PARKED, State, primal_tolerance
 from lapso_torch.solvers.native.tableau import row_of
 from lapso_torch.solvers.native.tiles import norm
 
@@ -92,7 +92,7 @@ def _update_activities(s: State) -> None:
 @compiled
 def most_wrongly_held(s: State) -> int:
     """The held index whose dual is furthest from its sign, or -1. After a stall, chance has a say."""
-    best, worst, tolerance = -1, 0.0, 10 * dual_tolerance(s)
+    best, worst, tolerance = -1, 0.0, 1e-12 * s.price_size
     for k in range(s.n_parked):
         j = s.parked[k]
         if s.side[j] == PARKED:

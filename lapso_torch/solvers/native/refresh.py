@@ -12,6 +12,7 @@ from lapso_torch.solvers.native.lanes import (
     splat,
     store,
 )
+from lapso_torch.solvers.native.pool import is_pooled
 from lapso_torch.solvers.native.state import State, bound, has_decayed
 from lapso_torch.solvers.native.structs import Reals
 from lapso_torch.solvers.native.tableau import refactor, respond, scratch
@@ -19,6 +20,7 @@ from lapso_torch.solvers.native.tiles import add_row, copy, dot_row
 
 _ROUNDING = 2e-15
 _TOLERABLE = 1e-11
+_IDLE = 1e-5
 
 
 @inlined
@@ -35,7 +37,7 @@ def compute_reduced_costs(s: State) -> None:
     problem, n = s.problem, s.problem.n
     for at in range(0, n, WIDTH):
         store(s.d, at, load(s.cost, at) + load(s.shift, at))
-    size = largest_magnitude(s.d, n)
+    largest_cost, size = largest_magnitude(s.d, n), 0.0
     if not problem.linear:
         for at in range(0, n, WIDTH):
             curved = lanes_above(magnitude(load(s.p, at) * load(problem.diagonal, at)), 0.0)
@@ -48,7 +50,11 @@ def compute_reduced_costs(s: State) -> None:
         if s.index[a] >= n:
             add_row(problem.top, s.index[a], -s.d[s.index[a]], s.d)
             size = max(size, abs(s.d[s.index[a]]))
-    s.dual_size = size
+        else:
+            size = max(size, abs(s.cost[s.index[a]]))
+    s.dual_size = max(size, largest_cost)
+    # In a large problem, the penalty on some idle variable is far above any price.
+    s.price_size = max(size, _IDLE * largest_cost) if is_pooled(s) else s.dual_size
 
 
 @compiled
@@ -65,7 +71,7 @@ def refresh(s: State) -> bool:
         for a in range(s.size):
             t = s.index[a]
             if t < n:
-                residual[t], size = s.d[t], s.dual_size
+                residual[t], size = s.d[t], s.price_size
             else:
                 residual[t], size = dot_row(s.problem.top, t, s.p) - bound(s, t, s.side[t]), s.primal_size
             if residual[t] != 0:

@@ -14,8 +14,9 @@ In a factored problem the rows are only those that `pool.py` has admitted, so ea
 import numpy as np
 import scipy.sparse as sp
 
+from lapso_torch.program.pairs import Pairs
 from lapso_torch.program.presolve import Presolved
-from lapso_torch.solvers.native.factor import Factor, compiled_factor
+from lapso_torch.solvers.native.factor import Factor, compiled_factor, with_spare_rows
 from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import WIDTH, padded
 from lapso_torch.solvers.native.structs import Bytes, Indices, Integers, Reals, Struct, Vectors
@@ -36,6 +37,7 @@ _WORTH_GUESSING = 12  # curved variables an equality; with fewer, the pivots are
 _KEPT_TILES = 2**21  # of formed rows, from one sample to the next
 _MOST_TILES = 2**23  # of one sample's rows
 _COLUMN_TILES = 2**19
+ID_BYTES = 6  # of a binding pair in a sample's memory, at seven bits each
 
 
 class Problem(Struct):
@@ -77,7 +79,16 @@ class Pool(Struct):
     column_rows: Indices  # how many pooled rows each has been gathered from
     column_tiles: int
     most_column_tiles: int
+    # The pair in each spare row, and for each limited carrier a list of its rows, counted from 1.
+    n_generated: int
+    limited: Indices
+    outage: Indices
+    latest: Indices
+    earlier: Indices
     # Scratch.
+    carried: Reals
+    worst: Indices
+    filled: Indices
     candidates: Indices
     score: Reals
     forming: Indices
@@ -102,6 +113,7 @@ class State(Struct):
     input_size: float  # of the terms that the equalities' levels were summed from
     primal_size: float
     dual_size: float
+    price_size: float  # what the duals must be accurate to at the end
     interrupted: int  # set from another thread, to end the work
     pivots: int
     recounted_at: int  # the pivot at which the activities were last summed from nothing
@@ -130,7 +142,7 @@ class State(Struct):
     work: Reals  # five rows of the tableau's length
 
 
-def compiled_problem(presolved: Presolved) -> Problem:
+def compiled_problem(presolved: Presolved, pairs: Pairs | None) -> Problem:
     reduced = presolved.rows
     rows, variables = len(presolved.leans), presolved.hessian.shape[0]
     n = padded(variables)
@@ -158,20 +170,23 @@ def compiled_problem(presolved: Presolved) -> Problem:
         else 0,
         equalities=equalities,
         leans=np.pad(presolved.leans, (n, count - n - rows)),
-        factor=compiled_factor(reduced),
+        factor=compiled_factor(reduced, pairs),
     )
 
 
-def new_state(problem: Problem) -> State:
-    n, count = problem.n, problem.count
-    binding = min(n, count - n)
+def tableau_stride(problem: Problem) -> int:
+    binding = min(problem.n, problem.count - problem.n + problem.factor.n_spare)
     # An odd number of cache lines a row keeps a column from falling into one cache set.
-    stride = padded(min((binding if problem.linear else n) + binding + 2, MOST_MEMBERS)) | WIDTH
+    return padded(min((binding if problem.linear else problem.n) + binding + 2, MOST_MEMBERS)) | WIDTH
+
+
+def new_state(problem: Problem) -> State:
+    count, stride = problem.count + padded(problem.factor.n_spare), tableau_stride(problem)
     by_index = ("lower", "upper", "cost", "shift", "p", "d", "side", "pull", "exempt", "counted", "parked")
     scratch = ("spread", "rate", "ratio", "relaxed", "gain", "blocking")
     pool = _new_pool(problem)
     return State(
-        problem=_own_copy(problem, pool) if problem.factor.n_rows else problem,
+        problem=_own_copy(problem, pool, count) if problem.factor.n_rows else problem,
         pool=pool,
         stride=stride,
         tableau=stride * stride,
@@ -185,30 +200,39 @@ def new_state(problem: Problem) -> State:
 
 
 def _new_pool(problem: Problem) -> Pool:
-    rows, slots, n = problem.factor.n_rows, problem.factor.n_slots, problem.n
+    factor, n = problem.factor, problem.n
+    rows, slots = factor.n_rows + factor.n_spare, factor.n_slots
     return Pool(
         equalities=problem.equalities[: problem.n_equalities] - n,
         stop=np.full(rows, -1),
         n_tiles=problem.top.stop[n - 1],
         most_kept_tiles=problem.top.stop[n - 1] + min(_KEPT_TILES, rows * n // WIDTH),
         most_own_tiles=min(_MOST_TILES, rows * n // WIDTH),
-        most_column_tiles=min(_COLUMN_TILES, rows * n // WIDTH) + problem.count // WIDTH,
+        most_column_tiles=min(_COLUMN_TILES, rows * n // WIDTH) + padded(n + rows) // WIDTH,
         forming=WIDTH,
         **dict.fromkeys(("row", "place", "lower", "upper", "start", "candidates", "score"), rows),
-        **dict.fromkeys(("screened", "column_rows"), n),
+        **dict.fromkeys(("screened", "column_rows", "filled"), n),
+        **dict.fromkeys(("limited", "outage", "earlier"), factor.n_spare),
+        **dict.fromkeys(("latest", "carried", "worst"), factor.pairs.n_carriers),
         **dict.fromkeys(("values", "lanes"), slots),
     )
 
 
-def _own_copy(problem: Problem, pool: Pool) -> Problem:
+def _own_copy(problem: Problem, pool: Pool, count: int) -> Problem:
     """The problem as the solver sees it: room for pooled rows, of which the equalities come first."""
     equalities = problem.n + np.arange(problem.n_equalities)
-    leans = np.zeros(problem.count)
+    leans = np.zeros(count)
     leans[equalities] = problem.leans[problem.equalities[: problem.n_equalities]]
     # Rows are formed eight at a time, so some may lie beyond the last that is admitted.
-    top = with_room(problem.top, pool.most_kept_tiles + pool.most_own_tiles + 2 * problem.n)
-    bottom = with_room(problem.bottom, pool.most_column_tiles)
-    return problem.replaced(top=top, bottom=bottom, equalities=equalities, leans=leans)
+    top = with_room(problem.top, count, pool.most_kept_tiles + pool.most_own_tiles + 2 * problem.n)
+    return problem.replaced(
+        top=top,
+        bottom=with_room(problem.bottom, problem.n, pool.most_column_tiles),
+        diagonal=np.pad(problem.diagonal, (0, count - problem.count)),
+        equalities=equalities,
+        leans=leans,
+        factor=with_spare_rows(problem.factor),
+    )
 
 
 def _resized(matrix: sp.csr_array, rows: int, columns: int) -> sp.csr_array:

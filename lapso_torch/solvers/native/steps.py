@@ -13,16 +13,16 @@ from lapso_torch.solvers.native.check import check
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, larger, magnitude, splat
 from lapso_torch.solvers.native.model import Block
-from lapso_torch.solvers.native.pool import (
-    is_pooled,
-    open_pool,
-    pool_binding_rows,
-    read_indices,
-    write_indices,
-)
 from lapso_torch.solvers.native.simplex import solve
-from lapso_torch.solvers.native.structs import Reals, reals, vectors
+from lapso_torch.solvers.native.structs import Bytes, Reals, advanced, reals
 from lapso_torch.solvers.native.tiles import copy, fill
+from lapso_torch.solvers.native.transfer import (
+    read_binding_set,
+    read_bounds,
+    read_values,
+    write_optimum,
+    write_values,
+)
 
 
 @inlined
@@ -32,8 +32,13 @@ def by_sample(block: Block, array: int, lane: int) -> Reals:
 
 @inlined
 def sides(block: Block, lane: int) -> Reals:
-    """Which bound holds each index of one sample: all that differentiating it needs."""
+    """Which bound holds each index of one sample. With the next, all that differentiating it needs."""
     return by_sample(block, 2, lane)
+
+
+@inlined
+def binding_pairs(block: Block, lane: int) -> Bytes:
+    return advanced(block.pairs, lane * block.model.pair_bytes)
 
 
 @compiled
@@ -49,17 +54,13 @@ def solve_block(block: Block, samples: int) -> int:
     from_lanes(block.d, n, WIDTH, by_sample(block, 3, 0))
 
     for lane in range(samples):
-        lower, upper = by_sample(block, 0, lane), by_sample(block, 1, lane)
-        fits = not is_pooled(s) or open_pool(s, lower, upper)
-        read_indices(s, lower, s.lower)
-        read_indices(s, upper, s.upper)
+        fits = read_bounds(s, by_sample(block, 0, lane), by_sample(block, 1, lane))
         copy(reals(by_sample(block, 3, 0), lane * n), s.cost, n)
         s.input_size = reals(block.input_size, 0)[lane]
         if failed >> lane & 1 or not (fits and solve(s)):
             failed |= 1 << lane
         copy(s.p, reals(by_sample(block, 3, 0), lane * n), n)
-        write_indices(s, s.d, by_sample(block, 1, lane))
-        write_indices(s, s.side, sides(block, lane))
+        write_optimum(s, by_sample(block, 1, lane), sides(block, lane), binding_pairs(block, lane))
 
     to_lanes(by_sample(block, 3, 0), n, WIDTH, block.p)
     to_lanes(by_sample(block, 1, 0), count, WIDTH, block.d)
@@ -103,8 +104,8 @@ def _through_kkt(block: Block, samples: int, skipped: int, backward: bool) -> in
     """In `adjoint`, from the point and multipliers to the costs and limits, or the other way."""
     model, s = block.model, block.state
     n, count, kept = model.problem.n, model.problem.count, model.n_kept
-    point, cost = vectors(block.adjoint, model.point), vectors(block.adjoint, model.cost)
-    multipliers, limits = vectors(block.adjoint, model.multipliers), vectors(block.adjoint, model.limits)
+    point, cost = advanced(block.adjoint, model.point), advanced(block.adjoint, model.cost)
+    multipliers, limits = advanced(block.adjoint, model.multipliers), advanced(block.adjoint, model.limits)
     source, target = (point, cost) if backward else (cost, point)
     for t in range(count):
         block.p[t], block.d[t] = source[t] if t < kept else splat(0.0), splat(0.0)
@@ -117,14 +118,13 @@ def _through_kkt(block: Block, samples: int, skipped: int, backward: bool) -> in
     for lane in range(samples):
         by_variable = reals(by_sample(block, 3, 0), lane * n)
         copy(by_variable, s.p, n)
-        if skipped >> lane & 1 or (is_pooled(s) and not pool_binding_rows(s, sides(block, lane))):
+        if skipped >> lane & 1 or not read_binding_set(s, sides(block, lane), binding_pairs(block, lane)):
             skipped |= 1 << lane
             continue
-        read_indices(s, by_sample(block, 1, lane), s.d)
-        read_indices(s, sides(block, lane), s.side)
+        read_values(s, by_sample(block, 1, lane), s.d)
         if not differentiate(s):
             skipped |= 1 << lane
-        write_indices(s, s.p, by_sample(block, 0, lane))
+        write_values(s, s.p, by_sample(block, 0, lane))
         copy(s.cost, by_variable, n)
 
     to_lanes(by_sample(block, 0, 0), count, WIDTH, block.p)

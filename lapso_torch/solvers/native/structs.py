@@ -5,7 +5,7 @@ A struct is one pointer, and its array fields are bare pointers.
 """
 
 import struct
-from typing import Annotated, Any, ClassVar, Self, get_args, get_type_hints
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -40,6 +40,12 @@ class _StructType(types.Type):
 
 
 register_model(_StructType)(models.OpaqueModel)
+
+
+class Borrowed(NamedTuple):
+    """A large array that a field points into without a copy. Nothing may be read past its end."""
+
+    array: np.ndarray
 
 
 class Struct:
@@ -95,6 +101,8 @@ def aligned_zeros(count: int, dtype: Any) -> np.ndarray:
 
 def _buffer(value: Any, hint: Any) -> np.ndarray:
     _, pointer, dtype = get_args(hint)
+    if isinstance(value, Borrowed):
+        return np.ascontiguousarray(value.array, dtype)
     if np.ndim(value) == 0:
         return aligned_zeros(int(value) * (WIDTH if pointer.dtype == LANES else 1), dtype)
     buffer = aligned_zeros(np.size(value), dtype)
@@ -156,8 +164,8 @@ def reals(_: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def vectors(_: Any, pointer: Any, offset: Any) -> Any:
-    """A pointer to vectors, `offset` vectors past `pointer`."""
+def advanced(_: Any, pointer: Any, offset: Any) -> Any:
+    """A pointer of the same type, `offset` elements past `pointer`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.gep(values[0], [values[1]])

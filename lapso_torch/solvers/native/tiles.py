@@ -40,10 +40,11 @@ def tiled(matrix: sp.sparray) -> Tiles:
     return Tiles(start=ends[:-1], stop=ends[1:], column=column, value=value)
 
 
-def with_room(matrix: Tiles, tiles: int) -> Tiles:
-    """A copy with space for more tiles, which takes no memory until it is used."""
+def with_room(matrix: Tiles, rows: int, tiles: int) -> Tiles:
+    """A copy with space for so many rows, and more tiles, which takes no memory until it is used."""
     room = len(matrix.column) + tiles
-    roomy = Tiles(start=matrix.start, stop=matrix.stop, column=room, value=room)
+    start, stop = (np.pad(ends, (0, rows))[:rows] for ends in (matrix.start, matrix.stop))
+    roomy = Tiles(start=start, stop=stop, column=room, value=room)
     roomy.column[: len(matrix.column)], roomy.value[: len(matrix.value)] = matrix.column, matrix.value
     return roomy
 
