@@ -32,13 +32,16 @@ def vectorized_level() -> int:
 
 def has_hooks(module: torch.nn.Module) -> bool:
     """Whether calling `module` runs a hook: one of its own, or one on all modules."""
-    own = module.__dict__
+    own, shared = module.__dict__, torch_module.__dict__
     return bool(
         own["_forward_hooks"]
         or own["_forward_pre_hooks"]
         or own["_backward_hooks"]
         or own["_backward_pre_hooks"]
-        or torch_module._has_any_global_hook()  # noqa: SLF001
+        or shared["_global_forward_hooks"]
+        or shared["_global_forward_pre_hooks"]
+        or shared["_global_backward_hooks"]
+        or shared["_global_backward_pre_hooks"]
     )
 
 
