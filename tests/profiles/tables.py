@@ -1,5 +1,7 @@
 """Small tables whose right reading is known."""
 
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ HEADER, *ROWS = CSV.splitlines()
 
 
 def hours(start, count, zone=None, step="h"):
+    zone = ZoneInfo(zone) if isinstance(zone, str) and "/" in zone else zone  # pandas 2 would take pytz's
     return pd.date_range(start, periods=count, freq=step, tz=zone, name="time", unit="us")
 
 

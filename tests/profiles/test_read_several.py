@@ -6,10 +6,11 @@ import pytest
 
 from lapso_torch.errors import InputError
 from lapso_torch.profiles import ProfileWarning, read_profiles
+from tests.profiles.tables import hours
 
 pytestmark = pytest.mark.filterwarnings("error::lapso_torch.profiles.ProfileWarning")
 
-HOURS = pd.date_range("2021-10-30", periods=72, freq="h", tz="Europe/Berlin", name="time").as_unit("us")
+HOURS = hours("2021-10-30", 72, "Europe/Berlin")
 WHOLE = pd.DataFrame(np.random.default_rng(0).integers(1, 99, (72, 3)), HOURS, ["a", "b", "c"], float)
 
 

@@ -190,7 +190,7 @@ def _hourly(
     hours = to_hourly(readings, summed, options, note)
     zone = result_zone(times, options.zone)
     index = pd.DatetimeIndex(hours.index if zone is None else hours.index.tz_convert(zone), freq=None)
-    return hours.set_axis(index.rename("time"))
+    return hours.set_axis(index.as_unit("us").rename("time"))
 
 
 def _joined(series: list[pd.DataFrame], options: Options, note: Note) -> pd.DataFrame:
