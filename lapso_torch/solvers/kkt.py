@@ -16,6 +16,7 @@ _Inverse = Callable[[np.ndarray], np.ndarray]
 _STEP_DAMPING = 1e-6
 _DAMPINGS = (1e-9, 1e-12)  # of a derivative; the second only if the first fell short
 _YIELDING = 2.0**-10  # the weight of an inequality in a least-squares solution
+_UNMET = 1e-12
 _REFINEMENTS = 8
 _SCALING_PASSES = 4
 
@@ -48,6 +49,11 @@ class KKTSystem:
         """A solution that has not been checked, for a step whose outcome will be."""
         inverse = self._inverse or _pseudo_inverse(self._scaled, _STEP_DAMPING)
         return self._scale * _refined(self._scaled, inverse, self._scale * rhs)
+
+    def drift(self, rhs: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        """The null vector along which `solve` left part of `rhs` unmet. Zero if that is only rounding."""
+        unmet = self._scale * (rhs - self.matrix @ solution)
+        return self._scale * unmet * (self._inverse is None and _largest(unmet) > _UNMET)
 
     def solve_checked(self, rhs: np.ndarray) -> np.ndarray:
         """The solution, or a least-squares one if there is none. NaN if no attempt passes the check."""

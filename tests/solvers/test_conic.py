@@ -185,3 +185,11 @@ def test_values_are_cvxpys_and_gradients_are_finite_differences(name):
     )
     assert_near(solved(0.0), double(np.concatenate([np.ravel(part) for part in parts])), 1e-4)
     assert_near(torch.func.jacfwd(solved)(double(0.0)), (solved(1e-5) - solved(-1e-5)) / 2e-5, 1e-6)
+
+
+@pytest.mark.parametrize("margin", [1e-5, 1e-7, 1e-9])
+def test_costs_that_nearly_tie_are_told_apart(margin):
+    x, demand = cp.Variable(4, name="x"), cp.Parameter(name="demand")
+    cost = np.array([1, 1 + margin, 1 + 2 * margin, 1000]) @ x
+    layer = ProblemLayer(cp.Problem(cp.Minimize(cost), [x.sum() == demand, x >= 0, x <= 10]), "cvxpylayers")
+    assert_near(layer(demand=15.0)["x"], double([10, 5, 0, 0]))

@@ -33,6 +33,7 @@ _EXACT = 1e-12
 _GOOD = 1e-10  # not worth another attempt
 _LEAST_SIZE = 1e-3  # of the data's, since the optimum may be all zeros
 _BOOSTS = (2.0**10, 2.0**20, 2.0**30, 2.0**-10)
+_SLIDING = 1e-6  # a row that moves less, beside the direction, is taken to stand still
 _BINDING = 1e-100  # the v of a row that binds without a price
 
 
@@ -302,10 +303,28 @@ class Optimum:
     def _newton_step(self) -> "Optimum":
         program, frame = self.program, self._split.frame
         gradient, excess = (part.numpy()[:, 0] for part in (self.residuals.gradient, self.residuals.excess))
-        dx, w = np.split(self._system.solve(-np.append(gradient, excess @ frame)), [len(self.x)])
-        ds = -excess - program.matrix @ dx
+        rhs, n = -np.append(gradient, excess @ frame), len(self.x)
+        step = self._system.solve(rhs)
+        ds = -excess - program.matrix @ step[:n]
         ds[: program.cones.zero] = 0.0
-        return Optimum(program, self.x + dx, self.v + frame @ w - ds)
+        moved = Optimum(program, self.x + step[:n], self.v + frame @ step[n:] - ds)
+        return moved._slid(self._system.drift(rhs, step)[:n])
+
+    def _slid(self, descent: np.ndarray) -> "Optimum":
+        """Go along a direction without curvature until a limit binds, as the simplex method would.
+
+        An interior point lies between two vertices whose costs nearly tie.
+        """
+        cones, approach = self.program.cones, self.program.matrix @ descent
+        rows = np.arange(cones.zero, cones.linear)
+        rows = rows[(self.v[rows] <= 0) & (approach[rows] > _SLIDING * np.abs(descent).max())]
+        if not len(rows) or np.abs(descent).max() < _EXACT:
+            return self
+        first = rows[np.argmin(-self.v[rows] / approach[rows])]
+        length = -self.v[first] / approach[first]
+        v = self.v + length * approach * (np.abs(approach) > _SLIDING * np.abs(descent).max())
+        v[first] = _BINDING
+        return Optimum(self.program, self.x + length * descent, v)
 
     def _stated(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         program = self.program
