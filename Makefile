@@ -10,7 +10,7 @@ PYTEST := -m pytest --numprocesses $(PROCESSES) --dist loadfile
 QUICK_TESTS := tests/formats tests/profiles tests/solvers/test_active_set.py tests/studies/test_config.py \
 	tests/studies/test_train.py tests/training/test_lightning.py
 
-.PHONY: demo test test-lowest test-lowest-quick benchmark
+.PHONY: demo test test-lowest test-lowest-quick test-pandapower benchmark
 
 demo: .venv/.installed
 	$(BIN)/lapso-torch train --out $(OUT)
@@ -29,6 +29,11 @@ test-lowest: .venv-lowest/.installed
 test-lowest-quick: .venv-lowest-quick/.installed
 	OMP_NUM_THREADS=1 .venv-lowest-quick/bin/python $(PYTEST) $(QUICK_TESTS)
 
+# pandapower needs an older pandas than PyPSA.
+test-pandapower: .venv-pandapower/.installed
+	.venv-pandapower/bin/python -c "import pandapower"
+	OMP_NUM_THREADS=1 .venv-pandapower/bin/python -m pytest tests/grid/test_pandapower.py
+
 benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks.chain $(CASES)
 
@@ -43,6 +48,14 @@ benchmark: .venv/.installed-benchmark
 	$(PYTHON) scripts/lowest_versions.py $(KEEP_PINNED) > $(@D)/constraints.txt
 	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/constraints.txt --editable ".[test]"
 	$(@D)/bin/python -m pip install --quiet --constraint constraints.txt --no-deps qpth
+	touch $@
+
+# It holds only pandapower and its own pandas, and finds the rest in .venv.
+SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
+.venv-pandapower/.installed: .venv/.installed-test constraints-pandapower.txt
+	$(PYTHON) -m venv $(@D)
+	$(BIN)/python $(SITE) > "$$($(@D)/bin/python $(SITE))/main-environment.pth"
+	$(@D)/bin/python -m pip install --quiet --no-deps --ignore-installed --requirement constraints-pandapower.txt
 	touch $@
 
 # qpth and ncet pin versions that the rest cannot live with, and run without them.

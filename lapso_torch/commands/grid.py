@@ -1,7 +1,8 @@
 """Build a grid from a case or a recipe, summarize it, save it or draw it.
 
 GRID is a built-in name (ieee14, ieee39, ieee57, ieee118, ieee300, rts_gmlc), a PYPOWER case (case30), a
-MATPOWER .m or .mat file, an .xlsx workbook, a .yaml recipe or a saved .json grid.
+MATPOWER .m or .mat file, an .xlsx workbook, a .yaml recipe, a saved .json grid, a PyPSA .nc file or a
+pandapower .json file.
 
 examples:
   lapso-torch grid summarize case.m

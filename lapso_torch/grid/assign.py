@@ -34,6 +34,9 @@ class BusProfiles:
         day_ahead: (hours, plants), or None when the table has no day-ahead columns for the plants.
         load_day_ahead: (hours, loads), or None likewise.
         columns: the table's column behind each of `grid.load_names` and `grid.plant_names`.
+        availability, fuel_price: (hours, generators), as `Dispatch` takes them. They are None unless the
+            grid's own profiles have one that varies.
+        inflow: (hours, storage units), likewise.
     """
 
     index: "pd.Index"
@@ -42,10 +45,27 @@ class BusProfiles:
     day_ahead: Floats | None
     load_day_ahead: Floats | None
     columns: dict[str, str]
+    availability: Floats | None = None
+    fuel_price: Floats | None = None
+    inflow: Floats | None = None
+
+    def inputs(self) -> dict[str, Floats]:
+        """The actual series under the names of `Dispatch`'s inputs: `dispatch(**profiles.inputs())`."""
+        names = ("load", "renewable", "availability", "fuel_price", "inflow")
+        return {name: values for name in names if (values := getattr(self, name)) is not None}
+
+    def warn_of_constant_equipment(self) -> None:
+        """For a caller that passes on only the load and the renewable output."""
+        if unused := [name for name in self.inputs() if name not in ("load", "renewable")]:
+            warnings.warn(
+                f"The grid's hourly {' and '.join(unused)} cannot be used here. In every hour, a generator "
+                "has its highest availability and its mean price, and a storage unit its mean inflow.",
+                stacklevel=3,
+            )
 
 
 def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfiles:
-    """The hourly load and renewable output of `grid`, from `table` or else from the embedded year.
+    """The hourly load and renewable output of `grid`, from `table`, `grid.profiles` or the embedded year.
 
     For each of load, solar and wind, `table` has a column a site (`load_4`, `solar_5`, or the name in the
     site's `profile`), a column an area (`load_area_2`) or one total (`load`, `solar`, `wind`). A column that
@@ -54,7 +74,7 @@ def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfi
     """
     from lapso_torch.grid.series import DAY_AHEAD, Series, Site, sites_of  # here, as it imports pandas
 
-    series = Series(table)
+    series = Series(grid.profiles if table is None else table)
     loads, plants = sites_of(grid)
     sources = series.sources(loads + plants)
     factors = series.factors(loads + plants, sources)
@@ -76,7 +96,23 @@ def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfi
     for doubt in _doubts(grid, load, renewable):
         warnings.warn(f"{doubt} {_CHECK_THE_UNIT}", stacklevel=2)
     columns = {name: str(series.labels[key]) for name, key in sources.items()}
-    return BusProfiles(series.table.index, load, renewable, forecast(plants), forecast(loads), columns)
+    others = _equipment_series(grid) if table is None else {}
+    return BusProfiles(
+        series.table.index, load, renewable, forecast(plants), forecast(loads), columns, **others
+    )
+
+
+def _equipment_series(grid: Grid) -> dict[str, Floats]:
+    """The inputs for which `grid.profiles` has a column, such as `inflow_2` for the second storage unit."""
+    if grid.profiles is None:
+        return {}
+    units, found = grid.generators, {}
+    constants = {"availability": np.ones(len(units)), "fuel_price": units.c1, "inflow": grid.storage.inflow}
+    for name, constant in constants.items():
+        if rows := [row for row in range(len(constant)) if f"{name}_{row + 1}" in grid.profiles]:
+            found[name] = np.tile(constant, (len(grid.profiles), 1))
+            found[name][:, rows] = grid.profiles[[f"{name}_{row + 1}" for row in rows]]
+    return found
 
 
 def column_peaks(

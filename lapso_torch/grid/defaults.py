@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from lapso_torch.grid.costs import highest_marginal_cost, mean_marginal_cost
 from lapso_torch.grid.tables import Columns
 
+SHED_MARKUP = 1000
 LOAD_PROFILES = ("load_1", "load_2", "load_3")
 # The embedded plants, in the order in which they are handed out: neighbours come from different sites.
 PLANT_PROFILES = {
@@ -64,7 +65,9 @@ _START_RAMP = Default(
 )
 DEFAULTS = {
     # Congestion lifts nodal prices far above any unit's cost, and shedding must stay dearer still.
-    "c_shed": Default("buses", "1,000 times the highest marginal cost", lambda s: 1000 * s.highest_price),
+    "c_shed": Default(
+        "buses", f"{SHED_MARKUP:,} times the highest marginal cost", lambda s: SHED_MARKUP * s.highest_price
+    ),
     "ramp_up": _share_of_size(0.5),
     "ramp_down": _share_of_size(0.5),
     "startup_ramp": _START_RAMP,

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from lapso_torch.grid.defaults import DEFAULTS, Scales, fill_profiles, filled_li
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.tables import TABLES, Columns
 
-_NEUTRAL: dict[str, Any] = {"profile": "", "profile_peak": 0.0, "scale": 1.0}
+if TYPE_CHECKING:
+    import pandas as pd
+
+# What these columns hold where nothing is stated.
+NEUTRAL = {"buses": {"profile_peak": 0.0}, "renewables": {"profile_peak": 0.0, "scale": 1.0, "c1": 0.0}}
 
 
 @dataclass
@@ -24,11 +28,12 @@ class Draft:
     tables: dict[str, Columns]
     notes: list[str] = field(default_factory=list)
     defaults: set[str] = field(default_factory=set)
+    profiles: "pd.DataFrame | None" = None
 
     @classmethod
     def of(cls, grid: Grid) -> "Draft":
         tables = {table: getattr(grid, table).columns() for table in TABLES}
-        return cls(grid.name, grid.base_mva, tables, list(grid.notes), set(grid.defaults))
+        return cls(grid.name, grid.base_mva, tables, list(grid.notes), set(grid.defaults), grid.profiles)
 
     def make_costs_linear(self) -> None:
         tables = self.filled()
@@ -75,7 +80,14 @@ class Draft:
             for name, default in DEFAULTS.items()
             if name in self.defaults or np.isnan(self.tables[default.table][name]).any()
         )
-        return Grid(self.name, self.base_mva, **tables, defaults=defaults, notes=tuple(self.notes))
+        return Grid(
+            self.name,
+            self.base_mva,
+            **tables,
+            defaults=defaults,
+            notes=tuple(self.notes),
+            profiles=self.profiles,
+        )
 
 
 def note(notes: list[str], sentence: str) -> None:
@@ -86,7 +98,8 @@ def note(notes: list[str], sentence: str) -> None:
 
 def blank_columns(table: str, rows: int) -> Columns:
     """Every column of `table`, with nothing stated."""
-    columns = {name: np.full(rows, _NEUTRAL.get(name, np.nan)) for name in TABLES[table].dtypes()}
+    neutral = {"profile": "", **NEUTRAL.get(table, {})}
+    columns = {name: np.full(rows, neutral.get(name, np.nan)) for name in TABLES[table].dtypes()}
     if not rows:
         return {name: values.astype(TABLES[table].dtypes()[name]) for name, values in columns.items()}
     return columns

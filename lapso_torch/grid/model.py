@@ -28,6 +28,7 @@ from lapso_torch.grid.tables import (
 )
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from lapso_torch.grid.network import Network
@@ -44,7 +45,8 @@ class Grid:
     """A checked power system. Change it with the `with_...` methods, which give checked copies.
 
     `defaults` names the columns that the source left, wholly or partly, to a default. `notes` says what
-    else was assumed or left out in reading it.
+    else was assumed or left out in reading it. `profiles` holds the time series that came with a PyPSA
+    network: they take the place of the embedded year, and are not saved with the grid.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Grid:
     notes: tuple[str, ...] = ()
     storage: StorageUnits = field(default_factory=StorageUnits.empty)
     links: Links = field(default_factory=Links.empty)
+    profiles: "pd.DataFrame | None" = None
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:
@@ -203,6 +206,8 @@ class Grid:
             table: {name: _plain(values) for name, values in getattr(self, table).columns().items()}
             for table in STORED_TABLES[version]
         }
+        if version == 1:
+            del tables["renewables"]["c1"]
         return {
             "format": FORMAT,
             "version": version,
@@ -216,7 +221,7 @@ class Grid:
 
 def stored_version(grid: Grid) -> int:
     """The oldest version of the format that holds all of `grid`."""
-    return 2 if len(grid.storage) or len(grid.links) else 1
+    return 2 if len(grid.storage) or len(grid.links) or grid.renewables.c1.any() else 1
 
 
 def _plain(values: np.ndarray) -> list[Any]:

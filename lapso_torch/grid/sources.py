@@ -1,8 +1,9 @@
 """`load_grid` and `save_grid`: the one door for every way to describe a grid.
 
-Recipes and workbooks are imported where they are met, as pydantic and openpyxl are slow to load.
+Recipes, workbooks and converters are imported where they are met, as the packages they need are slow to load.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,6 +14,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.files import shipped, written_atomically
+from lapso_torch.grid.assign import BusProfiles, assign_profiles
+from lapso_torch.grid.converters.optional import is_from
+from lapso_torch.grid.converters.other_formats import refuse_known_file, refuse_known_json
+from lapso_torch.grid.converters.pandapower_network import (
+    draft_from_pandapower,
+    is_pandapower_json,
+    read_pandapower_json,
+)
 from lapso_torch.grid.draft import Draft
 from lapso_torch.grid.matpower.case import draft_from_case
 from lapso_torch.grid.matpower.mat import read_mat
@@ -29,7 +38,7 @@ PYPOWER_CASES = (
     *("case30", "case30Q", "case30pwl", "case39", "case57", "case118", "case300"),
 )
 _RECIPES = (".yaml", ".yml")
-_SUFFIXES = (".m", ".mat", ".xlsx", ".xlsm", ".json", *_RECIPES)
+_SUFFIXES = (".m", ".mat", ".xlsx", ".xlsm", ".json", ".nc", *_RECIPES)
 _NAMES = {name.casefold(): name for name in (*BUILT_IN, *PYPOWER_CASES)}
 
 Source = str | PathLike[str] | Mapping[str, Any] | Grid
@@ -41,9 +50,16 @@ def load_grid(source: Source, *, costs: Literal["linear", "quadratic"] | None = 
     Args:
         source: a built-in name ("ieee14", "ieee39", "ieee57", "ieee118", "ieee300", "rts_gmlc"); the name
             of a PYPOWER case ("case30"); a MATPOWER `.m` or `.mat` file, an `.xlsx` workbook, a `.yaml`
-            recipe or a saved `.json` grid; or a dict: a PYPOWER case, a recipe or `Grid.to_dict()`.
+            recipe or a saved `.json` grid; a dict: a PYPOWER case, a recipe or `Grid.to_dict()`; a PyPSA
+            network or its `.nc` file; or a pandapower network or its `.json` file.
         costs: "linear" replaces each cost curve by its mean marginal cost. "quadratic" gives a built-in
             grid or a recipe the cost curves of its base case, and changes nothing else.
+
+    Returns:
+        The checked grid. Whatever was assumed or left out is among its `notes`.
+
+    Raises:
+        InputError: for a source that cannot be read or used, with the cause and a remedy.
     """
     if costs not in (None, "linear", "quadratic"):
         raise InputError(unknown_name("kind of costs", costs, ("linear", "quadratic")))
@@ -55,6 +71,30 @@ def load_grid(source: Source, *, costs: Literal["linear", "quadratic"] | None = 
         if costs == "quadratic" and not grid.generators.c2.any():
             raise InputError("Neither the grid nor its base has quadratic costs. Leave out `costs`.")
     return grid
+
+
+def from_pypsa(network: Any) -> tuple[Grid, BusProfiles]:
+    """Convert a PyPSA network, with its capacities fixed, to a grid and its time series.
+
+    `Dispatch(grid, horizon=len(series.index))(**series.inputs())` then has PyPSA's operating optimum.
+    Whatever changes that optimum and is not carried over is refused, or named in a warning.
+
+    Args:
+        network: a `pypsa.Network`, which is not changed, or the path of its `.nc` file.
+
+    Returns:
+        The grid, and its series with a row for each snapshot.
+
+    Raises:
+        InputError: if PyPSA is not installed, or the network has a part that a grid cannot hold.
+    """
+    is_file = isinstance(network, str | PathLike) and Path(network).suffix.lower() == ".nc"
+    if not (is_file or is_from("pypsa", network)):
+        raise InputError(
+            "from_pypsa takes a pypsa.Network or the path of a .nc file. load_grid reads others."
+        )
+    grid = load_grid(network)
+    return grid, assign_profiles(grid)
 
 
 def save_grid(grid: Grid, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -69,6 +109,12 @@ def save_grid(grid: Grid, path: str | PathLike[str], *, overwrite: bool = False)
             from lapso_torch.grid.workbook.writing import write_workbook
 
             write_workbook(grid, scratch)
+    if grid.profiles is not None:
+        warnings.warn(
+            f"{path.name} holds the grid without its time series. Keep the network's own file, or save "
+            "grid.profiles with to_csv and give that file as the profiles.",
+            stacklevel=2,
+        )
 
 
 @contextmanager
@@ -93,12 +139,18 @@ class _Reader:
     def read(self, source: Source) -> Draft:
         if isinstance(source, Grid):
             return Draft.of(source)
+        if is_from("pypsa", source):
+            from lapso_torch.grid.converters.pypsa_network import draft_from_pypsa
+
+            return draft_from_pypsa(source)
+        if is_from("pandapower", source):
+            return draft_from_pandapower(source)
         if isinstance(source, Mapping):
             is_recipe = "base" in source and "bus" not in source
             return self._from_recipe_dict(source) if is_recipe else _from_tables(source, "case")
         if not isinstance(source, str | PathLike):
             raise InputError(
-                f"A grid is loaded from a name, a path or a dict, not a {type(source).__name__}."
+                f"A grid is loaded from a name, a path, a dict or a network, not a {type(source).__name__}."
             )
         if name := _NAMES.get(str(source).strip().casefold()):
             return self._built_in(name) if name in BUILT_IN else _pypower_case(name)
@@ -146,12 +198,19 @@ class _Reader:
 def _from_file(path: Path) -> Draft:
     if read := {".m": read_m, ".mat": read_mat, ".json": read_json}.get(path.suffix.lower()):
         return _from_tables(read(path), path.stem)
+    if path.suffix.lower() == ".nc":
+        from lapso_torch.grid.converters.pypsa_network import read_netcdf
+
+        return read_netcdf(path)
     from lapso_torch.grid.workbook.reading import read_workbook
 
     return read_workbook(path)
 
 
 def _from_tables(given: Mapping[str, Any], name: str) -> Draft:
+    if is_pandapower_json(given):
+        return read_pandapower_json(given, name)
+    refuse_known_json(given)
     is_saved = "format" in given and "bus" not in given
     return Draft.of(grid_from_dict(given)) if is_saved else draft_from_case(given, name)
 
@@ -167,6 +226,9 @@ def _pypower_case(name: str) -> Draft:
 
 def _checked(path: Path, source: object) -> Path:
     suffix = path.suffix.lower()
+    if path.is_dir() or (path.is_file() and suffix not in _SUFFIXES):
+        with _blaming(path):
+            refuse_known_file(path)
     if not path.is_file():
         if suffix or len(Path(str(source)).parts) > 1:
             raise InputError(f"There is no grid file {path}. Check the path.")

@@ -37,11 +37,13 @@ def _table(name: str, columns: Mapping[str, Any]) -> Table:
     known = TABLES[name].dtypes()
     for column in set(columns) - set(known):
         raise InputError(unknown_name(f"column of {name}", column, known))
+    if name == "renewables":
+        columns = {"c1": 0, **columns}  # version 1 has no such column
     return TABLES[name](**{column: columns[column] for column in known})
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """The object in a JSON file: a saved grid, or a PYPOWER case."""
+    """The object in a JSON file: a saved grid, a PYPOWER case or a pandapower network."""
     text = source_text(read_bytes(path))
     try:
         content = json.loads(text)

@@ -73,6 +73,10 @@ def _overview(grid: "Grid") -> list[tuple[str, str, str]]:
         both_ways = ((links.flow_min < 0) & (links.flow_max > 0))[live].sum()
         power = _number(np.maximum(links.flow_max, -links.flow_min)[live].sum())
         rows.append(row("links", live, f"{power} MW, {both_ways} two-way"))
+    if grid.profiles is not None:
+        rows.append(
+            ("snapshots", str(len(grid.profiles)), f"from {grid.profiles.index[0]}, as the default profiles")
+        )
     return rows
 
 
@@ -90,6 +94,8 @@ def _figures(grid: "Grid") -> list[tuple[str, str, str]]:
     figures = {"marginal cost": mean_marginal_cost(units, grid.segments.columns())[live]}
     figures |= {name: values[live] for name, values in units.items() if name not in ("bus", "in_service")}
     figures |= {"c_shed": grid.loads.c_shed, "c_curtail": grid.renewables.c_curtail}
+    if grid.renewables.c1.any():
+        figures["c1 of plants"] = grid.renewables.c1
     defaulted = DEFAULTS.keys() & set(grid.defaults)
     return [
         (name, _span(values), f"default: {DEFAULTS[name].words}" if name in defaulted else "")

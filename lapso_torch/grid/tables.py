@@ -5,7 +5,7 @@ Units are MW, hours and cost per MWh. Every `bus` field is a row position in `gr
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -63,11 +63,11 @@ class Table:
     @classmethod
     def dtypes(cls) -> dict[str, type]:
         """The numpy type of each column, by name."""
-        return {field.name: _DTYPES[field.type] for field in fields(cls)}
+        return {column.name: _DTYPES[column.type] for column in fields(cls)}
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The columns by name, as `pandas.DataFrame` takes them."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {column.name: getattr(self, column.name) for column in fields(self)}
 
     def with_columns(self, **columns: ArrayLike) -> Self:
         """A copy with some columns replaced."""
@@ -164,6 +164,7 @@ class Renewables(Table):
     profile: Texts  # the time series that the plant follows
     profile_peak: Floats  # the series' value at which the plant gives `capacity`; 0 when not stated
     scale: Floats  # multiplies a series that is given in MW; `scale_renewables` keeps it
+    c1: Floats = field(default_factory=lambda: np.zeros(()))  # cost per MWh delivered
 
 
 @dataclass(frozen=True, eq=False)

@@ -132,6 +132,9 @@ def forecast_task(
             raise InputError(unknown_name("key", key, known))
     chosen = Targets.of(grid, targets)
     profiles = assign_profiles(grid, table)
+    profiles.warn_of_constant_equipment()
+    if table is None and grid.profiles is not None:
+        table = grid.profiles[list(dict.fromkeys(profiles.columns.values()))]
     embedded = table is None
     table = rts_gmlc_profiles() if table is None else table
     spec = choose_features(

@@ -53,6 +53,7 @@ def test_files_of_format_1_still_open(name):
 def test_files_of_format_2_open(name):
     grid = load_grid(FIXTURES / name)
     storage, links = grid.storage, grid.links
+    assert grid.renewables.c1.tolist() == [0, 1.5]
     assert (grid.buses.number[storage.bus].tolist(), storage.capacity.tolist()) == ([20, 30], [80, 400])
     assert (storage.charge_max.tolist(), storage.discharge_max.tolist()) == ([np.inf, 0], [20, 100])
     assert (storage.cyclic.tolist(), storage.initial_level.tolist()) == ([True, False], [0, 250])

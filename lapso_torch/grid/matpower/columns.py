@@ -3,7 +3,7 @@
 import numpy as np
 
 from lapso_torch.grid.checks import refuse
-from lapso_torch.grid.draft import blank_columns
+from lapso_torch.grid.draft import NEUTRAL, blank_columns
 from lapso_torch.grid.tables import Columns, Floats
 
 
@@ -21,8 +21,7 @@ def table_columns(table: str, sheet: Columns) -> Columns:
     """Every column of one of the grid's tables: that of `sheet` where it has one, and otherwise a blank."""
     blank = blank_columns(table, row_count(sheet))
     columns = {name: sheet.get(name, values) for name, values in blank.items()}
-    neutral = {"profile_peak": 0, "scale": 1}
-    return columns | {name: stated(sheet, name, value) for name, value in neutral.items() if name in blank}
+    return columns | {name: stated(sheet, name, value) for name, value in NEUTRAL.get(table, {}).items()}
 
 
 def bus_rows(numbers: np.ndarray, buses: Columns, noun: str) -> np.ndarray:

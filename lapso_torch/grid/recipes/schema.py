@@ -73,6 +73,7 @@ class Plants(_Section):
     count: int | None = Field(None, ge=0, le=MAX_ROWS["renewables"])
     capacity: Rule | None = None
     c_curtail: Rule | None = None
+    c1: Rule | None = None
     profile: Rule | None = None
     profile_peak: Rule | None = None
 

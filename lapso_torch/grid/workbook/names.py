@@ -16,7 +16,7 @@ def _spellings(*names: str, **others: str) -> dict[str, list[str]]:
 _AT_BUS = "gen_bus bus_i bus_idx bus_id bus_number"
 _ENDS = {"from_bus": "f_bus f_bus_idx from", "to_bus": "t_bus t_bus_idx to"}
 _PLANT = _spellings(
-    *("profile", "profile_peak", "scale", "position", "capacity_ratio"),
+    *("profile", "profile_peak", "scale", "position", "capacity_ratio", "c1"),
     **{"bus": _AT_BUS, "capacity": "pmax", "c_curtail": "curtail", "in_service": "status"},
 )
 REDISPATCH_PRICES = ("c_up", "c_down", "c_store")

@@ -10,6 +10,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.formats.limits import read_bytes
 from lapso_torch.formats.versions import check_version
 from lapso_torch.formats.workbooks import Row, opened_worksheets, worksheet_rows
+from lapso_torch.grid.converters.other_formats import refuse_known_workbook
 from lapso_torch.grid.draft import Draft, note
 from lapso_torch.grid.matpower.case import (
     COST_TABLES,
@@ -33,6 +34,7 @@ def read_workbook(path: Path) -> Draft:
     """The draft grid in an `.xlsx` file."""
     cells, other_sheets = _cells(read_bytes(path))
     if missing := [name for name in REQUIRED_TABLES if name not in cells]:
+        refuse_known_workbook(set(other_sheets))
         raise InputError(
             f"A grid's workbook needs the sheets bus, gen and branch, and this one has no sheet "
             f"{' or '.join(missing)}. Its sheets are: {', '.join([*cells, *other_sheets])}."

@@ -59,3 +59,5 @@ class Renewables(Component):
         stage.define("net_renewable", available - curtail)
         stage.inject(stage["net_renewable"], plants.bus)
         stage.cost("curtail", curtail, plants.c_curtail, paid=paid)
+        if plants.c1.any():
+            stage.cost("renewable_output", stage["net_renewable"], plants.c1, paid=paid)

@@ -61,6 +61,7 @@ class Study:
         gscr(grid, *full)
         _, grid, table = read_history(config, grid)
         profiles = assign_profiles(grid, table)
+        profiles.warn_of_constant_equipment()
         calendar = whole_days(profiles.index)
         given = {name: Assessor.load(c.file) for name, c in config.candidates.items() if c.file}
         for assessor in given.values():

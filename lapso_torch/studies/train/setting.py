@@ -16,7 +16,7 @@ from lapso_torch.training import ForecastTask, RealizedCost, Targets, forecast_t
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """`table` is None for the embedded year."""
+    """`table` is None for the grid's default profiles."""
 
     config: TrainConfig
     grid: Grid
@@ -31,8 +31,9 @@ class Setting:
 
     @property
     def series(self) -> pd.DataFrame:
-        """The table, or the embedded year."""
-        return rts_gmlc_profiles() if self.table is None else self.table
+        """The table, or the grid's own profiles, or the embedded year."""
+        table = self.grid.profiles if self.table is None else self.table
+        return rts_gmlc_profiles() if table is None else table
 
     def task(self) -> ForecastTask:
         return forecast_task(
@@ -64,6 +65,7 @@ class Setting:
         counts = {kind: targets.kinds.count(kind) for kind in targets.kinds}
         sites = [f"{kind} at {count} site{'s' * (count != 1)}" for kind, count in counts.items()]
         others = set(map(str, grid.renewables.kind)) | {"load"}
+        default_data = "the embedded RTS-GMLC year" if grid.profiles is None else self.config.grid
         known = " and ".join(sorted(others - set(counts)))
         return [
             f"Grid      {grid.name}: {len(grid.buses)} buses, "
@@ -72,6 +74,6 @@ class Setting:
             + (f", {operation.horizon} hours at a time" if operation.horizon > 1 else ""),
             *operation.describe_components(grid),
             *describe_regime(self.config.regime),
-            f"Data      {describe_history(self.config) or 'the embedded RTS-GMLC year'}",
+            f"Data      {describe_history(self.config) or default_data}",
             f"Forecast  {', '.join(sites)}" + (f"; {known} taken as known" if known else ""),
         ]

@@ -1,0 +1,33 @@
+"""Importing the optional packages that read other tools' networks."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
+
+from lapso_torch.errors import InputError
+
+
+def is_from(package: str, source: object) -> bool:
+    """Whether `source` is an object of one of `package`'s classes, without importing it."""
+    return any(kind.__module__.partition(".")[0] == package for kind in type(source).__mro__)
+
+
+@contextmanager
+def using(package: str) -> Iterator[ModuleType]:
+    """Import `package`, and keep its progress log off the console meanwhile."""
+    try:
+        module = import_module(package)
+    except ImportError as error:
+        raise InputError(
+            f"Reading this network needs the package {package} ({error}). "
+            f'Install it with: pip install "lapso-torch[{package}]"'
+        ) from None
+    logger = logging.getLogger(package)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield module
+    finally:
+        logger.setLevel(level)
