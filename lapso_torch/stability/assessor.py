@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
+from lapso_torch.exact.network.hooks import plain_copy
 from lapso_torch.exact.ranges import as_array
 from lapso_torch.files import written_atomically
 from lapso_torch.formats.versions import check_version
@@ -77,7 +78,10 @@ class Assessor(nn.Module):
     @property
     def is_convex(self) -> bool:
         """Whether the logit is convex in the input, so that holding it down takes no binaries."""
-        return all(bool((weight >= 0).all()) for weight in self.inner_weights())
+        inner = plain_copy(self.layers).children()  # with the weights that a pruned layer really uses
+        return all(
+            bool((layer.weight >= 0).all()) for layer in list(inner)[1:] if isinstance(layer, nn.Linear)
+        )
 
     def logits(self, commitment: Any, renewable: Any) -> Floats:
         """(...,) from arrays (..., generators) and (..., plants), whose leading axes broadcast."""

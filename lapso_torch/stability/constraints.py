@@ -11,6 +11,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact import NetworkEncoding, form_milp
 from lapso_torch.exact.milp.problems import check_problem, constrained, with_cost
 from lapso_torch.exact.milp.settings import Clock
+from lapso_torch.exact.network.hooks import changes_values, plain_copy
 from lapso_torch.stability.assessor import Assessor
 from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
 from lapso_torch.stability.hull import Hull, commitment_hull
@@ -95,7 +96,11 @@ def encode_assessor(
     widths = (assessor.generators, assessor.plants) if isinstance(assessor, Assessor) else None
     on, output = hourly(commitment, renewable, widths)
     features = cp.hstack([on, output])
-    if isinstance(assessor, Assessor) and assessor.is_convex:
+    if (
+        isinstance(assessor, Assessor)
+        and assessor.is_convex
+        and not changes_values(assessor, features.shape[1])
+    ):
         logits, definition = _epigraph(assessor, features)
         return EncodedAssessor(logits + margin, definition)
 
@@ -121,15 +126,18 @@ def encode_assessor(
 
 def _epigraph(assessor: Assessor, features: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
     """Upper bounds (hours,) on a convex assessor's logits, which a solver can bring down to them."""
-    arrays = {name: tensor.double().cpu().numpy() for name, tensor in assessor.state_dict().items()}
+    layers = {
+        name: part for name, part in plain_copy(assessor).named_modules() if isinstance(part, nn.Linear)
+    }
+    weights = {name: layer.weight.numpy(force=True) for name, layer in layers.items()}
     value, constraints = features, []
     for depth in range(len(assessor.layers)):
         if depth:
             units = cp.Variable(value.shape)
             constraints += [units >= 0, units >= value]
             value = units
-        bias = np.tile(arrays[f"layers.{depth}.bias"], (features.shape[0], 1))
-        value = value @ arrays[f"layers.{depth}.weight"].T + bias
+        bias = np.tile(layers[f"layers.{depth}"].bias.numpy(force=True), (features.shape[0], 1))
+        value = value @ weights[f"layers.{depth}"].T + bias
         if depth and assessor.input_convex:
-            value += features @ arrays[f"skips.{depth - 1}.weight"].T
+            value += features @ weights[f"skips.{depth - 1}"].T
     return value[:, 0], constraints

@@ -69,6 +69,28 @@ def test_a_guess_that_cuts_off_the_optimum_is_grown():
     assert solve_bilevel(cp.Maximize(x), [x <= 5e4], kkt).objective == pytest.approx(5e4)
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_a_guess_that_still_binds_is_never_optimal(unit):
+    def solve(limit):
+        x, y = cp.Parameter(name="x", nonneg=True), cp.Variable(name="y")
+        with pytest.warns(ConditionalWarning):
+            kkt = form_kkt(cp.Problem(cp.Minimize(y), [y >= 0, y >= x - unit]))
+        leader = cp.Maximize(kkt.variables["y"] + 1e9 * unit)
+        return solve_bilevel(leader, [kkt.parameters["x"] <= limit * unit], kkt, MilpSettings(gap=1e-9))
+
+    reached, beyond = solve(1e6), solve(1e15)
+    assert reached.status == "optimal" and reached.objective / unit - 1e9 == pytest.approx(999_999)
+    assert (beyond.status, beyond.bound) == ("best_found", np.inf)
+
+
+def test_an_m_that_binds_is_never_optimal():
+    with pytest.warns(ConditionalWarning):
+        kkt = form_kkt(climber(), {"x": (2, 8)}, M=6)
+    report = solve_bilevel(cp.Maximize(kkt.variables["y"]), [], kkt)
+    assert (report.status, report.objective, report.bound) == ("best_found", pytest.approx(6), np.inf)
+    assert solve_bilevel(cp.Minimize(kkt.variables["y"]), [], kkt).status == "optimal"
+
+
 def test_multipliers_of_one_and_a_hundred_thousand():
     kkt = form_kkt(two_prices(), {"x": (0, 4)})
     x, y = kkt.parameters["x"], kkt.variables["y"]
@@ -145,17 +167,16 @@ def test_what_is_called_proved_admits_the_optima_of_degenerate_programs(seed):
     assert kkt.condition is None and admits(kkt, {"p": np.array(points)}, {"x": np.array(optima)})
 
 
-def test_a_large_multiplier_that_trial_solves_miss_is_not_called_bounded():
+def test_a_large_multiplier_that_trial_solves_miss_is_within_the_proved_bounds():
     # The two rows are almost parallel, and both bind only for p in a sliver around 0.5.
     x, p = cp.Variable(2, name="x"), cp.Parameter(name="p")
     rows = [x[0] + x[1] <= 1.5, x[0] + 1.001 * x[1] >= 1 + p, x >= 0, x <= 2]
     problem = cp.Problem(cp.Minimize(x[1] - 0.001 * x[0]), rows)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        kkt = form_kkt(problem, {"p": (-9, 0.501)})
-    assert admits(kkt, {"p": 0.5005}, {"x": [1.0, 0.5]}) == (kkt.condition is None)
+    kkt = form_kkt(problem, {"p": (-9, 0.501)})
+    assert kkt.condition is None and admits(kkt, {"p": 0.5005}, {"x": [1.0, 0.5]})
+    assert not admits(kkt, {"p": 0.5005}, {"x": [0.9, 0.6]})
     report = solve_bilevel(cp.Maximize(kkt.variables["x"][1]), [], kkt)
-    assert report.objective == pytest.approx(1.0, abs=1e-3) or report.condition
+    assert (report.status, report.objective) == ("optimal", pytest.approx(1.0))
 
 
 def test_shapes_are_kept_with_matrix_parameters_and_samples():
@@ -270,9 +291,3 @@ def test_it_loads_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr(Dispatcher, "enable_caching", nowhere)
     kernels = runpy.run_path(propagation.__file__)
     assert kernels["_rest"](5.0, 2.0, 0, np.inf) == 3
-
-
-def test_a_follower_in_tiny_units_is_warned_of():
-    x, y = cp.Parameter(name="x"), cp.Variable(name="y")
-    with pytest.warns(UserWarning, match="smaller unit"):
-        form_kkt(cp.Problem(cp.Maximize(y), [y <= x, y >= 0, y <= 1e-6]), {"x": (0, 2e-6)})

@@ -1,5 +1,9 @@
 import itertools
+import os
 import pickle
+import signal
+import subprocess
+import sys
 from importlib.util import find_spec
 
 import cvxpy as cp
@@ -9,6 +13,7 @@ import pytest
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpError, MilpSettings, MilpStatus, solve_milp
 from lapso_torch.exact.milp import solvers
+from lapso_torch.exact.milp.solve import solve_relaxation
 
 INSTALLED = [
     name for name in ("highs", "scip", "gurobi") if find_spec(solvers.SOLVERS[name].package) is not None
@@ -153,3 +158,56 @@ def test_a_coefficient_that_highs_drops_gives_no_wrong_optimum():
 def test_settings_of_another_type_are_refused():
     with pytest.raises(InputError, match="must be a MilpSettings"):
         solve_milp(knapsack(3)[0], "scip")
+
+
+@pytest.mark.parametrize("attribute", [{}, {"nonneg": True}, {"bounds": [0, 100]}])
+@pytest.mark.parametrize("whole", [{"boolean": True}, {"integer": True}, {"boolean": [(0, 1)]}])
+def test_a_relaxation_is_not_rounded_whatever_attributes_the_variables_have(attribute, whole):
+    on, output = cp.Variable(2, **whole), cp.Variable(2, **attribute)
+    rows = [output >= 0, on >= 0, output <= cp.multiply([100, 60], on), cp.sum(output) == 60]
+    report = solve_relaxation(cp.Problem(cp.Minimize(on @ [100, 70]), rows), MilpSettings())
+    assert [report.bound, *on.value] == pytest.approx([60, 0.6, 0])
+
+
+def test_highs_takes_any_number_of_threads_after_other_solves():
+    problem, x = knapsack(10)[0], cp.Variable(bounds=[0, 1])
+    cp.Problem(cp.Minimize(x)).solve("HIGHS")  # fixes the threads of this thread's solves
+    for options in ({}, {"threads": 1}, {"threads": 3}, {}):
+        assert solve_milp(problem, MilpSettings(options=options)).status == "optimal"
+    assert cp.Problem(cp.Maximize(x)).solve("HIGHS") == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"limits/dual": -1e4}, {"limits/primal": 0.0}, {"limits/totalnodes": 1}, {"limits/stallnodes": 1},
+     {"limits/bestsol": 1}, {"limits/absgap": 50.0}, {"limits/nodes": 0}, {"limits/memory": 0.0}],
+)  # fmt: skip
+def test_each_of_scips_limits_gives_a_status_and_a_true_bound(options):
+    pytest.importorskip("pyscipopt")
+    problem = knapsack(16, rows=4)[0]
+    best = solve_milp(problem, MilpSettings(gap=0)).objective
+    report = solve_milp(problem, MilpSettings("scip", gap=0, options=options))
+    assert report.status in ("best_found", "no_solution") and report.bound >= best - 1e-6
+
+
+def test_an_unknown_option_of_scip_is_named():
+    pytest.importorskip("pyscipopt")
+    with pytest.raises(InputError, match="no option 'speed'"):
+        solve_milp(knapsack(3)[0], MilpSettings("scip", options={"speed": 11}))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.parametrize("solver", [name for name in INSTALLED if name != "gurobi"])
+def test_ctrl_c_raises_and_leaves_no_solution(solver):
+    """A market split problem, which takes hours."""
+    weights, take = np.random.default_rng(0).integers(0, 100, (6, 50)), cp.Variable(50, boolean=True)
+    problem = cp.Problem(cp.Minimize(cp.norm1(weights @ take - weights.sum(1) // 2)))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    press = f"import os, time; time.sleep(1); os.kill({os.getpid()}, {signal.SIGINT:d})"
+    try:
+        with subprocess.Popen([sys.executable, "-c", press]), pytest.raises(KeyboardInterrupt):
+            solve_milp(problem, MilpSettings(solver))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert take.value is None
+    assert solve_milp(knapsack(5)[0], MilpSettings(solver)).status == "optimal"

@@ -192,7 +192,7 @@ def hooked():
         (Wired(lambda x: F.dropout(x)).eval(), box(3), "training mode"),
         (nn.BatchNorm1d(3), box(3), "BatchNorm1d is in training mode"),
         (nn.BatchNorm1d(3, track_running_stats=False).eval(), box(3), "track_running_stats"),
-        (hooked(), box(3), "differs from the module"),
+        (hooked(), box(3), "'pow' is not among"),
         (Wired(lambda x: x[:, :2].relu_().sum() + x), box(3), "differs from the module"),
     ],
 )

@@ -1,5 +1,6 @@
 """Solving a leader's problem over KKT encodings: guessed bounds are grown, and the answer is checked."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,6 +15,9 @@ from lapso_torch.exact.milp.problems import constrained, restore, sense, values_
 from lapso_torch.exact.milp.report import MilpReport, MilpStatus
 from lapso_torch.exact.milp.settings import Clock, MilpSettings, strict
 from lapso_torch.exact.milp.solve import solve_milp
+
+_MOST_GROWTH_WHILE_BINDING = 7
+_ROUNDING = 1e-9  # of an objective
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,9 @@ def solve_bilevel(
 ) -> BilevelReport:
     """Optimize the leader's `objective` under its own `constraints` and the followers' optimality.
 
-    Guessed bounds grow tenfold, up to three times, until the objective stops improving. Every follower is
-    then solved afresh; if one is not at its optimum, the solve is repeated with stricter tolerances, and
+    Guessed bounds grow tenfold until the objective stops improving. If it has not after seven times, or a
+    guess that cannot grow binds, the status is "best_found" and there is no bound. Every follower is
+    solved afresh; if one is not at its optimum, the solve is repeated with stricter tolerances, and
     then `FollowerError` is raised. The solution is left in the variables' `.value`.
     """
     clock = Clock(settings)
@@ -40,23 +45,45 @@ def solve_bilevel(
     leader = _leader(objective, constraints, followers)
     problem = _bilevel(leader, followers)
     report = _solve_checked(problem, followers, clock)
-    for _ in range(MOST_GROWTH):
+    limited = _binds(report, followers)  # whether a guess may be what holds the objective back
+    for growth in range(_MOST_GROWTH_WHILE_BINDING):
         states, values = [dict(vars(follower)) for follower in followers], values_of(problem)
         finished = report.status in (MilpStatus.OPTIMAL, MilpStatus.INFEASIBLE)
-        if not finished or not sum(follower.grow() for follower in followers):
+        wanted = finished and (growth < MOST_GROWTH or limited)
+        if not wanted or not sum(follower.grow() for follower in followers):
             break
         smaller, before, problem = problem, report, _bilevel(leader, followers)
-        report = _solve_checked(problem, followers, clock)
-        gain = sense(problem) * (before.objective - report.objective)
-        if before.has_solution and not gain > (clock.settings.gap + 1e-7) * max(abs(before.objective), 1.0):
-            if report.status not in (MilpStatus.OPTIMAL, MilpStatus.UNBOUNDED):
-                report = before  # the smaller bounds' answer stands
-                for follower, state in zip(followers, states, strict=True):
-                    vars(follower).update(state)
-                restore(smaller, values)
+        try:
+            report = _solve_checked(problem, followers, clock)
+        except FollowerError:  # the bounds have outgrown the solver's tolerance
+            if not before.has_solution:
+                raise
+            report = replace(before, status=MilpStatus.FAILED, objective=math.nan)
+        if not before.has_solution:
+            limited = _binds(report, followers)
+            continue
+        gain, size = sense(problem) * (before.objective - report.objective), abs(before.objective)
+        binds = gain > _ROUNDING * size and _binds(report, followers)
+        if binds or gain > (clock.settings.gap + _ROUNDING) * size:
+            limited = True
+        elif report.status in (MilpStatus.OPTIMAL, MilpStatus.UNBOUNDED):
+            limited = False
             break
+        else:
+            report = before  # the smaller bounds' answer stands
+            for follower, state in zip(followers, states, strict=True):
+                vars(follower).update(state)
+            restore(smaller, values)
+            limited = _binds(report, followers)
+            break
+    if limited:
+        report = replace(report, status=MilpStatus.BEST_FOUND, bound=-sense(problem) * math.inf)
     condition = joined(follower.condition for follower in followers)
     return BilevelReport(**vars(replace(report, seconds=clock.elapsed)), condition=condition)
+
+
+def _binds(report: MilpReport, followers: list[KktEncoding]) -> bool:
+    return report.has_solution and any(follower.guess_binds() for follower in followers)
 
 
 def _leader(objective: Any, constraints: Sequence[cp.Constraint], followers: list[KktEncoding]) -> cp.Problem:

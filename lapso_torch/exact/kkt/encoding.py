@@ -10,11 +10,11 @@ import numpy as np
 from lapso_torch.errors import InputError, LapsoError, unknown_name
 from lapso_torch.exact.kkt.follower import not_optimal
 from lapso_torch.exact.kkt.guesses import Bounded, ConditionalWarning, bound_follower
+from lapso_torch.exact.kkt.units import Units, in_units
+from lapso_torch.exact.milp.units import link, with_unit
 from lapso_torch.exact.ranges import Range, checked_range, declared_range
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import Block, StandardForm
-
-_TINY = 1e-3
 
 
 class FollowerError(LapsoError):
@@ -32,11 +32,19 @@ class KktEncoding:
         condition: None if the constraints are proved to admit every optimum; otherwise what they assume.
     """
 
-    def __init__(self, problem: cp.Problem, bounded: Bounded, samples: int | None) -> None:
+    def __init__(
+        self, problem: cp.Problem, bounded: Bounded, samples: int | None, units: Units | None = None
+    ) -> None:
+        form = bounded.form
         self.problem = problem
+        self._units = (
+            (units.variables, units.parameters)
+            if units
+            else (np.ones(form.n_variables), np.ones(form.n_parameters))
+        )
         signature, batch = bounded.form.signature, () if samples is None else (samples,)
-        self.variables = _variables(signature.variables, batch)
-        self.parameters = _variables(signature.parameters, batch)
+        self.variables = _variables(signature.variables, batch, self._units[0])
+        self.parameters = _variables(signature.parameters, batch, self._units[1])
         self._encode(bounded)
 
     def check(self) -> None:
@@ -64,6 +72,11 @@ class KktEncoding:
         self._encode(grown)
         return True
 
+    def guess_binds(self) -> bool:
+        """After a solve, whether the solution lies on a bound that is not proved."""
+        point = self._follower.unknowns.value
+        return point is not None and self._bounded.binds(np.array(point))
+
     def __repr__(self) -> str:
         verdict = f"conditional on {self.condition}" if self.condition else "proved"
         return f"KktEncoding({', '.join(self.variables)}; {self.binaries} binaries; {verdict})"
@@ -71,16 +84,18 @@ class KktEncoding:
     def _encode(self, bounded: Bounded) -> None:
         self._bounded, self._follower = bounded, bounded.encode()
         self.condition, self.binaries = bounded.condition, int(bounded.bounds.undecided.sum())
+        with_unit(self._follower.unknowns)
         self.constraints = list(self._follower.constraints)
         signature = bounded.form.signature
-        for named, blocks, flat in (
-            (self.variables, signature.variables, "primal"),
-            (self.parameters, signature.parameters, "theta"),
+        for named, blocks, flat, units in (
+            (self.variables, signature.variables, "primal", self._units[0]),
+            (self.parameters, signature.parameters, "theta", self._units[1]),
         ):
             for name, block in blocks.items():
                 if block.size:
                     part = getattr(self._follower, flat)[:, block.span]
-                    self.constraints.append(cp.reshape(named[name], part.shape, order="C") == part)
+                    own = cp.reshape(named[name], part.shape, order="C")
+                    self.constraints.append(link(own, part, np.broadcast_to(units[block.span], part.shape)))
 
 
 def form_kkt(
@@ -110,7 +125,8 @@ def form_kkt(
         raise InputError(f"samples must be a whole number, at least 1, or None; got {samples!r}.")
     form = standard_form(problem)
     lowest, highest = _ranges(form, {} if bounds is None else bounds, samples)
-    bounded = bound_follower(form, lowest, highest, M)
+    scaled, units = in_units(form, lowest, highest)
+    bounded = bound_follower(scaled, lowest / units.parameters, highest / units.parameters, M, units)
     if bounded.condition:
         blocks = form.signature.parameters
         free = [name for name, block in blocks.items() if np.isinf(highest - lowest)[:, block.span].any()]
@@ -122,18 +138,14 @@ def form_kkt(
             ConditionalWarning,
             stacklevel=2,
         )
-    largest = max(np.abs(end).max(initial=0.0) for end in bounded.primal_range())
-    if 0 < largest < _TINY:
-        warnings.warn(
-            f"No variable exceeds {largest:.2g}, and a solver's tolerance is about 1e-6, so points that "
-            "are not optimal may pass. State the problem in a smaller unit.",
-            stacklevel=2,
-        )
-    return KktEncoding(problem, bounded, samples)
+    return KktEncoding(problem, bounded, samples, units)
 
 
-def _variables(blocks: dict[str, Block], batch: tuple[int, ...]) -> dict[str, cp.Variable]:
-    return {name: cp.Variable(batch + block.shape, name=name) for name, block in blocks.items()}
+def _variables(blocks: dict[str, Block], batch: tuple[int, ...], units: np.ndarray) -> dict[str, cp.Variable]:
+    return {
+        name: with_unit(cp.Variable(batch + block.shape, name=name), units[block.span].reshape(block.shape))
+        for name, block in blocks.items()
+    }
 
 
 def _ranges(form: StandardForm, bounds: Mapping[str, Any], samples: int | None) -> Range:

@@ -10,11 +10,12 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact.kkt.bounds import KktBounds
 from lapso_torch.exact.kkt.follower import Follower, encode, solve_plainly
 from lapso_torch.exact.kkt.proof import suffices
-from lapso_torch.exact.kkt.system import kkt_system, with_one
+from lapso_torch.exact.kkt.propagation import ZERO
+from lapso_torch.exact.kkt.system import KktSystem, kkt_system, with_one
+from lapso_torch.exact.kkt.units import Units, trial_parameters
 from lapso_torch.exact.ranges import Range, product_range
 from lapso_torch.program.form import StandardForm
 
-_TRIALS = 24
 _MULTIPLIER_ROOM, _SLACK_ROOM = 10.0, 100.0  # times the largest value met
 MOST_GROWTH = 3  # how often a search grows its guesses
 
@@ -32,6 +33,8 @@ class Bounded:
     condition: str | None = None
     proved: KktBounds | None = None  # what a guess starts from
     room: float = 1.0
+    units: Units | None = None  # the user's, if `form` is scaled
+    assumed: np.ndarray | None = None  # (samples, unknowns): which upper bounds are not proved
 
     def encode(self) -> Follower:
         return encode(self.bounds)
@@ -43,7 +46,13 @@ class Bounded:
 
     def grown(self) -> "Bounded":
         """With every guess ten times as large."""
-        return self if self.proved is None else _guess(self.form, self.proved, 10 * self.room)
+        return self if self.proved is None else _guess(self.form, self.proved, 10 * self.room, self.units)
+
+    def binds(self, unknowns: np.ndarray) -> bool:
+        """Whether a solution lies on a bound that is not proved."""
+        return self.assumed is not None and bool(
+            (unknowns >= (1 - 1e-5) * self.bounds.upper)[self.assumed].any()
+        )
 
     def primal_range(self) -> Range:
         """Bounds on the optimal values of the standard form's variables, each (samples, variables)."""
@@ -60,12 +69,19 @@ def joined(conditions: Iterable[str | None]) -> str | None:
 
 
 def bound_follower(
-    form: StandardForm, lowest: np.ndarray, highest: np.ndarray, big_m: float | None = None
+    form: StandardForm,
+    lowest: np.ndarray,
+    highest: np.ndarray,
+    big_m: float | None = None,
+    units: Units | None = None,
 ) -> Bounded:
-    """Bounds for parameters from `lowest` to `highest`, each (samples, parameters), or else one `big_m`."""
+    """Bounds for parameters from `lowest` to `highest`, each (samples, parameters), or else one `big_m`.
+
+    With `units`, the form and the ranges are scaled ones, while `big_m` and all messages are in the user's.
+    """
     if not (big_m is None or (isinstance(big_m, Real) and 0 < big_m < np.inf)):
         raise InputError(f"M must be a positive number, not {big_m!r}. Leave it out to have bounds derived.")
-    system = kkt_system(form)
+    system = kkt_system(form, 1.0 if units else None)
     proved = KktBounds(system, *system.box(lowest, highest))
     solvable = proved.propagate()
     if not solvable.all():
@@ -75,11 +91,11 @@ def bound_follower(
             "bounds. Check those bounds and the problem's constraints."
         )
     proved.tighten()
-    derived = Bounded(form, proved) if proved.finite else _guess(form, proved, 1.0)
-    return derived if big_m is None else _with_one_bound(derived, lowest, highest, big_m)
+    derived = Bounded(form, proved) if proved.finite else _guess(form, proved, 1.0, units)
+    return derived if big_m is None else _with_one_bound(derived, lowest, highest, big_m, units)
 
 
-def _guess(form: StandardForm, proved: KktBounds, room: float) -> Bounded:
+def _guess(form: StandardForm, proved: KktBounds, room: float, units: Units | None) -> Bounded:
     system, at = proved.system, proved.system.columns
     largest_slack, largest_multiplier = _largest_met(form, proved)
     multiplier = room * _MULTIPLIER_ROOM * largest_multiplier
@@ -100,26 +116,33 @@ def _guess(form: StandardForm, proved: KktBounds, room: float) -> Bounded:
             guesses.append(name)
     if not guesses:
         return Bounded(form, bounds)
+    slack_unit, multiplier_unit = _users_units(system, units)
     sizes = {
-        "multiplier": multiplier * system.multiplier_unit.max(),
-        "slack": room * _SLACK_ROOM * largest_slack * system.slack_unit.max(),
+        "multiplier": multiplier * multiplier_unit.max(),
+        "slack": room * _SLACK_ROOM * largest_slack * slack_unit.max(),
     }
     parts = [f"{name}s, of up to {sizes[name]:.3g}" for name in dict.fromkeys(guesses)]
-    return Bounded(form, bounds, f"guessed bounds on {', and on '.join(parts)}", proved, room)
+    condition = f"guessed bounds on {', and on '.join(parts)}"
+    return Bounded(form, bounds, condition, proved, room, units, _assumed(bounds, proved))
+
+
+def _users_units(system: KktSystem, units: Units | None) -> tuple[np.ndarray, np.ndarray]:
+    """What each limit's slack and multiplier are multiplied by, to give those of the user's constraint."""
+    slacks, multipliers = (units.slacks[system.source], units.multipliers[system.source]) if units else (1, 1)
+    return system.slack_unit * slacks, system.multiplier_unit * multipliers
+
+
+def _assumed(bounds: KktBounds, proved: KktBounds) -> np.ndarray:
+    assumed = (bounds.upper > ZERO) & (bounds.upper < (1 - 1e-6) * proved.upper)
+    assumed[:, : bounds.system.columns.slack.start] = False
+    return assumed
 
 
 def _largest_met(form: StandardForm, bounds: KktBounds) -> tuple[float, float]:
     """The largest slack and multiplier in some trial solves, and at least the size of the problem's data."""
     system, at = bounds.system, bounds.system.columns
-    random = np.random.default_rng(0)
-    samples = random.integers(len(bounds.lower), size=_TRIALS)
-    lowest, highest = bounds.lower[samples, at.t][:, :-1], bounds.upper[samples, at.t][:, :-1]
     size = max(np.abs(system.level[:, [-1]].data).max(initial=0.0), 1.0)
-    centre = np.clip(0.0, lowest, highest)
-    lowest, highest = (
-        np.where(np.isinf(end), centre + way * size, end) for end, way in ((lowest, -1), (highest, 1))
-    )
-    theta = np.clip(lowest + random.uniform(-0.5, 1.5, lowest.shape) * (highest - lowest), lowest, highest)
+    theta = trial_parameters(bounds.lower[:, at.t][:, :-1], bounds.upper[:, at.t][:, :-1], size)
     answer, t = solve_plainly(form, theta), with_one(theta)
     slack = (t @ form.rhs.T - answer.primal.numpy() @ form.matrix.T)[:, system.source] / system.slack_unit
     multiplier = answer.dual.numpy()[:, system.source] / system.multiplier_unit
@@ -129,17 +152,19 @@ def _largest_met(form: StandardForm, bounds: KktBounds) -> tuple[float, float]:
     )
 
 
-def _with_one_bound(derived: Bounded, lowest: np.ndarray, highest: np.ndarray, big_m: float) -> Bounded:
+def _with_one_bound(
+    derived: Bounded, lowest: np.ndarray, highest: np.ndarray, big_m: float, units: Units | None
+) -> Bounded:
     """Every inequality's slack and multiplier is at most `big_m`, in the problem's own units."""
     system, at = derived.bounds.system, derived.bounds.system.columns
     bounds = KktBounds(system, *system.box(lowest, highest))
     # A limit that is tight by force, as both of a fixed variable are, is an equality in all but name.
     forced = system.equality | (np.isinf(derived.bounds.upper[:, at.multiplier]) & ~derived.bounds.undecided)
     bounds.upper[:, at.slack][forced] = 0
-    short = []
+    short, (slack_unit, multiplier_unit) = [], _users_units(system, units)
     for name, part, unit in (
-        ("slack", at.slack, system.slack_unit),
-        ("multiplier", at.multiplier, system.multiplier_unit),
+        ("slack", at.slack, slack_unit),
+        ("multiplier", at.multiplier, multiplier_unit),
     ):
         limited = bounds.upper[:, part]
         np.minimum(limited, np.where(forced, np.inf, big_m / unit), out=limited)
@@ -148,4 +173,9 @@ def _with_one_bound(derived: Bounded, lowest: np.ndarray, highest: np.ndarray, b
             short.append(f"a {name} may reach {needed:.3g}" if needed < np.inf else f"{name}s have no bound")
     if derived.condition:
         short = ["no bound on its slacks and multipliers could be proved"]
-    return Bounded(derived.form, bounds, f"M = {big_m:g}, though {' and '.join(short)}" if short else None)
+    if not short:
+        return Bounded(derived.form, bounds)
+    condition = f"M = {big_m:g}, though {' and '.join(short)}"
+    return Bounded(
+        derived.form, bounds, condition, assumed=_assumed(bounds, derived.proved or derived.bounds)
+    )

@@ -104,8 +104,11 @@ def with_one(theta: np.ndarray) -> np.ndarray:
     return np.hstack([theta, np.ones((len(theta), 1))])
 
 
-def kkt_system(form: StandardForm) -> KktSystem:
-    """Substitute the variables that equalities define, and make one target of all parallel rows."""
+def kkt_system(form: StandardForm, price: float | None = None) -> KktSystem:
+    """Substitute the variables that equalities define, and make one target of all parallel rows.
+
+    `price` is the unit of the multipliers, by default the median cost.
+    """
     elimination = eliminate(form)
     basis, others = elimination.basis, form.matrix[elimination.other_rows]
     defined = np.zeros((form.n_variables, form.n_parameters + 1))
@@ -125,7 +128,7 @@ def kkt_system(form: StandardForm) -> KktSystem:
     hessian = product_without_rounding(basis.T, form.hessian @ basis)
     cost = product_without_rounding(basis.T, _sum_without_rounding(form.cost, form.hessian, origin))
     sizes = np.abs(np.concatenate([cost.data, hessian.data]))
-    price = float(power_of_two(np.median(sizes))) if len(sizes) else 1.0
+    price = price or (float(power_of_two(np.median(sizes))) if len(sizes) else 1.0)
     return KktSystem(
         hessian=hessian / price,
         cost=cost / price,

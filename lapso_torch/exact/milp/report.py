@@ -51,6 +51,8 @@ class MilpReport:
     @property
     def gap(self) -> float:
         """|objective − bound| / |objective|, or NaN if either is unknown."""
+        if self.status is MilpStatus.BEST_FOUND and self.objective:  # however tiny its unit
+            return abs(1 - self.bound / self.objective)
         return relative_gap(self.objective, self.bound)
 
     def require_solution(self, what: str = "The problem", if_infeasible: str = "") -> None:

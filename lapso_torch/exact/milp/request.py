@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     status: MilpStatus
     bound: float  # for the minimization that the solver saw, with the constant
     solution: Solution | None  # in the variables of the user's problem
+    cost_unit: float = 1.0  # the objective's unit in the solver, to which its tolerances apply
 
 
 def constant_term(inverse: Any) -> float:

@@ -23,6 +23,7 @@ from lapso_torch.exact.milp.problems import (
     whole_variables,
     with_cost,
 )
+from lapso_torch.exact.milp.program import columns_of
 from lapso_torch.exact.milp.report import MilpReport, MilpStatus
 from lapso_torch.exact.milp.request import Request
 from lapso_torch.exact.milp.settings import Clock, MilpSettings, strict, without_search
@@ -46,17 +47,22 @@ def solve_milp(
     partial start and drops an infeasible one; the other solvers ignore it.
     """
     clock = Clock(settings)
-    report = solve_trusting(problem, clock.settings, start=start)
+    report, unit = _solve(problem, clock.settings, start)
     if report.has_solution and _leaks(problem):
-        report = _with_whole_integers(problem, report, clock, start)
+        report = _with_whole_integers(problem, report, clock, start, unit)
     return replace(report, seconds=clock.elapsed)
 
 
 def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start | None = None) -> MilpReport:
     """`solve_milp` without its check of the integers, for callers that check the result themselves."""
+    return _solve(problem, settings, start)[0]
+
+
+def _solve(problem: cp.Problem, settings: MilpSettings, start: Start | None) -> tuple[MilpReport, float]:
+    """Also gives the objective's unit in the solver."""
     began = time.perf_counter()
     data, chain, inverse = _compile(problem, settings.solver)
-    if settings.solver != "highs" and problem.is_mixed_integer():
+    if settings.solver in ("gurobi", "mosek") and problem.is_mixed_integer():
         # cvxpy keeps the objective's constant from these solvers, which would measure the gap without it.
         constant = float(data[cp.settings.PARAM_PROB].apply_parameters()[1])
         if constant:
@@ -66,7 +72,7 @@ def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start 
             )
     columns = _start_columns(problem, data, chain, start) if start else None
     request = Request(settings.gap, settings.time_limit, settings.verbose, settings.options, columns)
-    status, bound, solution = SOLVERS[settings.solver].run(problem, data, chain, inverse, request)
+    status, bound, solution, unit = SOLVERS[settings.solver].run(problem, data, chain, inverse, request)
     if status.has_solution:
         problem.unpack(solution)
     else:
@@ -77,7 +83,7 @@ def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start 
     stacked = data[cp.settings.PARAM_PROB].x
     binaries = len(stacked.boolean_idx) + len(stacked.integer_idx)
     report = MilpReport(status, objective, bound, time.perf_counter() - began, binaries, settings.solver)
-    return _judged(report, settings)
+    return _judged(report, settings, unit), unit
 
 
 def _leave(problem: cp.Problem, status: MilpStatus, values: Values) -> None:
@@ -86,9 +92,9 @@ def _leave(problem: cp.Problem, status: MilpStatus, values: Values) -> None:
     problem.unpack(Solution(label, None, {v.id: values.get(v) for v in problem.variables()}, {}, {}))
 
 
-def _judged(report: MilpReport, settings: MilpSettings) -> MilpReport:
+def _judged(report: MilpReport, settings: MilpSettings, unit: float) -> MilpReport:
     """A solution is optimal only if its bound shows that, whatever the solver stopped for."""
-    allowed = settings.gap * abs(report.objective) + _ROUNDING * (1 + abs(report.objective))
+    allowed = settings.gap * abs(report.objective) + _ROUNDING * (unit + abs(report.objective))
     unproved = report.status is MilpStatus.OPTIMAL and abs(report.objective - report.bound) > allowed
     return replace(report, status=MilpStatus.BEST_FOUND) if unproved else report
 
@@ -101,16 +107,16 @@ def _leaks(problem: cp.Problem) -> bool:
 
 
 def _with_whole_integers(
-    problem: cp.Problem, leaky: MilpReport, clock: Clock, start: Start | None
+    problem: cp.Problem, leaky: MilpReport, clock: Clock, start: Start | None, unit: float
 ) -> MilpReport:
     """Solve with the integers held at whole values. If that loses the proof, search again more strictly."""
     held = solve_trusting(holding_integers(problem), without_search(clock.settings))
-    report = _judged(replace(leaky, objective=held.objective), clock.settings)
+    report = _judged(replace(leaky, objective=held.objective), clock.settings, unit)
     if held.has_solution and (report.status is MilpStatus.OPTIMAL or clock.left <= 0):
         return report
     values = values_of(problem)
     again = solve_trusting(problem, strict(clock.share(1)), start=values if held.has_solution else start)
-    worse = sense(problem) * (again.objective - held.objective) > _LEAK
+    worse = sense(problem) * (again.objective - held.objective) > _LEAK * unit
     if again.has_solution and not worse and not _leaks(problem):
         return again
     if held.has_solution:
@@ -159,19 +165,14 @@ def _start_columns(
     problem: cp.Problem, data: dict[str, Any], chain: Any, start: Start
 ) -> NDArray[np.float64]:
     """The start in the solver's column order, NaN where it proposes nothing."""
-    program = data[cp.settings.PARAM_PROB]
     known = {variable.id for variable in problem.variables()}
-    renamed = chain.compose_var_id_map()
-    columns = np.full(program.x.size, np.nan)
     for variable, proposed in start.items():
         if getattr(variable, "id", None) not in known:
             raise InputError(f"start names {variable}, which is not a variable of this problem.")
-        value = np.asarray(proposed, dtype=float)
-        if value.shape != variable.shape:
-            raise InputError(f"start for {variable.name()} has shape {value.shape}, not {variable.shape}.")
-        identity = renamed.get(variable.id, [variable.id])[0]
-        # Symmetric and sparse variables are stored in fewer columns; the solver completes those.
-        if identity in program.id_to_var and program.id_to_var[identity].size == value.size:
-            first = program.var_id_to_col[identity]
-            columns[first : first + value.size] = value.ravel(order="F")
+        if np.shape(proposed) != variable.shape:
+            shapes = f"{tuple(np.shape(proposed))}, not {variable.shape}"
+            raise InputError(f"start for {variable.name()} has shape {shapes}.")
+    columns = np.full(data[cp.settings.PARAM_PROB].x.size, np.nan)
+    for variable, span in columns_of(start, data, chain).items():
+        columns[span] = np.asarray(start[variable], dtype=float).ravel(order="F")
     return columns

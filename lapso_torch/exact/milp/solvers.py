@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import numpy as np
 from cvxpy import settings as keys
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact.milp.highs import run_highs
 from lapso_torch.exact.milp.problems import sense
+from lapso_torch.exact.milp.program import Answer, Program, solution_at
 from lapso_torch.exact.milp.report import MilpStatus
 from lapso_torch.exact.milp.request import Outcome, Request, at_limit, constant_term
+from lapso_torch.exact.milp.scip import run_scip
+from lapso_torch.exact.milp.units import in_units, noted_units
 
 
 def _through_cvxpy(problem: cp.Problem, data: Any, chain: Any, ask: Request, options: dict[str, Any]) -> Any:
@@ -23,36 +26,28 @@ def _through_cvxpy(problem: cp.Problem, data: Any, chain: Any, ask: Request, opt
         raise InputError(f"{chain.solver.name()} could not start: {error}") from error
 
 
-def _run_scip(problem: cp.Problem, data: dict[str, Any], chain: Any, inverse: Any, ask: Request) -> Outcome:
-    # cvxpy drops rows without variables on the way to SCIP, even one that reads 0 ≤ −1.
-    equalities, linear = data["dims"].zero, data["dims"].zero + data["dims"].nonneg
-    constant = np.where(abs(data[keys.A]).sum(axis=1) == 0, data[keys.B], 0.0)
-    if (constant[:linear] < -1e-9).any() or (constant[:equalities] > 1e-9).any():
-        return Outcome(MilpStatus.INFEASIBLE, math.nan, None)
-    raw = _through_cvxpy(problem, data, chain, ask, {"scip_params": ask.named("limits/gap", "limits/time")})
-    model = raw["model"]
-    status = {
-        "optimal": MilpStatus.OPTIMAL,
-        "gaplimit": MilpStatus.OPTIMAL,
-        "infeasible": MilpStatus.INFEASIBLE,
-        "unbounded": MilpStatus.UNBOUNDED,
-        "inforunbd": MilpStatus.INFEASIBLE_OR_UNBOUNDED,
-        "unknown": MilpStatus.FAILED,
-    }.get(model.getStatus(), at_limit(model.getNSols() > 0))
-    if not status.has_solution:
-        return Outcome(status, math.nan, None)
-    raw["status"] = keys.OPTIMAL if status is MilpStatus.OPTIMAL else keys.USER_LIMIT
-    bound = (
-        -math.inf
-        if model.isInfinity(-model.getDualbound())
-        else model.getDualbound() + constant_term(inverse)
-    )
-    return Outcome(status, bound, chain.invert(raw, inverse))
+def _directly(
+    run: Callable[[Program, Request], Answer],
+    problem: cp.Problem,
+    data: dict[str, Any],
+    chain: Any,
+    inverse: Any,
+    ask: Request,
+) -> Outcome:
+    program, units = in_units(Program.of(data, inverse), noted_units(problem, data, chain))
+    start = None if ask.start is None else ask.start / units.columns
+    status, bound, point = run(program, ask._replace(start=start))
+    if point is None:
+        return Outcome(status, units.cost * bound, None)
+    solution = solution_at(units.columns * point, status, problem, data, chain, inverse)
+    return Outcome(status, units.cost * bound, solution, units.cost)
 
 
 def _run_gurobi(problem: cp.Problem, data: dict[str, Any], chain: Any, inverse: Any, ask: Request) -> Outcome:
     raw = _through_cvxpy(problem, data, chain, ask, ask.named("MIPGap", "TimeLimit"))
     model = raw["model"]
+    if model.Status == 11:  # Gurobi took the Ctrl-C
+        raise KeyboardInterrupt
     if model.Status == 1:  # only loaded: cvxpy swallows the error that kept Gurobi from starting
         raise InputError(
             "Gurobi did not start on this problem. Its free licence takes up to 2,000 variables and "
@@ -110,8 +105,8 @@ class Solver(NamedTuple):
 
 
 SOLVERS = {
-    "highs": Solver("highspy", run_highs, "mip_feasibility_tolerance", "mip_max_nodes"),
-    "scip": Solver("pyscipopt", _run_scip, "numerics/feastol", "limits/nodes"),
+    "highs": Solver("highspy", partial(_directly, run_highs), "mip_feasibility_tolerance", "mip_max_nodes"),
+    "scip": Solver("pyscipopt", partial(_directly, run_scip), "numerics/feastol", "limits/nodes"),
     "gurobi": Solver("gurobipy", _run_gurobi, "IntFeasTol", "NodeLimit"),
     "mosek": Solver("mosek", _run_mosek, "MSK_DPAR_MIO_TOL_ABS_RELAX_INT", "MSK_IPAR_MIO_MAX_NUM_BRANCHES"),
 }

@@ -12,13 +12,14 @@ from torch import nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact.milp.settings import Clock, MilpSettings
+from lapso_torch.exact.milp.units import link, with_unit
 from lapso_torch.exact.network.bounds import NetworkBounds, bound_network
 from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph
 from lapso_torch.exact.network.trace import trace_network
+from lapso_torch.exact.network.units import SAFE_SPREAD, choose_scaling
 from lapso_torch.exact.ranges import as_array
 
 _OUTPUT_USES = {"any": (True, True), "upper_bounded": (True, False), "lower_bounded": (False, True)}
-_SAFE_M = 1e7
 Mask = NDArray[np.bool_]
 
 
@@ -72,10 +73,20 @@ def form_milp(
     copies = len(lower) if batched else 1
     hull = (lower.min(axis=0), upper.max(axis=0)) if batched else (lower, upper)
     graph, output_shape = trace_network(network, *hull)
-    graph = graph.repeated(copies)
+    scaling = choose_scaling(graph, *(end.ravel() for end in hull))
+    if scaling.spread > SAFE_SPREAD:
+        warnings.warn(
+            f"These bounds are {scaling.spread:.2g} times wider than the region of the network's kinks, "
+            "so a solver resolves answers only relative to their width. Narrow the bounds.",
+            stacklevel=2,
+        )
+    shift, unit = (
+        np.tile(part[: graph.inputs], copies).reshape(lower.shape) for part in (scaling.shift, scaling.unit)
+    )
+    graph = (graph if scaling.changes_nothing else scaling.applied(graph)).repeated(copies)
 
     def interleaved(values: Floats) -> Floats:
-        return values.reshape(copies, -1).T.ravel()
+        return ((values - shift) / unit).reshape(copies, -1).T.ravel()
 
     box = bound_network(graph, interleaved(lower), interleaved(upper), tighten, clock)
     point = cp.Variable(lower.shape)
@@ -85,19 +96,29 @@ def form_milp(
     if units:
         atoms = cp.hstack([atoms, units.values])
         constraints += units.constraints(atoms)
-        if units.largest_m > _SAFE_M:
-            warnings.warn(
-                f"Within these bounds a unit's input reaches {units.largest_m:.2g}. Beyond {_SAFE_M:.0e}, "
-                "solvers may miss the optimum and still call their answer optimal. Narrow the bounds.",
-                stacklevel=2,
-            )
+    shape = (copies, *output_shape) if batched else output_shape
+    by_copy = cp.reshape(_expression(graph.output, atoms), (copies, len(graph.output) // copies), order="F")
+    output = cp.reshape(by_copy, shape, order="C")
 
     def start(at: Floats) -> dict[cp.Variable, Floats]:
-        return {point: at} | (units.start(graph.atoms_at(interleaved(at))) if units else {})
+        hidden = units.start(graph.atoms_at(interleaved(at))) if units else {}
+        return {point: (at - shift) / unit} | hidden
 
-    by_copy = cp.reshape(_expression(graph.output, atoms), (copies, len(graph.output) // copies), order="F")
-    output = cp.reshape(by_copy, (copies, *output_shape) if batched else output_shape, order="C")
-    return NetworkEncoding(constraints, point, output, units.first_wins.size if units else 0, start)
+    binaries = units.first_wins.size if units else 0
+    if scaling.changes_nothing:
+        return NetworkEncoding(constraints, point, output, binaries, start)
+
+    for scaled in (point, *([units.values] if units else [])):
+        with_unit(scaled)
+    output_unit = np.tile(scaling.output_unit, copies).reshape(shape)
+    given, result = with_unit(cp.Variable(lower.shape), unit), with_unit(cp.Variable(shape), output_unit)
+    constraints += [link(given, point, unit, shift), link(result, output, output_unit)]
+
+    def start_in_own_units(at: Floats) -> dict[cp.Variable, Floats]:
+        values = graph.output.at(graph.atoms_at(interleaved(at))).reshape(-1, copies).T.reshape(shape)
+        return start(at) | {given: at, result: output_unit * values}
+
+    return NetworkEncoding(constraints, given, result, binaries, start_in_own_units)
 
 
 def _checked(bounds: tuple[Any, Any], batched: bool) -> tuple[Floats, Floats]:
@@ -149,10 +170,6 @@ class _Units:
         self.switched = self.open_sign & _capped_units(graph, box, output_use)[self.hidden]
         self.values = cp.Variable(len(self.least), bounds=[box.lower[self.hidden], box.upper[self.hidden]])
         self.first_wins = cp.Variable(int(self.switched.sum()), boolean=True)
-
-    @property
-    def largest_m(self) -> float:
-        return float(np.maximum(-self.least, self.most)[self.switched].max(initial=0.0))
 
     def constraints(self, atoms: cp.Expression) -> list[cp.Constraint]:
         over_first, over_second, least, most = self.over_first, self.over_second, self.least, self.most

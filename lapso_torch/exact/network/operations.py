@@ -81,6 +81,7 @@ SUPPORTED = (
     METADATA | LINEAR_IN_ALL | LINEAR_IN_ONE | LINEAR_IN_FIRST | REARRANGING | UNCHANGED
     | RECTIFIERS | CLAMPS | MAX_POOLS | EXTREMES
 )  # fmt: skip
+_PROBE = 2.0**200  # so large that no bias costs a tiny weight its digits
 _PROBE_ENTRIES = 2**22  # the most numbers held at once while reading off a matrix
 
 
@@ -187,16 +188,16 @@ def _pick(x: Symbolic, positions: Tensor) -> Symbolic:
 
 
 def _matrix_of(run: Call, operands: list[Symbolic], at_zero: Tensor) -> sp.csr_array:
-    """Column j is run(unit vector j) − run(0), with the operands laid end to end."""
+    """Column j is the slope of `run` along entry j, with the operands laid end to end."""
     sizes = [len(x.values) for x in operands]
 
     def response(flat: Tensor) -> Tensor:
         tensors = [part.reshape(x.shape).clone() for part, x in zip(flat.split(sizes), operands, strict=True)]
-        return (run(*tensors) - at_zero).reshape(-1)
+        return (run(*tensors) - at_zero).reshape(-1) / _PROBE
 
     blocks = []
     for entries in torch.arange(sum(sizes)).split(1 + _PROBE_ENTRIES // max(sum(sizes), at_zero.numel())):
-        probes = nn.functional.one_hot(entries, sum(sizes)).double()
+        probes = nn.functional.one_hot(entries, sum(sizes)).double() * _PROBE
         blocks.append(sp.csr_array(torch.stack([response(probe) for probe in probes]).numpy()))
     return sp.csr_array(sp.vstack(blocks).T)
 

@@ -1,6 +1,5 @@
 """Turn a torch module into a `NetworkGraph` with torch.fx, and check the result against the module."""
 
-import copy
 import math
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor, fx, nn
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph
+from lapso_torch.exact.network.hooks import HookTracer, plain_copy
 from lapso_torch.exact.network.operations import (
     SUPPORTED,
     GraphBuilder,
@@ -25,23 +25,23 @@ _REMEDY = (
 _CHECKED_POINTS = 8
 
 
+@torch.inference_mode(False)
 def trace_network(network: nn.Module, lower: Floats, upper: Floats) -> tuple[NetworkGraph, tuple[int, ...]]:
     """The graph of `network` on inputs shaped like the bounds, and the shape of its output."""
     if not isinstance(network, nn.Module):
         raise InputError(f"The network must be a torch.nn.Module, not a {type(network).__name__}.")
     # A copy in float64 keeps the weights exact and the user's module untouched. The wrapper lets a single
     # layer be traced as a layer.
-    module = nn.Sequential(copy.deepcopy(network)).to("cpu", torch.float64)
-    try:
-        traced = fx.symbolic_trace(module)
-    except Exception as error:
-        raise InputError(
-            f"torch.fx cannot trace {type(network).__name__}: {error}. Its forward must take one tensor "
-            "and must not branch on it."
-        ) from error
+    module = nn.Sequential(plain_copy(network))
+    tracer = HookTracer(module)
+    traced = _traced(tracer, network)
     _refuse_training_mode(traced)
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
         shape, batch_added = _calling_shape(traced, lower.shape)
+        for end in (lower, upper):  # shows which hooks change values
+            module(torch.tensor(end).reshape(shape))
+        if tracer.changing:
+            traced = _traced(tracer, network)
         interpreter = _Interpreter(traced, lower.size)
         output = interpreter.run(Symbolic(Affine.atoms(0, lower.size), torch.Size(shape)))
         if not isinstance(output, Symbolic):
@@ -49,6 +49,17 @@ def trace_network(network: nn.Module, lower: Floats, upper: Floats) -> tuple[Net
         graph = NetworkGraph(lower.size, tuple(interpreter.builder.stages), output.values)
         _check_against(module, graph, lower.reshape(shape), upper.reshape(shape))
     return graph, tuple(output.shape[1:] if batch_added and output.shape[:1] == (1,) else output.shape)
+
+
+def _traced(tracer: HookTracer, network: nn.Module) -> fx.GraphModule:
+    try:
+        return tracer.traced()
+    except Exception as error:
+        hooked = ", ".join(repr(name[2:] or "the network") for name in tracer.changing.values())
+        raise InputError(
+            f"torch.fx cannot trace {type(network).__name__}{f' with the hooks of {hooked}' * bool(hooked)}: "
+            f"{error}. Its forward must take one tensor and must not branch on it."
+        ) from error
 
 
 def _describe(traced: fx.GraphModule, node: fx.Node) -> str:
@@ -144,15 +155,17 @@ class _Interpreter(fx.Interpreter):
 
 
 def _check_against(module: nn.Module, graph: NetworkGraph, lower: Floats, upper: Floats) -> None:
-    """Catch what tracing cannot see: hooks, and changes in place that reach a tensor through a view."""
+    """Catch what tracing cannot see, such as changes in place that reach a tensor through a view."""
     shares = np.random.default_rng(0).uniform(size=(_CHECKED_POINTS, *lower.shape))
-    for point in [lower, upper, *(lower + shares * (upper - lower))]:
-        expected = module(torch.tensor(point)).reshape(-1).numpy()
-        atoms = graph.atoms_at(point.ravel())
-        found = graph.output.at(atoms)
-        error = np.abs(found - expected).max() if found.shape == expected.shape else math.inf
-        if not error <= 1e-6 * (1 + np.abs(expected).max()):
-            raise InputError(
-                f"The traced network differs from the module by {error:.3g}. Remove forward hooks, "
-                "randomness, and operations in place (such as +=) on tensors that are used again."
-            )
+    points = np.array([lower, upper, *(lower + shares * (upper - lower))])
+    expected = np.array([module(torch.tensor(point)).reshape(-1).numpy() for point in points])
+    atoms = graph.atoms_at(points.reshape(len(points), -1))
+    found = graph.output.at(atoms)
+    error = np.abs(found - expected) if found.shape == expected.shape else np.array(math.inf)
+    # Relative to the terms of each output, since its unit may be tiny.
+    size = Affine(abs(graph.output.matrix), np.abs(graph.output.offset)).at(np.abs(atoms).max(0))
+    if not (error <= 1e-6 * size + 1e-12 * size.max()).all():
+        raise InputError(
+            f"The traced network differs from the module by {error.max():.3g}. Remove forward hooks, "
+            "randomness, and operations in place (such as +=) on tensors that are used again."
+        )
