@@ -1,6 +1,5 @@
 """A first schedule that a network accepts, from its tangents and without its binaries."""
 
-import copy
 import math
 from dataclasses import replace
 
@@ -11,6 +10,7 @@ from torch import nn
 from lapso_torch.exact import MilpReport, MilpStatus, solve_milp
 from lapso_torch.exact.milp.problems import constrained, restore
 from lapso_torch.exact.milp.settings import Clock
+from lapso_torch.exact.network.hooks import plain_copy
 from lapso_torch.grid.tables import Flags, Floats
 from lapso_torch.operations.commitment.schedule import CommitmentProblem
 from lapso_torch.stability.constraints import EncodedAssessor
@@ -25,7 +25,7 @@ class Tangents:
     """The `Criterion` that a network's logit is at most −margin."""
 
     def __init__(self, network: nn.Module, margin: float) -> None:
-        self._network, self._margin = copy.deepcopy(network).cpu().double(), margin
+        self._network, self._margin = plain_copy(network), margin
 
     def broken(self, on: Floats, output: Floats) -> Flags:
         return self._excess(on, output)[0] > 1e-6

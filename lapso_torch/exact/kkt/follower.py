@@ -11,11 +11,13 @@ import torch
 from lapso_torch.exact.kkt.bounds import KktBounds
 from lapso_torch.exact.kkt.propagation import ZERO
 from lapso_torch.exact.kkt.system import with_one
+from lapso_torch.exact.ranges import product_range
 from lapso_torch.program.form import StandardForm
 from lapso_torch.solvers.base import Answer
 from lapso_torch.solvers.library.backend import LibraryBackend
 
 _TOLERANCE = 1e-5
+_FAR = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,17 @@ def encode(bounds: KktBounds) -> Follower:
     """One binary for each undecided limit, with that slack's and that multiplier's own bound."""
     at, undecided = bounds.system.columns, bounds.undecided
     lower, upper = (np.where(np.abs(end) <= ZERO, 0.0, end) for end in (bounds.lower, bounds.upper))
+    # A limit that stands for infinity is left out, as rounding alone would break the row of so large a slack.
+    matrix, first = bounds.system.matrix, bounds.system.rows.shape[0]
+    far = np.flatnonzero((lower[:, at.slack] > _FAR).all(0))
+    before = slice(at.activity.stop)
+    far = far[
+        (product_range(matrix[first + far][:, before], lower[:, before], upper[:, before])[1] < 0).all(0)
+    ]
+    lower[:, at.slack.start + far] = upper[:, at.slack.start + far] = 0
     unknowns = cp.Variable(lower.shape, bounds=[lower, upper])
-    constraints: list[cp.Constraint] = [unknowns @ bounds.system.matrix.T == 0]
+    kept = np.setdiff1d(np.arange(matrix.shape[0]), first + far)
+    constraints: list[cp.Constraint] = [unknowns @ matrix[kept].T == 0]
     if not undecided.any():
         return Follower(bounds, unknowns, None, constraints)
     sample, limit = np.nonzero(undecided)

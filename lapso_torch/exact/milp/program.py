@@ -78,9 +78,10 @@ def solution_at(
     """`point` in the variables of the user's problem."""
     label = keys.OPTIMAL if status is MilpStatus.OPTIMAL else keys.USER_LIMIT
     value = data[keys.C] @ point + constant_term(inverse)
-    solution = Solution(label, value, {data[keys.PARAM_PROB].x.id: point}, {}, {})
+    solution = Solution(label, value, {data[keys.PARAM_PROB].x.id: point}, None, {})
     for reduction, memory in reversed(list(zip(chain.reductions[:-1], inverse[:-1], strict=True))):
         solution = reduction.invert(solution, memory)
+    solution.dual_vars = {}
     # cvxpy rounds the integers once any variable has an attribute, which would falsify a relaxation.
     integers = [v for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]]
     for variable, columns in columns_of(integers, data, chain).items():

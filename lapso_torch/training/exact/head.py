@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.exact.network.hooks import copy_of
 from lapso_torch.training.submodules import check_model
 
 _WEIGHTS = ("full", "diagonal")
@@ -23,9 +24,14 @@ class Head:
 
     def __init__(self, model: nn.Module, x: Any) -> None:
         check_model(model)
-        self._model, self._x = copy.deepcopy(model).eval(), x
+        self._model, self._x = copy_of(model).eval(), x
         self._name = _last_linear(self._model, x)
         layer = self._model.get_submodule(self._name)
+        if {name for name, _ in layer.named_parameters()} - {"weight", "bias"}:
+            raise InputError(
+                f"The head ({self._name!r}) is pruned or reparametrized, so its weights are not free to fit. "
+                "Make them plain first, as with torch.nn.utils.prune.remove."
+            )
         embedding, forecast = self._run(None)
         self.shape, self.has_bias = tuple(forecast.shape), layer.bias is not None
         self.embedding = embedding.numpy(force=True).astype(float)
@@ -44,7 +50,7 @@ class Head:
 
     def module(self, weights: np.ndarray) -> nn.Module:
         """A copy of the model, in eval mode, with these weights in its head."""
-        model = copy.deepcopy(self._model)
+        model = copy_of(self._model)
         layer, width = model.get_submodule(self._name), self.embedding.shape[-1]
         with torch.no_grad():
             layer.get_parameter("weight").copy_(torch.from_numpy(weights[:, :width]))

@@ -1,6 +1,5 @@
 """`joint_worst_case`: the dearest forecaster input, forecast and second-stage load, all at once."""
 
-import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from lapso_torch.exact import MilpSettings, form_milp
 from lapso_torch.exact.kkt.guesses import Bounded, joined
 from lapso_torch.exact.milp.settings import checked_settings
 from lapso_torch.exact.network.bounds import bound_network
+from lapso_torch.exact.network.hooks import copy_of, plain_copy
 from lapso_torch.exact.network.trace import trace_network
 from lapso_torch.exact.ranges import Range
 from lapso_torch.training.exact.adversary import EXACTLY, excess
@@ -178,7 +178,7 @@ def _networks(model: nn.Module, x: Any, perturb: str) -> tuple[list[nn.Module], 
         check_model(model)
         if not isinstance(x, Tensor):
             raise InputError('With perturb="features", x must be one tensor.')
-        return [copy.deepcopy(model).double().eval()] * len(x), x.numpy(force=True).astype(float)
+        return [plain_copy(copy_of(model).eval())] * len(x), x.numpy(force=True).astype(float)
     head = Head(model, x)
     scales, shifts = (part.reshape(head.shape) for part in (head.scale, head.shift))
     linear = head.layer()

@@ -105,6 +105,8 @@ class Search:
                 and before - self._best.total <= self._settings.gap * abs(before) + self._tolerance
             ):
                 break
+        else:  # the guess still held the cost back
+            self._lower = -math.inf
         if self._lower > self._best.total + self._tolerance:
             if self._objective.condition is None:
                 raise LapsoError(

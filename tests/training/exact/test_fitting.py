@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 from lapso_torch import Actuals, DecisionChain, Dispatch, ProblemLayer, Redispatch, load_grid
 from lapso_torch.errors import InputError
@@ -309,3 +310,14 @@ def test_options_for_highs_do_not_reach_its_stand_in():
 def test_a_chain_in_the_models_place_is_named():
     with pytest.raises(InputError, match="The model comes first"):
         fit_head(grid_chain(), Shares(), *sunny_hours(2))
+
+
+def test_a_pruned_body_is_kept_and_a_pruned_head_is_refused():
+    chain, (head, x, y) = supplier_chain(), orders()
+    model = nn.Sequential(copy.deepcopy(head), head)
+    prune.identity(model[0], "weight")
+    fits = [fit_head(each, chain, x, y, start=each, known=EXTRA, settings=EXACT) for each in (model, head)]
+    assert fits[0].cost == pytest.approx(fits[1].cost, rel=1e-5) and fits[0].status == "optimal"
+    prune.identity(head, "weight")
+    with pytest.raises(InputError, match="pruned or reparametrized"):
+        fit_head(model, chain, x, y, known=EXTRA)
