@@ -22,7 +22,7 @@ def optimum(network):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         status, _ = network.optimize(
-            solver_name="highs", log_to_console=False, include_objective_constant=False
+            solver_name="highs", log_to_console=False, progress=False, include_objective_constant=False
         )
     return network.objective if status == "ok" else None
 
