@@ -12,6 +12,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.program.admission import check_differentiable
 from lapso_torch.program.form import NO_LIMIT, Block, OutsideStandardForm, StandardForm
 from lapso_torch.program.pairs import PairedLimits, Pairs
+from lapso_torch.program.products import loses_terms
 from lapso_torch.program.signature import blocks_by_name, consecutive_blocks, signature_of
 from lapso_torch.program.stand_ins import is_structured, with_plain_quadratic_forms, with_plain_variables
 
@@ -71,6 +72,14 @@ def standard_form(problem: cp.Problem, *, with_pairs: bool = False) -> StandardF
 def canonical(problem: cp.Problem, **options: Any) -> Any:
     """cvxpy's parametric data for Clarabel, with the reductions that led to it."""
     settings: dict[str, Any] = {"solver": cp.CLARABEL, "enforce_dpp": True, "solver_opts": options}
+    if loses_terms(problem):
+        try:
+            return problem.get_problem_data(canon_backend=cp.CPP_CANON_BACKEND, **settings)
+        except ValueError as error:  # that back end takes no broadcasting, and at most two dimensions
+            raise InputError(
+                f"cvxpy {cp.__version__} gets this problem's products of parameters and variables wrong. "
+                "Upgrade it: pip install --upgrade cvxpy."
+            ) from error
     try:
         return problem.get_problem_data(canon_backend=cp.COO_CANON_BACKEND, **settings)
     except ValueError:  # cvxpy's fastest way cannot multiply an expression whose coefficients are all 0

@@ -66,3 +66,11 @@ def test_what_has_no_standard_form_is_refused_by_its_cause(name):
     problem, error, cause = _problems()[name]
     with pytest.raises(error, match=cause):
         standard_form(problem)
+
+
+@pytest.mark.parametrize("flipped", [False, True])
+def test_prices_that_mix_parameters_keep_every_term(flipped):
+    x, p, mixing = cp.Variable(3, name="x"), cp.Parameter(2, name="p"), np.arange(1.0, 7).reshape(3, 2)
+    price = mixing @ p + 1
+    form = standard_form(cp.Problem(cp.Minimize(x @ price if flipped else price @ x), [x >= 0]))
+    np.testing.assert_array_equal(form.cost.toarray(), np.c_[mixing, np.ones(3)])

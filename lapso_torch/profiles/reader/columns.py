@@ -37,6 +37,7 @@ def series_tables(table: Table, series: list[str], time_names: list[str]) -> lis
     series = find_columns(series, table.cells.columns.drop(time_names), "series column")
     keys = zip(*(as_texts(table.cells[name]) for name in series), strict=True)
     entries = pd.Series([" ".join(filter(None, key)) for key in keys], table.cells.index)
+    entries = entries.str.normalize("NFC")
     if (blank := entries == "").any():
         raise RowError(blank.idxmax(), f"column {series[0]!r} does not say which series this row belongs to.")
     others = [name for name in table.cells.columns if name not in series and name not in time_names]
