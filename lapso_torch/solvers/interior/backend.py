@@ -143,7 +143,9 @@ def _diverged(residuals: Residuals) -> Tensor:
     """
     rows, columns = residuals.row_scale, residuals.column_scale
     prices = (residuals.cost.abs() + residuals.curvature.abs()) * columns
-    unit = typical((residuals.rhs * rows).T).T
+    level, k = residuals.rhs * rows, residuals.equalities
+    needed = torch.cat([level[:k].abs(), -level[k:], prices[:1] * 0]).amax(0, keepdim=True)  # to leave x = 0
+    unit = torch.maximum(typical(level.T).T, FLOOR * needed)
     price = torch.maximum(prices.amax(0), FLOOR * residuals.stiffness * unit)
     return (
         residuals.absolute_error(unit / rows, torch.where(price > 0, price, 1.0) / columns)
