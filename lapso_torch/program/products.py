@@ -1,6 +1,7 @@
 """A fault of early cvxpy 1.9 releases: their Python back ends drop terms of products such as (A @ p) @ x."""
 
 from functools import cache
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +17,7 @@ def loses_terms(problem: cp.Problem) -> bool:
         if id(node := pending.pop()) not in seen:
             seen.add(id(node))
             pending += node.args
-            sides: list[cp.Expression] = node.args if type(node) is MulExpression and node.variables() else []
+            sides: list[Any] = node.args if type(node) is MulExpression and node.variables() else []
             if any(side.args and side.parameters() and not side.variables() for side in sides):
                 return True
     return False
