@@ -5,6 +5,8 @@ import scipy.sparse as sp
 
 from lapso_torch.program.scaling import scaled
 
+_LONG_ROW = 32
+
 
 def merge_parallel_rows(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
     """The distinct rows with several entries, and each row of `matrix` as factor·target.
@@ -31,3 +33,19 @@ def merge_parallel_rows(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray,
             originals.append(int(i))
         target[i] = n + seen[key]
     return scaled(matrix[originals], 1 / factor[originals], np.ones(n)), target, factor
+
+
+def merge_parallel_columns(matrix: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
+    """Matrices with matrix·v = outer·(v, inner·v), and fewer entries where long rows have parallel columns.
+
+    In a PTDF model, `inner` sums the injections at each bus. It is empty unless that saves a third.
+    """
+    n, long = matrix.shape[1], np.diff(matrix.indptr) > _LONG_ROW
+    dense = sp.csr_array(sp.diags_array(1.0 * long) @ matrix)
+    distinct, target, factor = merge_parallel_rows(sp.csr_array(dense.T))
+    merged = np.flatnonzero((target >= matrix.shape[0]) & (factor != 0))
+    inner = sp.csr_array((factor[merged], (target[merged] - matrix.shape[0], merged)), (distinct.shape[0], n))
+    rest = matrix - dense @ sp.diags_array(1.0 * np.isin(np.arange(n), merged))
+    outer = sp.hstack([rest, distinct.T], format="csr")
+    outer.eliminate_zeros()
+    return (inner, outer) if inner.nnz + outer.nnz < matrix.nnz * 2 / 3 else (sp.csr_array((0, n)), matrix)

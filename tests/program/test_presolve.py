@@ -6,6 +6,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 import lapso_torch as lt
 from lapso_torch.program.extract import standard_form
+from lapso_torch.program.parallel import merge_parallel_columns
 from lapso_torch.program.presolve import presolve
 from lapso_torch.program.scaling import equilibrate, scaled
 from lapso_torch.program.sparse import with_int32_indices
@@ -41,6 +42,19 @@ def test_a_taped_solve_equals_the_dense_one(transposed):
     np.testing.assert_allclose(
         result[:, : tape.size] @ slots, np.linalg.solve(matrix.T if transposed else matrix, rhs)
     )
+
+
+def test_the_columns_of_one_bus_are_summed_once():
+    rng = np.random.default_rng(0)
+    by_bus = rng.normal(size=(30, 20)) * (rng.random((30, 20)) < 0.9)
+    matrix = sp.csr_array(
+        np.vstack([by_bus[:, rng.integers(0, 20, 70)] * rng.normal(size=70), np.eye(70)[:5]])
+    )
+    inner, outer = merge_parallel_columns(matrix)
+    assert 0 < inner.nnz + outer.nnz < matrix.nnz / 2
+    for change in (lambda m: m, abs):  # the check sums the terms' sizes the same way
+        whole = change(outer) @ sp.vstack([sp.eye_array(70), change(inner)])
+        np.testing.assert_allclose(whole.toarray(), change(matrix).toarray(), rtol=1e-13)
 
 
 def test_scaling_undoes_a_change_of_units():

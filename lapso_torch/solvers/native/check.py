@@ -83,7 +83,7 @@ def _check_rows(block: Block, primal_size: Lanes) -> tuple[int, Lanes, Lanes]:
     adjoint, adjoint_terms, z = block.adjoint, block.adjoint_terms, advanced(slots, model.dual)
     for i in range(stated.n_sums):
         at = model.end + i
-        slots[at], block.terms[at] = evaluate(sums, i, slots)
+        slots[at], block.terms[at] = _sum(block, i)
         adjoint[at] = adjoint_terms[at] = splat(0.0)
 
     worst = gap = gap_terms = splat(0.0)
@@ -97,13 +97,30 @@ def _check_rows(block: Block, primal_size: Lanes) -> tuple[int, Lanes, Lanes]:
         broken, pair_gap, pair_terms = _check_pairs(block, primal_size)
         failed, gap, gap_terms = failed | broken, gap + pair_gap, gap_terms + pair_terms
 
-    for i in range(stated.n_sums):
+    for i in range(stated.n_sums - 1, -1, -1):
         weight, size = adjoint[model.end + i], adjoint_terms[model.end + i]
         if lanes_above(size, 0.0):  # few rows bind
             for e in range(sums.start[i], sums.start[i + 1]):
                 adjoint[sums.slot[e]] += sums.value[e] * weight
                 adjoint_terms[sums.slot[e]] += abs(sums.value[e]) * size
     return failed, gap, gap_terms
+
+
+@inlined
+def _sum(block: Block, i: int) -> tuple[Lanes, Lanes]:
+    """A sum's value, and the summed sizes of the stated terms in it."""
+    sums, slots, sizes = block.model.stated.sums, block.slots, block.terms
+    value = terms = splat(0.0)
+    e, stop = sums.start[i], sums.start[i + 1]
+    while e + 2 <= stop:  # two at a time, so that fewer additions wait for the one before
+        a, b, j, k = sums.value[e], sums.value[e + 1], sums.slot[e], sums.slot[e + 1]
+        value += a * slots[j] + b * slots[k]
+        terms += abs(a) * sizes[j] + abs(b) * sizes[k]
+        e += 2
+    if e < stop:
+        value += sums.value[e] * slots[sums.slot[e]]
+        terms += abs(sums.value[e]) * sizes[sums.slot[e]]
+    return value, terms
 
 
 @inlined

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
 from lapso_torch.program.form import StandardForm
-from lapso_torch.program.parallel import merge_parallel_rows
+from lapso_torch.program.parallel import merge_parallel_columns, merge_parallel_rows
 from lapso_torch.program.presolve import Presolved, Slots
 from lapso_torch.program.sparse import with_int32_indices
 from lapso_torch.solvers.native.lanes import WIDTH
@@ -25,6 +25,7 @@ class Stated(Struct):
     """The problem before presolve. Row i reads  factor·slots[target] + constant ≤ 0, or = 0.
 
     A target is a parameter, a variable, or one of the distinct `sums` of them, which follow the tape.
+    A sum may hold earlier ones.
     """
 
     n_sums: int
@@ -143,6 +144,10 @@ def new_block(model: Model, linked: int) -> Block:
 def _stated(form: StandardForm, slots: Slots) -> Stated:
     p, variables = form.n_parameters, slots.primal + np.arange(form.n_variables)
     sums, target, factor = merge_parallel_rows(sp.hstack([form.matrix, -form.rhs[:, :p]], format="csr"))
+    inner, outer = merge_parallel_columns(sums)
+    target[target >= sums.shape[1]] += inner.shape[0]
+    inner.resize(inner.shape[0], outer.shape[1])
+    sums = sp.vstack([inner, outer], format="csr")
     places = np.concatenate([variables, np.arange(p), slots.end + np.arange(sums.shape[0])])
     return Stated(
         n_sums=sums.shape[0],

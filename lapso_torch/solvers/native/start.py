@@ -32,7 +32,7 @@ def start(s: State) -> bool:
     """Leave the duals feasible, by shifting the costs that nothing but rows would bound."""
     problem, n, count = s.problem, s.problem.n, s.problem.count
     clear(s)
-    s.pivots = s.recounted_at = s.updates = s.stalls = s.shifted = s.n_parked = 0
+    s.pool.all_hold = s.pivots = s.recounted_at = s.updates = s.stalls = s.shifted = s.n_parked = 0
     for at in range(n, count, WIDTH):
         for by_row in (s.p, s.d, s.side, s.pull, s.exempt):
             store(by_row, at, splat(0.0))

@@ -14,6 +14,7 @@ from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, larger, magnitude, splat
 from lapso_torch.solvers.native.model import Block
 from lapso_torch.solvers.native.simplex import solve
+from lapso_torch.solvers.native.state import State, worth_going_on
 from lapso_torch.solvers.native.structs import Bytes, Reals, advanced, reals
 from lapso_torch.solvers.native.tiles import copy, fill
 from lapso_torch.solvers.native.transfer import (
@@ -23,6 +24,8 @@ from lapso_torch.solvers.native.transfer import (
     write_optimum,
     write_values,
 )
+
+_ATTEMPTS = 3
 
 
 @inlined
@@ -41,6 +44,20 @@ def binding_pairs(block: Block, lane: int) -> Bytes:
     return advanced(block.pairs, lane * block.model.pair_bytes)
 
 
+@inlined
+def _solve_or_retry(s: State, cost: Reals, input_size: float) -> bool:
+    """A pooled QP now and then meets a singular block. With the rows found so far, it takes another path."""
+    for _ in range(_ATTEMPTS):
+        known = s.pool.size
+        copy(cost, s.cost, s.problem.n)
+        s.input_size = input_size
+        if solve(s):
+            return True
+        if s.problem.linear or s.pool.size == known or not worth_going_on(s):
+            break
+    return False
+
+
 @compiled
 def solve_block(block: Block, samples: int) -> int:
     """Fill the tape, the objective and its slope. Returns a bit for each sample without a checked optimum."""
@@ -55,11 +72,10 @@ def solve_block(block: Block, samples: int) -> int:
 
     for lane in range(samples):
         fits = read_bounds(s, by_sample(block, 0, lane), by_sample(block, 1, lane))
-        copy(reals(by_sample(block, 3, 0), lane * n), s.cost, n)
-        s.input_size = reals(block.input_size, 0)[lane]
-        if failed >> lane & 1 or not (fits and solve(s)):
+        cost, input_size = reals(by_sample(block, 3, 0), lane * n), reals(block.input_size, 0)[lane]
+        if failed >> lane & 1 or not (fits and _solve_or_retry(s, cost, input_size)):
             failed |= 1 << lane
-        copy(s.p, reals(by_sample(block, 3, 0), lane * n), n)
+        copy(s.p, cost, n)
         write_optimum(s, by_sample(block, 1, lane), sides(block, lane), binding_pairs(block, lane))
 
     to_lanes(by_sample(block, 3, 0), n, WIDTH, block.p)
