@@ -5,6 +5,7 @@ python -m benchmarks.chain 118 300-qp      # named cases, or "all"
 """
 
 import argparse
+import time
 import warnings
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,14 +14,17 @@ import numpy as np
 import torch
 
 import lapso_torch as lt
+from benchmarks.loops import DaqpLoop, HighsLoop
 from benchmarks.own_model import ptdf_chain
-from benchmarks.peers import PeerChain, cvxpylayers_layer, moreau_layer, qpth_layer
+from benchmarks.peers import Cvxpylayers, DiffAPQP, Moreau, PeerChain, Qpth
 from benchmarks.timing import median_seconds, timed
 from lapso_torch.grid import assign_profiles
 from tests.reference import ReferenceChain
 
 CHECKED_GRADIENTS = 12
 STEP = 1e-3  # MW
+# A peer counts only with errors below these. They are generous, to take in the fastest.
+RIGHT_COST, RIGHT_GRADIENT = 1e-3, 5e-2
 
 
 @dataclass
@@ -30,19 +34,25 @@ class Case:
     hours: int = 1
     batch: int = 168
     commitment: list[int] | None = None
-    # Rows beyond ours and Moreau's. The slow ones get only this many of the samples.
+    # Rows beyond ours and Moreau's interior point. The slow ones get only this many of the samples.
     also: dict[str, int] = field(default_factory=dict)
 
 
+OURS = {"lapso_torch, one thread": 168, "own PTDF model": 168, "own PTDF model, one thread": 168}
+LOOPS = {"loop: DAQP": 168, "loop: DAQP, ridge": 168, "loop: HiGHS": 168}
+SMALL = ["Moreau, PTDF", "Moreau, active set", "Moreau, active set, PTDF", "DiffAPQP", "cvxpylayers", "qpth"]
+MEDIUM = {"torch": 168, "Moreau, active set, PTDF": 16, "DiffAPQP": 16, "cvxpylayers": 8, "qpth": 2}
 CASES = {
-    "14": Case("ieee14", commitment=[1, 1, 0, 0, 1], also={"torch": 168, "cvxpylayers": 168, "qpth": 168}),
-    "118": Case("ieee118", also={"own PTDF model": 168, "torch": 168, "cvxpylayers": 16, "qpth": 4}),
-    "300": Case("ieee300", also={"own PTDF model": 168, "cvxpylayers": 8}),
-    "118-qp": Case(
-        "ieee118", "quadratic", also={"own PTDF model": 168, "torch": 168, "cvxpylayers": 16, "qpth": 4}
+    "14": Case(
+        "ieee14",
+        commitment=[1, 1, 0, 0, 1],
+        also=dict.fromkeys(["lapso_torch, one thread", "torch", *SMALL], 168) | LOOPS,
     ),
-    "300-qp": Case("ieee300", "quadratic", also={"own PTDF model": 168, "cvxpylayers": 8}),
-    "14-day": Case("ieee14", hours=24, batch=16, also={"cvxpylayers": 4}),
+    "118": Case("ieee118", also=OURS | MEDIUM | LOOPS),
+    "300": Case("ieee300", also=OURS | {"DiffAPQP": 8, "cvxpylayers": 4} | LOOPS),
+    "118-qp": Case("ieee118", "quadratic", also={"own PTDF model": 168} | MEDIUM),
+    "300-qp": Case("ieee300", "quadratic", also={"own PTDF model": 168, "DiffAPQP": 8, "cvxpylayers": 4}),
+    "14-day": Case("ieee14", hours=24, batch=16, also={"DiffAPQP": 4, "cvxpylayers": 4}),
     "118-day": Case("ieee118", hours=24, batch=16, also={"cvxpylayers": 2}),
 }
 
@@ -72,18 +82,36 @@ def our_chain(grid, case, backend="auto"):
 
 
 def builders(grid, case, reference, device):
-    def peer(layer, **options):
-        return lambda: PeerChain(partial(layer, **options), reference, device)
+    def peer(stage, ptdf=False, **options):
+        return lambda: PeerChain(partial(stage, **options), reference, device, ptdf)
 
     return {
         "lapso_torch": lambda: our_chain(grid, case),
+        "lapso_torch, one thread": lambda: our_chain(grid, case),
         "own PTDF model": lambda: ptdf_chain(grid, "auto"),
+        "own PTDF model, one thread": lambda: ptdf_chain(grid, "auto"),
         "torch": lambda: our_chain(grid, case, "torch"),
-        "Moreau": peer(moreau_layer),
-        "Moreau, direct cones": peer(moreau_layer, direct_cones=True),
-        "cvxpylayers": peer(cvxpylayers_layer),
-        "qpth": peer(qpth_layer),
+        "Moreau": peer(Moreau),
+        "Moreau, direct cones": peer(Moreau, direct_cones=True),
+        "Moreau, PTDF": peer(Moreau, ptdf=True),
+        "Moreau, active set": peer(Moreau, ridge=1e-4),
+        "Moreau, active set, PTDF": peer(Moreau, ptdf=True, ridge=1e-4),
+        "DiffAPQP": peer(DiffAPQP),
+        "cvxpylayers": peer(Cvxpylayers),
+        "qpth": peer(Qpth),
+        "loop: DAQP": peer(DaqpLoop, ptdf=True),
+        "loop: DAQP, ridge": peer(DaqpLoop, ptdf=True, ridge=1e-4),
+        "loop: HiGHS": peer(HighsLoop, ptdf=True),
     }
+
+
+def on_one_thread(step):
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return step()
+    finally:
+        torch.set_num_threads(threads)
 
 
 def training_step(chain, forecast, y):
@@ -124,18 +152,18 @@ class Truth:
         return np.abs(cost / self.cost[: len(cost)] - 1).max(), np.median(slopes) if slopes else np.nan
 
 
-def run(name, device, budget, only):
+def run(name, device, budget, only, clock):
     case = CASES[name]
     grid = load_case(case)
     forecast, y = draw_samples(grid, case, device)
     reference = ReferenceChain(grid, case.commitment, hours=case.hours)
-    truth, steps, notes = Truth(reference, forecast, y), {}, {}
+    truth, steps, notes, right = Truth(reference, forecast, y), {}, {}, set()
     sizes = dict.fromkeys(["lapso_torch", "Moreau", "Moreau, direct cones"], case.batch) | case.also
     for label, build in builders(grid, case, reference, device).items():
         if label not in sizes or (only and label not in only):
             continue
         try:
-            construction, chain = timed(build)
+            construction, chain = timed(build, clock)
         except ImportError as missing:
             print(f"{label} is left out: {missing}")
             continue
@@ -143,19 +171,30 @@ def run(name, device, budget, only):
         steps[label] = partial(
             training_step, chain, forecast[:size], lt.Actuals(*(part[:size] for part in y))
         )
-        first, answer = timed(steps[label])
-        notes[label] = "{:.0e} | {:.0e} | {:.2f} | {:.2f}".format(*truth.errors(*answer), construction, first)
+        if label.endswith("one thread") or label.startswith("loop"):
+            steps[label] = partial(on_one_thread, steps[label])
+        first, answer = timed(steps[label], clock)
+        errors = truth.errors(*answer)
+        notes[label] = "{:.0e} | {:.0e} | {:.2f} | {:.2f}".format(*errors, construction, first)
+        if errors[0] <= RIGHT_COST and errors[1] <= RIGHT_GRADIENT:
+            right.add(label)
 
-    seconds = {label: time / sizes[label] for label, time in median_seconds(steps, budget).items()}
-    moreau = min((time for label, time in seconds.items() if label.startswith("Moreau")), default=np.nan)
+    seconds = {label: spent / sizes[label] for label, spent in median_seconds(steps, budget, clock).items()}
     print(f"\n{name}: {case.costs} costs, {case.hours} h, {device}, {torch.get_num_threads()} threads\n")
-    print(
-        "| Layer | Batch | µs a sample | × Moreau | Cost error | Gradient error | Build, s | First call, s |"
-    )
-    print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    for label, time in seconds.items():
-        speed = f"{time * 1e6:,.{1 if time < 1e-4 else 0}f} | {moreau / time:.3g}"
-        print(f"| {label} | {sizes[label]} | {speed} | {notes[label]} |", flush=True)
+    print("| Layer | Batch | µs a sample | Cost error | Gradient error | Build, s | First call, s |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for label, spent in seconds.items():
+        print(f"| {label} | {sizes[label]} | {spent * 1e6:,.{1 if spent < 1e-4 else 0}f} | {notes[label]} |")
+    print(flush=True)
+    for ours, kinds in (
+        ("lapso_torch", ("Moreau", "DiffAPQP", "cvxpylayers", "qpth")),
+        ("lapso_torch, one thread", "loop"),
+        ("own PTDF model, one thread", "loop"),
+    ):
+        peers = [label for label in seconds if label.startswith(kinds) and label in right]
+        if peers and ours in seconds:
+            best = min(peers, key=seconds.get)
+            print(f"{ours} is {seconds[best] / seconds[ours]:.3g} times as fast as {best}.", flush=True)
 
 
 def main():
@@ -166,12 +205,19 @@ def main():
     parser.add_argument("--device", default="cpu", type=torch.device)
     parser.add_argument("--seconds", default=2.0, type=float, help="to spend on timing each row")
     parser.add_argument("--only", nargs="+", metavar="LAYER", help="run only these rows")
+    parser.add_argument("--cpu-time", action="store_true", help="for one thread on a machine that is busy")
     args = parser.parse_args()
     if unknown := set(args.cases) - {*CASES, "all"}:
         parser.error(f"no case {', '.join(unknown)}")
     warnings.simplefilter("ignore")  # the peers' notes on accuracy; the table measures it
     for name in CASES if "all" in args.cases else args.cases:
-        run(name, args.device, args.seconds, args.only)
+        run(
+            name,
+            args.device,
+            args.seconds,
+            args.only,
+            time.process_time if args.cpu_time else time.perf_counter,
+        )
 
 
 if __name__ == "__main__":

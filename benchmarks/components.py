@@ -10,14 +10,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 
 import lapso_torch as lt
 from benchmarks.chain import Case, draw_samples
-from benchmarks.peers import moreau_layer
+from benchmarks.peers import Moreau
 from benchmarks.timing import median_seconds, timed
-from lapso_torch.solvers.tensors import sparse_tensor
 from tests.reference import Matrices
 
 CHECKED = 3  # samples that HiGHS solves
@@ -73,11 +71,17 @@ class PeerStage:
         kept, signed = (entries > 0) & ~is_sign, np.unique(form.matrix[is_sign].indices)
         equalities = int(kept[: form.equalities].sum())
         matrices = Matrices(form.hessian, form.cost, form.matrix[kept], form.rhs[kept], equalities, signed)
-        self._layer, matrices = moreau_layer(matrices, torch.device("cpu"), direct_cones)
-        self._cost, self._rhs = (sparse_tensor(sp.csr_array(m), "cpu") for m in (matrices.Q, matrices.B))
+        self._moreau = Moreau(matrices, torch.device("cpu"), direct_cones)
 
     def solve(self, inputs, rows):
-        """The variables by name, (rows, n), and the objective."""
+        """The variables by name, (rows, n)."""
+        x = self._moreau.solution(self._parameters(inputs, rows))
+        return {name: x[:, b.span].view(rows, *b.shape) for name, b in self.signature.variables.items()}
+
+    def value(self, inputs, rows):
+        return self._moreau.value(self._parameters(inputs, rows))
+
+    def _parameters(self, inputs, rows):
         parts = [
             inputs[name].reshape(rows, -1)
             if name in inputs
@@ -86,11 +90,7 @@ class PeerStage:
             )
             for name, block in self.signature.parameters.items()
         ]
-        t = torch.cat([*parts, parts[0].new_ones(rows, 1)], 1)
-        cost = (self._cost @ t.detach().T).T.contiguous()
-        x = self._layer(cost, (self._rhs @ t.T).T.contiguous())
-        blocks = self.signature.variables.items()
-        return {name: x[:, block.span].view(rows, *block.shape) for name, block in blocks}, (cost * x).sum(1)
+        return torch.cat([*parts, parts[0].new_ones(rows, 1)], 1)
 
 
 class PeerChain:
@@ -100,8 +100,8 @@ class PeerChain:
 
     def __call__(self, forecast, y):
         batch = len(y.load)
-        plan, _ = self.first.solve(forecast | {"load": y.load}, batch)
-        _, adjusting = self._second.solve(plan | y._asdict(), batch * self._hours)
+        plan = self.first.solve(forecast | {"load": y.load}, batch)
+        adjusting = self._second.value(plan | y._asdict(), batch * self._hours)
         return self._plan.evaluate(self._plan.paid, plan) + adjusting.view(batch, -1).sum(1)
 
 

@@ -16,6 +16,7 @@ import statistics
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import clarabel
@@ -80,14 +81,18 @@ def clarabel_solves(matrices, loads, clock):
         yield clock() - start, result.obj_val if str(result.status) == "Solved" else np.nan
 
 
-def cost_error(matrices, load, ours, theirs):
-    """Against Clarabel. Where they differ, against HiGHS, or for a QP against Clarabel at 1e-12."""
-    if not abs(ours - theirs) <= AGREEMENT * abs(theirs):
-        try:
-            theirs = matrices.solve(load)[1]
-        except AssertionError:
-            return np.nan  # neither solves it
-    return np.inf if np.isnan(ours) else abs(ours - theirs) / max(abs(theirs), 1)
+def cost_error(matrices, load, ours, pg, theirs):
+    """Against Clarabel, or where they differ or it fails, against HiGHS.
+
+    HiGHS gets the fuel costs' tangents at our outputs `pg`. For a QP its optimum is then a lower bound, which
+    meets the cost only if that is optimal.
+    """
+    if np.isfinite(ours) and not abs(ours - theirs) <= AGREEMENT * abs(theirs):
+        x = np.pad(pg, (0, matrices.P.shape[0] - len(pg)))
+        tangents = sp.csr_array((matrices.P @ x)[:, None]) @ sp.eye_array(1, len(load) + 1, k=len(load))
+        theirs = replace(matrices, P=0 * matrices.P, Q=matrices.Q + tangents).solve(load)[1]
+        theirs -= x @ matrices.P @ x / 2
+    return abs(ours - theirs) / max(abs(theirs), 1)
 
 
 def measure(name, args):
@@ -98,13 +103,14 @@ def measure(name, args):
     setup = clock() - start
 
     # Every batch holds new samples. The first also forms the rows that later ones find at hand.
-    seconds, costs, statuses = [], [], []
+    seconds, costs, outputs, statuses = [], [], [], []
     for load in draw_loads(grid, args.samples).split(BATCH):
         start = clock()
         solution = layer(load=load.requires_grad_())
         solution["pg"].square().nansum().backward()
         seconds.append((clock() - start) / len(load))
         costs += solution.objective.tolist()
+        outputs += list(solution["pg"].detach().numpy()[:, grid.generators.in_service])
         statuses += solution.status
         if sum(seconds) * BATCH > args.seconds:
             break
@@ -113,12 +119,14 @@ def measure(name, args):
 
     matrices, loads = ReferenceChain(grid).dispatch, draw_loads(grid, args.compared).numpy()
     their_seconds, their_costs = zip(*clarabel_solves(matrices, loads, clock), strict=True)
-    errors = [cost_error(matrices, *sample) for sample in zip(loads, costs, their_costs, strict=False)]
+    errors = [
+        cost_error(matrices, *sample) for sample in zip(loads, costs, outputs, their_costs, strict=False)
+    ]
     return {
         "quadratic": bool(matrices.P.count_nonzero()),
         "feasible": len(statuses) - infeasible,
         "compiled": len(statuses) - backend.handed_on,
-        "error": float(np.fmax.reduce(errors)),
+        "error": float(np.max(errors)),
         "ours": statistics.mean(seconds[1:] or seconds),
         "clarabel": statistics.mean(their_seconds),
         "setup": setup,
