@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from lapso_torch.program.conditioning import least_squares_condition
 from lapso_torch.program.elimination import Elimination, eliminate, product_without_rounding
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.reduced_rows import ReducedRows, reduce_rows
@@ -52,6 +53,7 @@ class Presolved:
     cost_scale: float  # this objective over the stated one
     tape: sp.csr_array
     slots: Slots
+    condition: float  # see `least_squares_condition`
 
     @property
     def matrix(self) -> sp.csr_array:
@@ -74,7 +76,8 @@ def presolve(form: StandardForm, *, explicit: bool = True) -> Presolved:
     leans = np.zeros(n + rows.matrix.shape[0])
     held = np.flatnonzero(factor[:equalities])
     leans[target[held]] = np.where(_rise(form, elimination)[held] * factor[held] < 0, -1, 1)
-    return Presolved(hessian * cost_scale, rows, limits, leans[n:], cost_scale, tape, slots)
+    condition = least_squares_condition(form, elimination)
+    return Presolved(hessian * cost_scale, rows, limits, leans[n:], cost_scale, tape, slots, condition)
 
 
 def _limits(target: np.ndarray, factor: np.ndarray, equalities: int, constraints: int) -> Limits:

@@ -1,6 +1,7 @@
 """Choosing a back end for a problem, and building it on first use."""
 
 import logging
+import warnings
 from functools import cached_property
 from importlib.util import find_spec
 from math import isfinite
@@ -15,6 +16,7 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.modes import lasting_tensors
 from lapso_torch.program.admission import check_differentiable
+from lapso_torch.program.conditioning import MOST_CONDITION
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import OutsideStandardForm, StandardForm
 from lapso_torch.program.presolve import Presolved, presolve
@@ -89,6 +91,11 @@ class CompiledProblem:
             return self._requested, "it was asked for"
         if self._outside:
             return "cvxpylayers", self._outside[0].lower() + self._outside[1:].rstrip(".")
+        if self.presolved.condition > MOST_CONDITION:
+            return (
+                "highs",
+                f"its least-squares matrix has a condition number of {self.presolved.condition:.0e}",
+            )
         paired = self._form_with_pairs.pairs is not None
         if device.type == "cuda" and not paired:
             try:
@@ -155,6 +162,12 @@ class CompiledProblem:
         return self._built[key]
 
     def _build(self, name: str, device: torch.device) -> Backend:
+        if name in ("active_set", "torch", "qpth") and self.presolved.condition > MOST_CONDITION:
+            warnings.warn(
+                f"The {name} back end squares the least-squares matrix's condition number of "
+                f'{self.presolved.condition:.0e}, so its gradients may be far off. Use backend="auto".',
+                stacklevel=2,
+            )
         with lasting_tensors():
             if name == "torch":
                 return TorchBackend(self._reduction(device))

@@ -38,6 +38,7 @@ def assert_fits(fit, matrix, tolerance):
         assert_close(ours, expected, rtol=0, atol=tolerance * expected.abs().max().item())
 
 
+@pytest.mark.filterwarnings("ignore:.*squares the least-squares")
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
 def test_an_ill_conditioned_fit(backend, condition):
     x, b, matrix = cp.Variable(4, name="x"), cp.Parameter(6, name="b"), ill_conditioned(condition)
@@ -128,3 +129,21 @@ def test_the_compiled_check_catches_a_wrong_inverse(monkeypatch):
     layer._compiled.backend(torch.device("cpu")).model.problem.bottom.value *= -0.3
     assert_close(torch.autograd.grad(first, given)[0], expected)
     assert calls
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("condition", [1e4, 1e8, 1e9])
+def test_least_squares_that_presolve_would_spoil_goes_to_the_library_solvers(condition, seed):
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.normal(size=shape))[0] for shape in ((7, 4), (4, 4)))
+    matrix = left @ np.diag(np.geomspace(1, 1 / condition, 4)) @ right
+    x, b = cp.Variable(4, name="x"), cp.Parameter(7, name="b")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - b)))
+    layer, given = lt.ProblemLayer(problem), torch.tensor(matrix.sum(1), requires_grad=True)
+    layer(b=given)["x"][0].backward()
+    expected = np.linalg.pinv(matrix)[0]
+    np.testing.assert_allclose(given.grad, expected, atol=1e-4 * np.abs(expected).max())
+    assert layer.backend == ("active_set" if condition < 1e6 else "highs")
+    if condition > 1e6:
+        with pytest.warns(UserWarning, match="squares the least-squares matrix's condition number"):
+            lt.ProblemLayer(problem, "active_set", on_failure="mask")(b=given)
