@@ -25,7 +25,7 @@ def seconds(function, arguments):
 def compare(name, samples, repeats):
     grid = lt.load_grid(name)
     task = forecast_task(grid)
-    model = task.forecaster()
+    model = task.forecaster(correct=False)
     cost = RealizedCost(lt.DecisionChain(lt.Dispatch(grid), lt.Redispatch(grid)), task.targets)
     arguments = model, SquaredError(task.targets), cost, *task.test[:samples]
     batched, looped = gradient_alignment(*arguments).cosine, looped_cosines(*arguments)

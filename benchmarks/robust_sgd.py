@@ -33,7 +33,9 @@ def prepared(grid, error):
     setting = Setting.read(load_config(TrainConfig, grid))
     task, stage = setting.task(), setting.config.abf
     cost, options = setting.cost(task.targets), stage.model_dump(include={"learning_rate", "weight_decay"})
-    abf = trained(task.forecaster(), SquaredError(task.targets), task.data(), stage.epochs, **options)
+    abf = trained(
+        task.forecaster(correct=False), SquaredError(task.targets), task.data(), stage.epochs, **options
+    )
     return task, cost, RealizedCost(WorstCaseCost(cost.chain, error), task.targets), abf
 
 

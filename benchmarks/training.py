@@ -78,7 +78,7 @@ def epoch_seconds(model, loss, data):
 def rows(name):
     setting = Setting.read(load_config(TrainConfig, name))
     task = setting.task()
-    model = task.forecaster()
+    model = task.forecaster(correct=False)
     for stage, loss in {"ABF": SquaredError(task.targets), "OBF": setting.cost(task.targets)}.items():
         turns = [epoch_seconds(model, loss, task.data()) for _ in range(TURNS)]
         parts = [statistics.median(part) for part in zip(*turns, strict=True)]

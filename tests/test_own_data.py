@@ -92,7 +92,7 @@ def test_a_file_of_forecasts_costs_what_its_forecaster_does(folder):
 
 @pytest.mark.parametrize("settings", cells_under("Add"))
 def test_each_common_setting_trains(folder, settings):
-    short = "abf.epochs=1 obf.epochs=1 --out runs/short --overwrite"
+    short = "abf.epochs=1 quantile.epochs=1 obf.epochs=1 --out runs/short --overwrite"
     run(f"lapso-torch train grid=grid.yaml profiles=history.csv {settings} {short}")
     assert read_results("runs/short/metrics.json")["test"]["obf"]["regret"] > 0
 

@@ -12,4 +12,6 @@ regime:
     label_margin: 0.2
     xd: [0.16, 0.19, 0.12, 0.10, 0.25]
 obf:
+  epochs: 30
+  weight_decay: 1
   accuracy_weight: 0

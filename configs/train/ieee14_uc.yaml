@@ -10,4 +10,5 @@ regime:
 obf:
   epochs: 4
   learning_rate: 0.001
+  weight_decay: 1
   accuracy_weight: 0

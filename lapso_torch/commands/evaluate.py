@@ -3,7 +3,7 @@
 The grid and the actual series are those of --config, or else those that the first forecaster was trained
 on, or else those of the default `train` run. KEY=VALUE changes them as it does for `train`.
 A file of forecasts has times and a column in MW for each site (solar_5, wind_9, load_4), or the same
-columns as the actual series.
+columns as the actual series. With reserves, it may also have reserve_up and reserve_down.
 
 examples:
   lapso-torch evaluate runs/first operation.line_limits=true

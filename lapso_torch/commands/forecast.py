@@ -1,7 +1,8 @@
 """Forecast with a saved forecaster: a file of features in, a CSV of MW out.
 
 The features file needs times and the feature columns that the forecaster was trained on. It is read with
-the same options as the training data.
+the same options as the training data. A forecaster that was trained with reserves also writes their
+requirements, as reserve_up and reserve_down.
 
 example:
   lapso-torch forecast runs/mine tomorrow.csv --out forecast.csv
@@ -33,7 +34,10 @@ def run(args: argparse.Namespace) -> None:
     table = forecast(
         args.forecaster, args.features or None, args.out, reading=reading, overwrite=args.overwrite
     )
+    requirements = sum(name.startswith("reserve_") for name in table)
+    sites = table.shape[1] - requirements
     print(
         f"Wrote {args.out}: {len(table):,} hours from {table.index[0]:%Y-%m-%d %H:%M} to "
-        f"{table.index[-1]:%Y-%m-%d %H:%M}, in MW at {table.shape[1]} site{'s' * (table.shape[1] != 1)}."
+        f"{table.index[-1]:%Y-%m-%d %H:%M}, in MW at {sites} site{'s' * (sites != 1)}"
+        + (", with the reserve requirements." if requirements else ".")
     )

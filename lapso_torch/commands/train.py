@@ -1,10 +1,12 @@
-"""Train a forecaster on accuracy, then on realized dispatch cost, and compare the two.
+"""Train a forecaster on realized dispatch cost, and compare it with the best baselines.
 
 With no CONFIG, this trains a solar forecaster for the IEEE 14-bus grid on the embedded year.
-The shipped configs are named after the built-in grids, such as ieee118.
+The shipped configs are named after the built-in grids, such as ieee118. With ieee39_reserves, the forecaster
+also sets the reserve requirements.
 
 examples:
   lapso-torch train --out runs/first
+  lapso-torch train ieee39_reserves --out runs/reserves
   lapso-torch train ieee118 obf.layers=last seed=1 --out runs/large
   lapso-torch train grid=grid.yaml profiles=history.csv targets=solar,load --out runs/mine
 """

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from lapso_torch.diagnostics.alignment import Alignment, AlignmentMatrix, alignment_matrix, gradient_alignment
 from lapso_torch.diagnostics.ensemble import CostDistribution, Ensemble, fit_ensemble
-from lapso_torch.diagnostics.intervals import Estimate, cost_difference
+from lapso_torch.diagnostics.intervals import Estimate, cost_difference, weekly_mean
 from lapso_torch.diagnostics.metrics import Score, score_forecasts
 from lapso_torch.diagnostics.selection import Candidate, ModelSelection, select_model
 from lapso_torch.diagnostics.stress import StressTest, stress_test
@@ -33,6 +33,7 @@ __all__ = [
     "select_model",
     "stress_test",
     "transfer_report",
+    "weekly_mean",
 ]
 
 

@@ -126,8 +126,7 @@ class Ensemble(nn.Module):
         for (inputs, planned), known in Samples((x, forecast), y).chunks(self._chunk):
             outcomes = self.outcomes(inputs).flatten(0, 2)
             planned, *known = (part.repeat_interleave(each, 0) for part in (planned, *known))
-            placed = self.targets.place(outcomes, Actuals(*known))
-            drawn = placed if isinstance(placed, Actuals) else Actuals(placed, known[1])
+            drawn = self.targets.outcome(outcomes[..., : len(self.targets.sites)], Actuals(*known))
             costs.append(each_loss(loss, planned, drawn, len(outcomes)))
         return CostDistribution(torch.cat(costs).reshape(-1, len(self.members), self.analogues))
 
@@ -158,7 +157,7 @@ def fit_ensemble(
     """Train members on accuracy, each from its own start and on its own resample of the training days.
 
     Args:
-        network: makes an untrained network; by default `task.forecaster`.
+        network: makes an untrained network; by default `task.forecaster(correct=False)`.
         analogues: as for `Ensemble`, which takes its errors from the validation samples.
         fit_options: passed to `fit`.
     """
@@ -169,7 +168,7 @@ def fit_ensemble(
     for number, own_seed in enumerate(seeds):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(own_seed)
-            model = task.forecaster(seed=own_seed) if network is None else network()
+            model = task.forecaster(seed=own_seed, correct=False) if network is None else network()
         rows = _resampled(len(task.train), max(1, 24 // task.hours_per_sample), own_seed)
         data = ForecastData(
             Samples(*task.train[rows]), task.validation, batch_size=task.data().batch_size, seed=own_seed

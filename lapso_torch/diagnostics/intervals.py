@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
@@ -62,8 +63,7 @@ def block_mean(
     The interval's ends are NaN where the values fill fewer than five blocks.
     """
     series = _series(values)
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    _check_level(level)
     if block is None:
         block = max(1, min(math.isqrt(len(series)), len(series) // _LEAST_BLOCKS))
     elif block < 1:
@@ -82,6 +82,41 @@ def block_mean(
     tail = special.ndtr(special.stdtrit(filled - 1, (1 - level) / 2) * math.sqrt(filled / (filled - 1)))
     low, high = mean + np.quantile(total[count > 0] / count[count > 0], [tail, 1 - tail])
     return Estimate(mean, float(low), float(high), int(present.sum()))
+
+
+def weekly_mean(values: Tensor | ArrayLike, time: pd.DatetimeIndex, *, level: float = 0.95) -> Estimate:
+    """The mean of the values that are not NaN, with an interval that treats whole weeks as independent.
+
+    It is Student's t interval with a standard error that is clustered by week. Weeks are counted from the
+    first hour. The interval's ends are NaN where the values lie in fewer than five weeks.
+
+    Args:
+        values: (samples,), such as one forecast's cost less another's.
+        time: each sample's hour, or every hour of every sample.
+    """
+    series = _series(values)
+    _check_level(level)
+    week = weeks_of(time, len(series))[~np.isnan(series)]
+    series = series[~np.isnan(series)]
+    mean, weeks = float(series.mean()) if len(series) else math.nan, len(np.unique(week))
+    if weeks < _LEAST_BLOCKS:
+        return Estimate(mean, math.nan, math.nan, len(series))
+    error = np.linalg.norm(np.bincount(week, series - mean)) * math.sqrt(weeks / (weeks - 1)) / len(series)
+    margin = float(special.stdtrit(weeks - 1, (1 + level) / 2) * error)
+    return Estimate(mean, mean - margin, mean + margin, len(series))
+
+
+def weeks_of(time: pd.DatetimeIndex, samples: int) -> NDArray[np.intp]:
+    """The week in which each sample starts, counted from the first of `time`."""
+    if not samples or not len(time) or len(time) % samples:
+        raise InputError(f"Give an hour, or every hour, for each of the {samples} samples; not {len(time)}.")
+    starts = time[:: len(time) // samples]
+    return np.asarray((starts - starts.min()) // pd.Timedelta(weeks=1))
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
 
 
 def _block_sums(values: NDArray[np.generic], block: int) -> NDArray[np.float64]:

@@ -7,13 +7,17 @@ from itertools import cycle
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from torch import Tensor
 
 from lapso_torch.diagnostics.alignment import Alignment, AlignmentMatrix
 from lapso_torch.diagnostics.ensemble import CostDistribution
+from lapso_torch.diagnostics.intervals import weeks_of
 from lapso_torch.diagnostics.metrics import LABELS, Score
 from lapso_torch.diagnostics.stress import StressTest
 from lapso_torch.errors import InputError
+from lapso_torch.operations import Actuals
+from lapso_torch.training.targets import Targets
 
 __all__ = [
     "plot_alignment_matrix",
@@ -22,11 +26,20 @@ __all__ = [
     "plot_cost_distribution",
     "plot_regret",
     "plot_seasonal_cost",
+    "plot_week",
     "plot_worst_case",
 ]
 
 # Colours that colour-blind readers can tell apart (Okabe and Ito), fixed so that figures agree.
-COLOURS = {"day_ahead": "#999999", "abf": "#E69F00", "scaled": "#009E73", "obf": "#0072B2"}
+COLOURS = {
+    "day_ahead": "#999999",
+    "day_ahead_scaled": "#666666",
+    "abf": "#E69F00",
+    "scaled": "#009E73",
+    "reserve_rule": "#56B4E9",
+    "quantile": "#D55E00",
+    "obf": "#0072B2",
+}
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 
 _QUARTERS = ("Jan–Mar", "Apr–Jun", "Jul–Sep", "Oct–Dec")
@@ -91,6 +104,68 @@ def plot_seasonal_cost(scores: Mapping[str, Score], time: pd.DatetimeIndex, axes
     ticks = [f"{_QUARTERS[number - 1]}\n{hours * rows.sum():,} h" for number, rows in groups.items()]
     grouped_bars(axes, ticks, shares, "{:,.1f}")
     axes.set_ylabel("Cost above the perfect forecast's (%)")
+    return axes
+
+
+def plot_week(
+    scores: Mapping[str, Score],
+    y: Actuals,
+    targets: Targets,
+    time: pd.DatetimeIndex,
+    week: int | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """One week on two axes: the actual total, the forecasts and their reserve bands; and the hourly saving.
+
+    Args:
+        scores: two or more, on the samples `y`. The saving is that of the last over the one before it.
+        time: every hour of every sample.
+        week: counted from the first of `time`. By default it is the week with the median saving.
+
+    Raises:
+        InputError: if there are fewer than two scores, or no sample lies in that week.
+    """
+    if len(scores) < 2:
+        raise InputError("Give at least two scores: the baseline, and then the forecast to compare with it.")
+    *_, baseline, chosen = scores
+    saving = (scores[baseline].cost - scores[chosen].cost).numpy(force=True)
+    hours, weeks = len(time) // len(saving), weeks_of(time, len(saving))
+    saving, weeks = saving.repeat(hours), weeks.repeat(hours)
+    if week is None:
+        by_week = pd.Series(saving).groupby(weeks).agg(["mean", "size"])
+        whole = by_week[by_week["size"] >= 0.9 * by_week["size"].max()].sort_values("mean")
+        week = whole.index[(len(whole) - 1) // 2]
+    if not (rows := weeks == week).any():
+        raise InputError(f"No sample lies in week {week}. Choose among {np.unique(weeks).tolist()}.")
+    if axes is None:
+        from matplotlib import pyplot  # only here, since it starts a window system
+
+        axes = pyplot.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1]
+    (power, money), sites, shown = axes, targets.sites, time[rows].tz_localize(None)
+
+    # Load counts against output, so that upward reserve always covers the lower part of a band.
+    signs = np.array([-1.0 if kind == "load" else 1.0 for kind in sites.kinds])
+    actual = (sites.select(y).numpy(force=True) @ signs).ravel()[rows]
+    for (name, score), spare in zip(scores.items(), cycle(PALETTE)):
+        forecast = actual + (score.error.numpy(force=True) @ signs).ravel()[rows]
+        colour = COLOURS.get(name, spare)
+        power.plot(shown, forecast, color=colour, linewidth=1.2, label=_label(name))
+        if score.requirements is not None and name in (baseline, chosen):
+            up, down = score.requirements.numpy(force=True).reshape(-1, 2)[rows].T
+            band = forecast - up, forecast + down
+            power.fill_between(shown, *band, color=colour, alpha=0.16, linewidth=0, label="Its reserve band")
+    power.plot(shown, actual, color="black", linewidth=1.4, label="Actual")
+    power.set_ylabel("Output less load (MW)" if sites.has_load else "Output, all sites (MW)")
+    _legend_above(power, columns=6)
+
+    colours = [COLOURS["obf" if value >= 0 else "quantile"] for value in saving[rows]]
+    money.bar(shown, saving[rows], pd.Timedelta(hours=1), color=colours)
+    money.axhline(0, color="0.6", linewidth=0.8)
+    money.set_ylabel("Saved (+) or lost (−)\nper hour")
+    title = f"{_label(chosen)} against {_label(baseline)}: mean {saving[rows].mean():+,.1f} an hour"
+    money.set_title(title, loc="left", fontsize="medium")
+    money.xaxis.set_major_formatter(ConciseDateFormatter(money.xaxis.get_major_locator()))
+    money.spines[["top", "right"]].set_visible(False)
     return axes
 
 

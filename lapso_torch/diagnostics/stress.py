@@ -12,6 +12,7 @@ from lapso_torch.diagnostics.ascent import Box, Point, Search
 from lapso_torch.diagnostics.calls import as_samples, differentiating
 from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals
+from lapso_torch.operations.arguments import by_name
 from lapso_torch.training.batches import SCORING_BATCH, Loss, count_samples, each_loss
 from lapso_torch.training.exact.boxes import box_around
 from lapso_torch.training.losses import placed_forecast, split_cost
@@ -111,8 +112,7 @@ class _Stressed(NamedTuple):
         if "load" not in point:
             return each_loss(self.loss, prediction, self.y, count_samples(self.x))
         chain, targets = split_cost(self.loss)
-        planned = placed_forecast(targets, prediction, self.y)
-        planned = planned if isinstance(planned, Actuals) else Actuals(planned, self.y.load)
+        planned = {"load": self.y.load} | by_name(placed_forecast(targets, prediction, self.y), "renewable")
         return chain(planned, Actuals(self.y.renewable, point["load"]), reduction="none")
 
 

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from lapso_torch.training.batches import Loss, Samples
 from lapso_torch.training.forecasters import MLPForecaster
 from lapso_torch.training.history import History
-from lapso_torch.training.losses import RealizedCost, SquaredError
+from lapso_torch.training.losses import InwardGradients, RealizedCost, SquaredError
 from lapso_torch.training.oracle import CounterfactualLoss, Regret
+from lapso_torch.training.quantile_forecaster import QuantileForecaster, fit_quantiles
+from lapso_torch.training.resampling import ResampledOutcomes, WeightedLoss
 from lapso_torch.training.saved import TrainedForecaster, load_forecaster
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.task import ForecastTask, forecast_task
@@ -21,15 +23,20 @@ __all__ = [
     "ForecastModule",
     "ForecastTask",
     "History",
+    "InwardGradients",
     "Loss",
     "MLPForecaster",
+    "QuantileForecaster",
     "RealizedCost",
     "Regret",
+    "ResampledOutcomes",
     "Samples",
     "SquaredError",
     "Targets",
     "TrainedForecaster",
+    "WeightedLoss",
     "fit",
+    "fit_quantiles",
     "forecast_task",
     "load_forecaster",
 ]

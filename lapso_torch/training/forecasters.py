@@ -1,28 +1,44 @@
 """The default forecaster."""
 
+import copy
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear, pad
 
 from lapso_torch.errors import InputError
+
+# A correction of 1 is this many times the existing forecast's root-mean-square error.
+_CORRECTION_RANGE = 3.0
 
 
 class MLPForecaster(nn.Module):
     """A ReLU network from raw features, (..., features), to MW, (..., outputs).
 
-    It computes `head(embed(x)) * output_scale`. The scaling of inputs and outputs is part of the module, so
-    it is saved with the weights. The output is not clamped: `DecisionChain` does that.
+    It computes `head(embed(x)) * output_scale`, plus the existing forecast if it corrects one. The scaling of
+    inputs and outputs is part of the module, so it is saved with the weights. The output is not clamped:
+    `DecisionChain` does that.
+
+    Args:
+        hidden: the widths of the ReLU layers.
+        existing: (outputs, features), such that `x @ existing.T` is a forecast in MW. The network then learns
+            a correction to that forecast, which `fit_scaling` starts at zero.
     """
 
     input_mean: Tensor
     input_scale: Tensor
     output_scale: Tensor
+    existing: Tensor | None
 
-    def __init__(self, features: int, outputs: int, hidden: Sequence[int] = (100, 10)) -> None:
+    def __init__(
+        self, features: int, outputs: int, hidden: Sequence[int] = (100, 10), existing: Tensor | None = None
+    ) -> None:
         super().__init__()
+        if existing is not None and existing.shape != (outputs, features):
+            raise InputError(f"existing must be shaped {(outputs, features)}, not {tuple(existing.shape)}.")
         self.hidden = tuple(hidden)
         widths = [features, *hidden]
         self.body = nn.Sequential(
@@ -32,6 +48,9 @@ class MLPForecaster(nn.Module):
         self.register_buffer("input_mean", torch.zeros(features))
         self.register_buffer("input_scale", torch.ones(features))
         self.register_buffer("output_scale", torch.ones(outputs))
+        self.register_buffer(
+            "existing", None if existing is None else existing.to(self.head.weight, copy=True)
+        )
 
     @property
     def first_layer(self) -> nn.Linear:
@@ -39,17 +58,35 @@ class MLPForecaster(nn.Module):
 
     @torch.no_grad()
     def fit_scaling(self, x: Tensor, target: Tensor) -> Self:
-        """Standardize by the training features `x`, and start from the mean of `target`, in MW."""
+        """Standardize by the features `x`, and start from the existing forecast or the mean `target`."""
         x, target = x.flatten(end_dim=-2).double(), target.flatten(end_dim=-2).double()
         self.input_mean.copy_(x.mean(0))
         # A feature that never varied teaches nothing, and must not move the forecast when it later does.
         varies = x.amax(0) > x.amin(0)
         self.input_scale.copy_(torch.where(varies, x.std(0, correction=0), 1.0))
         self.first_layer.weight[:, ~varies] = 0
-        peak = target.abs().amax(0)
-        self.output_scale.copy_(torch.where(peak > 0, peak, 1.0))
-        self.head.bias.copy_(target.mean(0) / self.output_scale)
+        if self.existing is None:
+            scale, start = target.abs().amax(0), target.mean(0)
+        else:
+            scale = _CORRECTION_RANGE * (target - x @ self.existing.double().T).square().mean(0).sqrt()
+            start = torch.zeros_like(scale)
+            self.head.weight.zero_()
+        self.output_scale.copy_(torch.where(scale > 0, scale, 1.0))
+        self.head.bias.copy_(start / self.output_scale)
         return self
+
+    @torch.no_grad()
+    def with_constants(self, megawatts: Tensor) -> Self:
+        """A copy with further outputs, which are `megawatts` whatever the input until they are trained."""
+        model, more = copy.deepcopy(self), len(megawatts)
+        scale = torch.where(megawatts > 0, megawatts, 1.0).to(self.output_scale)
+        model.head.weight = nn.Parameter(pad(self.head.weight, (0, 0, 0, more)))
+        model.head.bias = nn.Parameter(torch.cat([self.head.bias, megawatts.to(scale) / scale]))
+        model.head.out_features += more
+        model.output_scale = torch.cat([self.output_scale, scale])
+        if self.existing is not None:
+            model.existing = pad(self.existing, (0, 0, 0, more))
+        return model
 
     def embed(self, x: Tensor) -> Tensor:
         """The last hidden layer, (..., hidden[-1]), on which `head` is linear."""
@@ -58,4 +95,5 @@ class MLPForecaster(nn.Module):
         return self.body(((x - self.input_mean) / self.input_scale).to(self.head.weight.dtype))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.embed(x)) * self.output_scale
+        output = self.head(self.embed(x)) * self.output_scale
+        return output if self.existing is None else output + linear(x.to(self.existing), self.existing)

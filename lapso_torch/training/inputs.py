@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid import Grid
+from lapso_torch.grid import BusProfiles, Grid
 from lapso_torch.grid.series import DAY_AHEAD
 from lapso_torch.profiles import FeatureSpec, feature_spec
 from lapso_torch.profiles.names import column_key, find_columns
@@ -68,6 +68,22 @@ def choose_features(
         calendar=_calendar(table, targets) if calendar is None else calendar,
         edges="drop" if only_the_past else "hold",
     )
+
+
+def existing_weights(
+    inputs: pd.DataFrame, day_ahead: np.ndarray, targets: Targets, profiles: BusProfiles
+) -> np.ndarray | None:
+    """The matrix (sites, features) that turns `inputs` into `day_ahead`, or None if one is not a feature."""
+    keys = [column_key(label).replace("_mw" + DAY_AHEAD, DAY_AHEAD) for label in inputs.columns]
+    weights = np.zeros((len(targets), len(keys)))
+    for site, name in enumerate(targets.names):
+        key = column_key(profiles.columns[name]) + DAY_AHEAD
+        if key not in keys:
+            return None
+        # A site's MW is a fixed multiple of its column, so the peaks give that multiple.
+        peak = inputs.iloc[:, keys.index(key)].max()
+        weights[site, keys.index(key)] = day_ahead[:, site].max() / peak if peak > 0 else 0
+    return weights
 
 
 def _day_ahead_of(table: pd.DataFrame, actuals: Sequence[str]) -> list[str]:

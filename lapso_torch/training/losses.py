@@ -1,19 +1,23 @@
 """Per-sample losses: each maps `(prediction, y)` to a tensor shaped (batch,)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals, DecisionChain
-from lapso_torch.training.batches import Loss
+from lapso_torch.training.batches import Loss, each_loss
 from lapso_torch.training.targets import Targets
+
+_MARGIN_MW = 1e-3
 
 
 class SquaredError(nn.Module):
     """The accuracy loss (ABF): the mean over sites and hours of the squared error, in MW².
 
     A negative prediction of an actual zero costs nothing, since it is clamped before use. That lets a
-    network reach exactly zero at night.
+    network reach exactly zero at night. Reserve requirements have no actual value, and are left out.
     """
 
     def __init__(self, targets: Targets) -> None:
@@ -24,6 +28,8 @@ class SquaredError(nn.Module):
         self.targets.check(prediction, y)
         actual = self.targets.select(y)
         error = torch.where(actual > 0, prediction, prediction.clamp(min=0)) - actual
+        if self.targets.zones:
+            error = error[..., : len(self.targets.sites)]
         return error.square().flatten(1).mean(1)
 
 
@@ -54,9 +60,45 @@ def split_cost(loss: object) -> tuple[DecisionChain, Targets | None]:
     return chain, targets
 
 
-def placed_forecast(targets: Targets | None, prediction: Tensor, y: Actuals) -> Tensor | Actuals:
+def placed_forecast(targets: Targets | None, prediction: Tensor, y: Actuals) -> Any:
     """What a chain takes as its forecast. Without `targets`, that is the prediction as it is."""
     return prediction if targets is None else targets.place(prediction, y)
+
+
+class InwardGradients(nn.Module):
+    """A cost whose gradient also reaches a clamped output, wherever it would move that output back inside.
+
+    The true derivative is zero below 0 and above capacity, so a forecast or a reserve requirement that strays
+    there can never return. This is for training only: it is not the derivative of the cost.
+
+    Args:
+        cost: a per-sample loss that clamps its prediction, such as a `RealizedCost`.
+        targets: what the prediction's columns are.
+    """
+
+    def __init__(self, cost: Loss, targets: Targets) -> None:
+        super().__init__()
+        self.cost, self.targets = cost, targets
+
+    def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        self.targets.check(prediction, y)
+        if prediction.requires_grad:
+            prediction = _InwardClamp.apply(prediction, prediction.new_tensor(self.targets.capacity))
+        return each_loss(self.cost, prediction, y, len(prediction))
+
+
+class _InwardClamp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, prediction: Tensor, capacity: Tensor) -> Tensor:
+        ctx.save_for_backward(prediction <= 0, prediction >= capacity)
+        # On a limit itself the solver may return the slope of either side, so the cost is taken just inside.
+        inside = prediction.clamp(min=_MARGIN_MW).minimum(capacity - _MARGIN_MW)
+        return torch.where(prediction.isinf(), prediction, inside)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        below, above = ctx.saved_tensors
+        return gradient.masked_fill(below & (gradient > 0) | above & (gradient < 0), 0), None
 
 
 class Blend(nn.Module):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from lapso_torch.errors import InputError
 from lapso_torch.modes import in_torch_func
 from lapso_torch.operations import Actuals, Dispatch
+from lapso_torch.operations.arguments import by_name
 from lapso_torch.training.batches import Loss, each_loss
 from lapso_torch.training.targets import Targets
 
@@ -90,6 +91,5 @@ class CounterfactualLoss(_AgainstOracle):
     def _value(self, prediction: Tensor, y: Actuals) -> Tensor:
         columns = self._columns
         columns.check(prediction, y)
-        placed = columns.place(columns.clamp(prediction), y)
-        renewable, load = placed if isinstance(placed, Actuals) else (placed, y.load)
-        return self.dispatch(renewable=renewable, load=load).objective
+        placed = by_name(columns.place(columns.clamp(prediction), y), "renewable")
+        return self.dispatch(**{"load": y.load} | placed).objective

@@ -17,13 +17,16 @@ from lapso_torch.profiles.names import find_columns
 from lapso_torch.training.batches import predict
 from lapso_torch.training.checkpoints import best_weights, checkpoint_metadata, read_tensors, write_tensors
 from lapso_torch.training.forecasters import MLPForecaster
+from lapso_torch.training.quantile_forecaster import QuantileForecaster
+from lapso_torch.training.quantiles import QuantileNetworks
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.task import ForecastTask
 
 FORMAT = "lapso-torch forecaster"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had only the plain network, and no reserve requirements
 FORECASTER_FILE = "forecaster.pt"
 ABF_FILE = "forecaster_abf.pt"
+QUANTILE_FILE = "forecaster_quantile.pt"
 
 # Signs of another unit: a mean this many deviations off, or a day that never reaches this share of the mean.
 _FAR_DEVIATIONS, _TINY_SHARE, _DAY = 6, 0.03, 24
@@ -69,12 +72,12 @@ class TrainedForecaster:
         return {name: -max(hours) for name, hours in columns if max(hours) < 0 and name not in summed}
 
     def forecast(self, table: pd.DataFrame) -> pd.DataFrame:
-        """MW for each hour of `table` and each target, between zero and capacity.
+        """MW for each hour of `table` and each target, between zero and capacity, requirements included.
 
         With lagged features, the first hours only supply the lags, and the last may leave them blank.
         """
         inputs = self.inputs(table)
-        _warn_of_other_units(self.model, inputs)
+        _warn_of_other_units(_reader_of_features(self.model), inputs)
         x = torch.tensor(inputs.to_numpy(np.float32), device=self.model.output_scale.device)
         megawatts = self.targets.clamp(predict(self.model, x).double())
         return pd.DataFrame(megawatts.cpu().numpy(), index=inputs.index, columns=list(self.targets.names))
@@ -92,10 +95,13 @@ class TrainedForecaster:
 
     def description(self) -> dict[str, Any]:
         """Everything but the weights. As `fit`'s `metadata`, it makes a checkpoint load as a forecaster."""
+        reader = _reader_of_features(self.model)
         return {
             "format": FORMAT,
             "version": FORMAT_VERSION,
             "hidden": list(self.model.hidden),
+            "corrects": reader.existing is not None,
+            "quantile_hidden": None if reader is self.model else list(reader.hidden),
             "features": self.features.to_dict(),
             "targets": asdict(self.targets),
             "seen": self.seen,
@@ -127,11 +133,26 @@ def load_forecaster(path: str | Path) -> TrainedForecaster:
         features, targets = FeatureSpec.from_dict(stored["features"]), Targets(**stored["targets"])
         # On the meta device, building the network takes no memory and draws no random numbers.
         with torch.device("meta"):
-            model = MLPForecaster(len(features.names), len(targets), stored["hidden"])
+            model = _empty_model(stored, len(features.names), targets)
         model.load_state_dict(stored["weights"], assign=True)
         return TrainedForecaster(model.eval(), features, targets, stored["seen"], stored["config"])
-    except (KeyError, TypeError, RuntimeError) as error:
+    except (LookupError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or train the forecaster again.") from None
+
+
+def _empty_model(stored: dict[str, Any], features: int, targets: Targets) -> MLPForecaster:
+    quantile_hidden = stored.get("quantile_hidden")
+    outputs = len(targets if quantile_hidden is None else targets.sites)
+    existing = torch.empty(outputs, features) if stored.get("corrects") else None
+    if quantile_hidden is None:
+        return MLPForecaster(features, outputs, stored["hidden"], existing)
+    networks = QuantileNetworks(features, targets, existing, quantile_hidden)
+    return QuantileForecaster(networks, targets, stored["hidden"])
+
+
+def _reader_of_features(model: MLPForecaster) -> MLPForecaster:
+    """A network whose inputs are the features themselves."""
+    return model.networks.first if isinstance(model, QuantileForecaster) else model
 
 
 def _warn_of_other_units(model: MLPForecaster, inputs: pd.DataFrame) -> None:

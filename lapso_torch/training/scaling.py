@@ -1,4 +1,4 @@
-"""The baseline that cost training has to beat: an accurate forecast times the cheapest constant."""
+"""A forecast times a constant for each kind of site, and a search for the constants without gradients."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -33,13 +33,15 @@ def best_factors(loss: Loss, prediction: Tensor, y: Actuals, targets: Targets) -
 
 def scaled(prediction: Tensor, factors: Mapping[str, float], targets: Targets) -> Tensor:
     """`prediction`, (..., targets), with each column times the factor of its kind."""
-    return prediction * prediction.new_tensor([factors[kind] for kind in targets.kinds])
+    return prediction * prediction.new_tensor([factors.get(kind, 1.0) for kind in targets.kinds])
 
 
 def rescaled(model: MLPForecaster, factors: Mapping[str, float], targets: Targets) -> MLPForecaster:
     """A copy of `model` whose forecast is scaled likewise."""
     result = copy.deepcopy(model)
     result.output_scale = scaled(model.output_scale, factors, targets)
+    if model.existing is not None:
+        result.existing = scaled(model.existing.T, factors, targets).T.contiguous()
     return result
 
 

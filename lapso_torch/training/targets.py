@@ -1,35 +1,43 @@
-"""Which of a grid's series a forecaster predicts."""
+"""What a forecaster's outputs are: the series that it predicts, and any reserve requirements."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid import Grid
 from lapso_torch.operations import Actuals
+from lapso_torch.operations.arguments import by_name
 from lapso_torch.operations.components.series import forecast_limits
 
 KINDS = ("solar", "wind", "load")
+REQUIREMENTS = ("reserve_up", "reserve_down")
 
 
 @dataclass(frozen=True)
 class Targets:
     """The columns of a prediction: the chosen plants in the grid's order, then every load if chosen.
 
-    Whatever is not predicted counts as known: dispatch is given its actual value.
+    Whatever is not predicted counts as known: dispatch is given its actual value. After `with_reserves`, each
+    zone's upward requirement follows those sites, and then each zone's downward requirement.
 
     Attributes:
         plants: the rows of `grid.renewables` behind the first columns.
-        capacity: MW, a column each; infinite for a load.
+        capacity: MW, a column each; infinite for a load or a requirement.
+        zone_of_site: with reserves, the position of each site's zone among the requirements.
     """
 
     names: tuple[str, ...]
     kinds: tuple[str, ...]
     plants: tuple[int, ...]
     capacity: tuple[float, ...]
+    zone_of_site: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, grid: Grid, kinds: str | Sequence[str] | None = None) -> "Targets":
@@ -60,6 +68,50 @@ class Targets:
             capacity=tuple(capacity[row] for row in rows),
         )
 
+    def with_reserves(self, grid: Grid, zones: ArrayLike | None = None) -> "Targets":
+        """These sites, followed by the requirements of `Reserves(zones)`.
+
+        Args:
+            zones: a label for each bus. By default there is one zone.
+
+        Raises:
+            InputError: if there is not one label for each bus.
+        """
+        given = np.zeros(len(grid.buses), int) if zones is None else np.asarray(zones)
+        if given.shape != (len(grid.buses),):
+            raise InputError(
+                f"zones needs a label for each of the {len(grid.buses)} buses, but has shape {given.shape}."
+            )
+        labels, zone_of_bus = np.unique(given, return_inverse=True)
+        suffixes = [f"_{label}" for label in labels] if len(labels) > 1 else [""]
+        sites = self.sites
+        buses = [*grid.renewables.bus[list(self.plants)], *(grid.loads.bus if self.has_load else ())]
+        return replace(
+            sites,
+            names=(*sites.names, *(kind + suffix for kind in REQUIREMENTS for suffix in suffixes)),
+            kinds=(*sites.kinds, *(kind for kind in REQUIREMENTS for _ in labels)),
+            capacity=sites.capacity + (np.inf,) * 2 * len(labels),
+            zone_of_site=tuple(zone_of_bus[buses].tolist()),
+        )
+
+    @cached_property
+    def zones(self) -> int:
+        """The number of reserve zones, which is 0 without reserves."""
+        return self.kinds.count(REQUIREMENTS[0])
+
+    @cached_property
+    def sites(self) -> "Targets":
+        """The plants and loads alone, without any requirement."""
+        count = len(self) - 2 * self.zones
+        return Targets(self.names[:count], self.kinds[:count], self.plants, self.capacity[:count])
+
+    def net_by_zone(self) -> Tensor:
+        """The matrix (sites, zones) that turns MW at the sites into each zone's output less its load."""
+        matrix = torch.zeros(len(self.sites), self.zones)
+        for site, zone in enumerate(self.zone_of_site):
+            matrix[site, zone] = -1 if self.kinds[site] == "load" else 1
+        return matrix
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -68,20 +120,25 @@ class Targets:
         return "load" in self.kinds
 
     def select(self, y: Actuals) -> Tensor:
-        """The actual values of the targets, (..., targets): the perfect prediction."""
+        """The actual values of the targets, (..., targets): the perfect prediction, with no reserve."""
         _check_actuals(y)
         plants = y.renewable if len(self.plants) == y.renewable.shape[-1] else y.renewable[..., self.plants]
-        return torch.cat([plants, y.load], -1) if self.has_load else plants
+        sites = torch.cat([plants, y.load], -1) if self.has_load else plants
+        return pad(sites, (0, 2 * self.zones)) if self.zones else sites
 
     def clamp(self, prediction: Tensor) -> Tensor:
         """The prediction as dispatch uses it: between zero and capacity. Infinity stays, to be refused."""
         clamped = prediction.clamp(min=0).clamp(max=prediction.new_tensor(self.capacity))
         return torch.where(prediction.isinf(), prediction, clamped)
 
-    def place(self, prediction: Tensor, y: Actuals) -> Tensor | Actuals:
+    def place(self, prediction: Tensor, y: Actuals) -> Tensor | Actuals | dict[str, Tensor]:
         """What `DecisionChain` takes as its forecast: `y`, with the prediction in place of the targets."""
         self.check(prediction, y)
         prediction = prediction.to(y.load.dtype)
+        if self.zones:
+            sites, *requirements = prediction.split([len(self.sites), self.zones, self.zones], -1)
+            placed = by_name(self.sites.place(sites, y), "renewable")
+            return placed | dict(zip(REQUIREMENTS, requirements, strict=True))
         renewable = prediction[..., : len(self.plants)]
         if len(self.plants) < y.renewable.shape[-1]:
             rows = torch.tensor(self.plants, dtype=torch.long, device=prediction.device)
@@ -89,6 +146,11 @@ class Targets:
         if not self.has_load:
             return renewable
         return Actuals(renewable, self.clamp(prediction)[..., len(self.plants) :])
+
+    def outcome(self, values: Tensor, y: Actuals) -> Actuals:
+        """`y` as it would be had the sites given `values`, (..., sites) in MW."""
+        placed = by_name(self.sites.place(values, y), "renewable")
+        return Actuals(placed["renewable"], placed.get("load", y.load))
 
     def check(self, prediction: Tensor, y: Actuals) -> None:
         """Refuse a prediction that would otherwise broadcast against `y`."""

@@ -1,7 +1,7 @@
 """A forecasting task: a grid's time series as samples, ready to train on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +13,11 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.grid import BusProfiles, Grid, assign_profiles
-from lapso_torch.operations import Actuals
+from lapso_torch.operations import Actuals, Reserves
 from lapso_torch.profiles import FeatureSpec, Split, build_features, rts_gmlc_profiles
-from lapso_torch.training.batches import Samples
+from lapso_torch.training.batches import Samples, predict
 from lapso_torch.training.forecasters import MLPForecaster
-from lapso_torch.training.inputs import choose_features
+from lapso_torch.training.inputs import choose_features, existing_weights
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.windows import sample_rows, split_samples
 
@@ -37,9 +37,10 @@ class ForecastTask:
     Attributes:
         x: (samples, features), unscaled, float32.
         y: the actual output of every plant and every load, in MW, float64.
-        day_ahead: (samples, targets), or None if the table has no day-ahead forecast of some target.
+        day_ahead: (samples, sites), or None if the table has no day-ahead forecast of some target.
         time: the table's hours; `rows` holds the positions in it of each sample's hours.
         series: how many distinct columns of the table lie behind the targets.
+        existing: (sites, features), such that `x @ existing.T` is `day_ahead`; None if the features lack it.
     """
 
     targets: Targets
@@ -51,6 +52,7 @@ class ForecastTask:
     time: pd.DatetimeIndex
     rows: NDArray[np.intp]
     series: int
+    existing: Tensor | None = None
 
     @property
     def hours_per_sample(self) -> int:
@@ -67,6 +69,15 @@ class ForecastTask:
     @cached_property
     def test(self) -> Samples:
         return self.samples("test")
+
+    @cached_property
+    def seen(self) -> NDArray[np.intp]:
+        """The positions of the training and validation samples together, in order of time."""
+        return np.union1d(self.split.train, self.split.validation)
+
+    def without_reserves(self) -> "ForecastTask":
+        """The same samples, with the sites alone as the targets."""
+        return replace(self, targets=self.targets.sites) if self.targets.zones else self
 
     def positions(self, part: str) -> NDArray[np.intp]:
         """The samples of "train", "validation" or "test"."""
@@ -88,24 +99,41 @@ class ForecastTask:
         """
         from lapso_torch.training.lightning import ForecastData
 
+        batch_size = self.batch_size(batch_hours)
+        return ForecastData(self.train, self.validation, self.test, batch_size=batch_size, seed=seed)
+
+    def batch_size(self, batch_hours: int | None = None) -> int:
+        """The number of samples in a batch of `data(batch_hours)`."""
         if batch_hours is not None and batch_hours < 1:
             raise InputError(f"batch_hours must be at least 1, not {batch_hours}.")
         if batch_hours is None:
             batch_hours = min(168, max(8, len(self.train) * self.hours_per_sample // 30))
-        batch_size = max(1, batch_hours // self.hours_per_sample)
-        return ForecastData(self.train, self.validation, self.test, batch_size=batch_size, seed=seed)
+        return max(1, batch_hours // self.hours_per_sample)
 
-    def forecaster(self, hidden: Sequence[int] | None = None, *, seed: int = 0) -> MLPForecaster:
+    def forecaster(
+        self, hidden: Sequence[int] | None = None, *, seed: int = 0, correct: bool = True
+    ) -> MLPForecaster:
         """An untrained network, scaled by the training samples alone.
 
-        The default is 100 and 10 units, or wider where more than five series must pass the last layer.
+        Any reserve requirement starts at twice the root-mean-square error of its zone's starting forecast.
+
+        Args:
+            hidden: by default 100 and 10 units, or more where over five series must pass the last layer.
+            correct: whether to start from the day-ahead forecast and learn a correction to it, if that
+                forecast is among the features.
         """
         if hidden is None:
             hidden = (max(100, min(8 * self.series, 512)), max(10, min(2 * self.series, 128)))
+        sites = self.targets.sites
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            model = MLPForecaster(self.x.shape[-1], len(self.targets), hidden)
-        return model.fit_scaling(self.train.x, self.targets.select(self.train.y))
+            model = MLPForecaster(self.x.shape[-1], len(sites), hidden, self.existing if correct else None)
+        actual = sites.select(self.train.y)
+        model.fit_scaling(self.train.x, actual)
+        if not self.targets.zones:
+            return model
+        error = zone_error(predict(model, self.train.x), actual, self.targets)
+        return model.with_constants(2 * error.repeat(2))
 
 
 def forecast_task(
@@ -116,6 +144,7 @@ def forecast_task(
     horizon: int = 1,
     features: Mapping[str, Any] | None = None,
     split: Mapping[str, Any] | None = None,
+    reserves: Reserves | None = None,
 ) -> ForecastTask:
     """The samples for forecasting `targets` on `grid`, from `table` or else from the embedded year.
 
@@ -124,6 +153,7 @@ def forecast_task(
         horizon: hours in a sample, as given to `Dispatch`.
         features: any of `columns`, `offsets`, `calendar` and `total_load`, as in a `train` config.
         split: `block` and `pattern`, or `validation_from` and `test_from`, likewise.
+        reserves: the chain's `Reserves`, whose requirements the forecaster then sets too.
     """
     if horizon < 1:
         raise InputError(f"horizon must be at least 1 hour, not {horizon}.")
@@ -142,10 +172,12 @@ def forecast_task(
     )
     inputs = build_features(table, spec)
     usable = sample_rows(inputs.index, horizon)
-    rows = table.index.get_indexer(inputs.index)[usable]
+    in_table = table.index.get_indexer(inputs.index)
+    rows = in_table[usable]
     day_ahead = day_ahead_forecast(profiles, chosen)
+    existing = None if day_ahead is None else existing_weights(inputs, day_ahead[in_table], chosen, profiles)
     return ForecastTask(
-        targets=chosen,
+        targets=chosen if reserves is None else chosen.with_reserves(grid, reserves.zones),
         features=spec,
         x=torch.from_numpy(inputs.to_numpy(np.float32)[usable]),
         y=actuals_at(profiles, rows),
@@ -154,7 +186,14 @@ def forecast_task(
         time=table.index,
         rows=rows,
         series=len({profiles.columns[name] for name in chosen.names}),
+        existing=None if existing is None else torch.from_numpy(existing),
     )
+
+
+def zone_error(forecast: Tensor, actual: Tensor, targets: Targets) -> Tensor:
+    """The root-mean-square error in MW of each zone's net output, from two tensors shaped (..., sites)."""
+    error = (targets.sites.clamp(forecast) - actual).flatten(end_dim=-2)
+    return (error @ targets.net_by_zone().to(error)).square().mean(0).sqrt()
 
 
 def actuals_at(profiles: BusProfiles, rows: NDArray[np.intp]) -> Actuals:

@@ -1,11 +1,12 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import signal, stats
 
-from lapso_torch.diagnostics import cost_difference
+from lapso_torch.diagnostics import cost_difference, weekly_mean
 from lapso_torch.errors import InputError
 
 
@@ -58,3 +59,14 @@ def test_a_few_samples_give_no_interval():
 def test_bad_input_is_named(cost, options, message):
     with pytest.raises(InputError, match=message):
         cost_difference(cost, [0, 0], **options)
+
+
+@pytest.mark.parametrize("hours_per_sample", [1, 24])
+def test_the_interval_over_whole_weeks_is_students_on_the_weekly_means(hours_per_sample):
+    time = pd.date_range("2024-01-03", periods=35 * 168, freq="h")
+    time = time[np.arange(len(time)) // 168 % 5 == 4]
+    values = np.random.default_rng(0).exponential(size=len(time) // hours_per_sample)
+    expected = stats.ttest_1samp(values.reshape(7, -1).mean(1), 0).confidence_interval(0.9)
+    assert weekly_mean(values, time, level=0.9)[:3] == pytest.approx((values.mean(), *expected))
+    values[: 3 * len(values) // 7] = np.nan
+    assert np.isnan(weekly_mean(values, time).low)

@@ -7,6 +7,9 @@ from matplotlib.figure import Figure
 
 from lapso_torch.diagnostics import AlignmentMatrix, CostDistribution, Score, StressTest, plots
 from lapso_torch.errors import InputError
+from lapso_torch.grid import load_grid
+from lapso_torch.operations import Actuals
+from lapso_torch.training import Targets
 
 ODD = r"_a $\b$"
 
@@ -53,3 +56,18 @@ def test_cost_distribution_draws_the_mean_and_what_happened(axes):
     distribution = CostDistribution(torch.arange(8.0).reshape(2, 2, 2))
     lines = plots.plot_cost_distribution(distribution, torch.tensor([1.0, 9.0]), axes).lines
     assert [line.get_ydata().tolist() for line in lines] == [[1.5, 5.5], [1, 9]]
+
+
+def test_the_week_plot_shows_the_median_week_with_its_band_and_its_saving():
+    time, targets = pd.date_range("2024-01-01", periods=3 * 168, freq="h"), Targets.of(load_grid("ieee14"))
+    y, ones = Actuals(torch.full((504, 4), 10.0), torch.ones(504, 11)), torch.ones(504, 4)
+    saving = torch.tensor([5.0, 9.0, -1.0]).repeat_interleave(168)
+    band = torch.tensor([7.0, 2.0]).expand(504, 2)
+    scores = {ODD: Score(20 + saving, saving, ones, 0), "obf": Score(20 + 0 * saving, saving, -ones, 0, band)}
+    power, money = plots.plot_week(scores, y, targets, time, axes=Figure().subplots(2))
+    power.figure.savefig(io.BytesIO(), format="svg")
+    assert [line.get_ydata()[0] for line in power.lines] == [44, 36, 40]
+    assert set(power.collections[0].get_paths()[0].vertices[:, 1]) == {29, 38}
+    assert heights(money) == [[5] * 168]
+    with pytest.raises(InputError, match="week 3"):
+        plots.plot_week(scores, y, targets, time, 3)

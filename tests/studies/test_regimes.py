@@ -25,7 +25,8 @@ def quick(tmp_path_factory):
     """Overrides for a run of a few epochs on five days of May."""
     path = tmp_path_factory.mktemp("days") / "days.csv"
     rts_gmlc_profiles().loc["2020-05-01":"2020-05-05"].to_csv(path)
-    return [f"profiles={path}", "split.block=24", "abf.epochs=4", "obf.epochs=2", "abf.learning_rate=0.02"]
+    epochs = ["abf.epochs=4", "quantile.epochs=2", "obf.epochs=2"]
+    return [f"profiles={path}", "split.block=24", *epochs, "abf.learning_rate=0.02"]
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from tests.command import lapso
 from tests.training.tables import history, mixed_grid
 
 FIXTURES = Path(__file__).parents[1] / "training" / "fixtures"
-QUICK = ["abf.epochs=4", "obf.epochs=2"]
+QUICK = ["abf.epochs=4", "quantile.epochs=1", "obf.epochs=2"]
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,7 @@ def test_the_default_run_closes_the_gap_and_beats_the_constant(tmp_path, capsys)
     # These two need no training; they were worked out separately with HiGHS.
     assert (cost["oracle"], cost["day_ahead"]) == pytest.approx((421.8, 646.0), abs=0.05)
     assert cost["obf"] < cost["scaled"] < cost["abf"] < 570
+    assert max(cost["scaled"], cost["quantile"]) < cost["day_ahead_scaled"] < cost["day_ahead"]
     assert metrics["gap_closed"] == pytest.approx(
         (cost["abf"] - cost["obf"]) / (cost["abf"] - cost["oracle"])
     )
@@ -57,7 +58,9 @@ def test_the_default_run_closes_the_gap_and_beats_the_constant(tmp_path, capsys)
     assert (tmp_path / "cost_against_error.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_configs("train") if "ieee14_" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in shipped_configs("train") if not name.startswith(("ieee14_", "ieee39_"))]
+)
 def test_a_grid_named_alone_gets_its_shipped_config(name):
     config = load_config(TrainConfig, name)
     assert config.grid == name
@@ -211,7 +214,13 @@ def test_using_a_forecaster_does_not_import_lightning(own, tmp_path):
 
 @pytest.mark.parametrize("missing", ["drop", "interpolate"])
 def test_blank_lags_are_forecast_however_training_met_blanks(own, tmp_path, missing):
-    words = ["abf.epochs=1", "obf.epochs=1", "features.columns={solar: [-24]}", f"reading.missing={missing}"]
+    words = [
+        *QUICK,
+        "abf.epochs=1",
+        "obf.epochs=1",
+        "features.columns={solar: [-24]}",
+        f"reading.missing={missing}",
+    ]
     assert lapso("train", own / "study.yaml", *words, "--out", tmp_path) == 0
     table = history().iloc[:48][["solar"]]
     table.iloc[24:] = float("nan")

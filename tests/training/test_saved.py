@@ -36,13 +36,20 @@ def test_version_1_files_still_give_their_forecast(name):
     np.testing.assert_allclose(forecast, expected[forecast.columns], atol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["correcting", "quantile"])
+def test_version_2_files_still_give_their_forecast_and_requirements(name):
+    expected = pd.read_csv(FIXTURES / "forecast_v2.csv", index_col=0, parse_dates=True)
+    forecast = load_forecaster(FIXTURES / f"{name}_v2.pt").forecast(expected[["wind_day_ahead"]])
+    np.testing.assert_allclose(forecast, expected.filter(like=f"{name}."), atol=1e-3)
+
+
 def test_newer_files_are_refused(tmp_path):
-    forecaster = torch.load(FIXTURES / "forecaster_v1.pt", weights_only=True) | {"version": 2}
+    forecaster = torch.load(FIXTURES / "forecaster_v1.pt", weights_only=True) | {"version": 3}
     checkpoint = torch.load(FIXTURES / "checkpoint_v1.ckpt", weights_only=True)
-    checkpoint["lapso_torch"]["version"] = 2
+    checkpoint["lapso_torch"]["version"] = 3
     for stored in (forecaster, checkpoint):
         torch.save(stored, tmp_path / "new.pt")
-        with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+        with pytest.raises(InputError, match=r"version 3.*Upgrade"):
             load_forecaster(tmp_path / "new.pt")
 
 

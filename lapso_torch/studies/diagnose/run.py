@@ -20,7 +20,7 @@ from lapso_torch.studies.results import Earlier, Report, result_folder
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.studies.train.regimes import nominal_chain
 from lapso_torch.studies.train.setting import Setting
-from lapso_torch.training import RealizedCost, SquaredError, TrainedForecaster
+from lapso_torch.training import RealizedCost, SquaredError, Targets, TrainedForecaster
 from lapso_torch.training.batches import predict, sample_losses
 from lapso_torch.training.saved import ABF_FILE, FORECASTER_FILE
 
@@ -35,6 +35,8 @@ def diagnose(
 ) -> dict[str, Any]:
     """Report on the forecasters, save that in `out` if given, and return what `diagnosis.json` holds."""
     comparison = compare(_named(config.forecasters), config.config, config.overrides, hours=config.hours)
+    for name, forecaster in comparison.trained.items():
+        _check_requirements(name, forecaster.targets, comparison.targets)
     variants = {f"variant {number}": text for number, text in enumerate(config.against, 1)}
     costs = {name: _changed(comparison, text) for name, text in variants.items()}
     # The folder's own message offers --resume, which a diagnosis has no use for.
@@ -82,7 +84,19 @@ def _changed(comparison: Comparison, text: str) -> RealizedCost:
                 f"operation.line_limits=true, not {key!r}. Give that change without --against."
             )
     config = load_config(TrainConfig, setting.config.model_dump(mode="json"), changes)
-    return Setting.read(config).cost(comparison.targets)
+    changed = Setting.read(config)
+    _check_requirements(
+        "Each forecaster", comparison.targets, changed.with_reserves(comparison.targets.sites)
+    )
+    return changed.cost(comparison.targets)
+
+
+def _check_requirements(name: str, own: Targets, needed: Targets) -> None:
+    if own.zones != needed.zones:
+        raise InputError(
+            f"{name} sets reserve requirements for {own.zones} zones, but this operation takes them for "
+            f"{needed.zones}. Keep the reserve zones that it was trained for, or use `lapso-torch evaluate`."
+        )
 
 
 def _measure(diagnosis: Diagnosis, config: DiagnoseConfig, variants: dict[str, RealizedCost]) -> None:
@@ -108,7 +122,7 @@ def _measure(diagnosis: Diagnosis, config: DiagnoseConfig, variants: dict[str, R
                 y,
                 input_error=config.input_error,
                 load_error=config.load_error,
-                layer="head",
+                layer="last",
             )
     diagnosis.selection = select_model(
         candidates, max_violations=config.max_shedding, max_seconds=config.max_seconds

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 import torch
 
+from lapso_torch.diagnostics.intervals import weekly_mean
 from lapso_torch.diagnostics.metrics import LABELS, Score, score_forecasts
 from lapso_torch.errors import InputError
 from lapso_torch.grid import BusProfiles, assign_profiles
 from lapso_torch.operations import Actuals
 from lapso_torch.studies.config import load_config
-from lapso_torch.studies.evaluate.forecast_files import forecast_kinds, site_forecasts
+from lapso_torch.studies.evaluate.forecast_files import forecast_kinds, requirements, site_forecasts
 from lapso_torch.studies.reading import read_table
 from lapso_torch.studies.train.config import Hours, TrainConfig
 from lapso_torch.studies.train.setting import Setting
-from lapso_torch.training import RealizedCost, Targets, TrainedForecaster, load_forecaster
+from lapso_torch.training import RealizedCost, Samples, Targets, TrainedForecaster, load_forecaster
+from lapso_torch.training.rules import cheapest_rule
 from lapso_torch.training.task import actuals_at, day_ahead_forecast
 from lapso_torch.training.windows import sample_rows
 
@@ -48,9 +50,22 @@ class Comparison:
     def figures(self) -> dict[str, Any]:
         return {
             "forecasts": {name: score.summary() for name, score in self.scores.items()},
+            "intervals": self._intervals(),
             "hours": len(self.time),
             "in_sample_hours": int(_seen(list(self.trained.values()), self.time).sum()),
             "targets": list(self.targets.names),
+        }
+
+    def _intervals(self) -> dict[str, dict[str, dict[str, float]]]:
+        """Each forecast's regret and its cost above the cheapest one's, with 95% intervals over weeks."""
+        scores = {name: score for name, score in self.scores.items() if name != "oracle"}
+        cheapest = min((score.cost for score in scores.values()), key=lambda cost: float(cost.mean()))
+        return {
+            name: {
+                "regret": weekly_mean(score.regret, self.time)._asdict(),
+                "above_cheapest": weekly_mean(score.cost - cheapest, self.time)._asdict(),
+            }
+            for name, score in scores.items()
         }
 
 
@@ -69,7 +84,7 @@ def compare(
     saved_config = next((forecaster.config for forecaster in trained if forecaster.config), None)
     setting = Setting.read(load_config(TrainConfig, config or saved_config, overrides))
     profiles = assign_profiles(setting.grid, setting.table)
-    targets = _targets(next(iter(sources.values())), setting, profiles)
+    targets = setting.with_reserves(_sites(next(iter(sources.values())), setting, profiles))
     try:
         forecasts = {name: _forecast(name, one, setting, profiles, targets) for name, one in sources.items()}
     except InputError as error:
@@ -84,8 +99,15 @@ def compare(
     arrays |= {name: frame.reindex(profiles.index).to_numpy(float) for name, frame in forecasts.items()}
     tensors = {name: torch.from_numpy(values[rows]) for name, values in arrays.items()}
     y, cost = actuals_at(profiles, rows), setting.cost(targets)
-    scores, scored = score_forecasts(tensors, y, cost, targets), profiles.index[rows.ravel()]
+    scored = profiles.index[rows.ravel()]
     lines = [*setting.describe(targets), *_describe_hours(scored, profiles.index, forecasts, trained)]
+    for name in [name for name, forecast in tensors.items() if forecast.shape[-1] < len(targets)]:
+        tensors[name] = cheapest_rule(Samples(tensors[name], y), cost, targets, scale=False)(tensors[name])
+        lines.append(
+            f"Reserve   {LABELS.get(name, name)} sets none, so it gets the fixed requirement that is "
+            "cheapest on these hours (in-sample)"
+        )
+    scores = score_forecasts(tensors, y, cost, targets)
     return Comparison(setting, targets, cost, by_name, rows, scored, y, scores, lines)
 
 
@@ -104,9 +126,9 @@ def _read(path: Path, reading: Mapping[str, Any]) -> Source:
     return read_table(path, {"gaps": "keep", **reading}, "--read ")
 
 
-def _targets(first: Source, setting: Setting, profiles: BusProfiles) -> Targets:
+def _sites(first: Source, setting: Setting, profiles: BusProfiles) -> Targets:
     if isinstance(first, TrainedForecaster):
-        return Targets.of(setting.grid, first.targets.kinds)
+        return Targets.of(setting.grid, first.targets.sites.kinds)
     kinds = setting.config.targets or forecast_kinds(first, setting.grid, profiles.columns)
     unforecast = sorted(set(map(str, setting.grid.renewables.kind)) - set(kinds))
     if kinds and unforecast and not setting.config.targets:
@@ -121,10 +143,12 @@ def _targets(first: Source, setting: Setting, profiles: BusProfiles) -> Targets:
 def _forecast(
     name: str, source: Source, setting: Setting, profiles: BusProfiles, targets: Targets
 ) -> pd.DataFrame:
-    table = setting.series
+    """The MW at the sites, and then any reserve requirements that are wanted and that the source has."""
+    table, sites = setting.series, targets.sites
     if isinstance(source, TrainedForecaster):
-        _check_same_sites(name, source.targets, targets, setting)
-        return source.forecast(table)
+        _check_same_sites(name, source.targets.sites, sites, setting)
+        source = source.forecast(table)
+        return source[list(sites.names)].join(requirements(source, name, targets))
     if (source.index.tz is None) != (table.index.tz is None):
         zone = table.index.tz or "ZONE"
         raise InputError(
@@ -133,11 +157,12 @@ def _forecast(
         )
     if source.index.tz is not None:
         source = source.tz_convert(table.index.tz)
-    actual = targets.select(actuals_at(profiles, np.arange(len(table)))).numpy()
-    followed = table[[profiles.columns[site] for site in targets.names]]
-    return site_forecasts(
-        source, Path(name), targets, pd.DataFrame(actual, table.index, targets.names), followed
+    actual = sites.select(actuals_at(profiles, np.arange(len(table)))).numpy()
+    followed = table[[profiles.columns[site] for site in sites.names]]
+    megawatts = site_forecasts(
+        source, Path(name), sites, pd.DataFrame(actual, table.index, sites.names), followed
     )
+    return megawatts.join(requirements(source, name, targets))
 
 
 def _check_same_sites(name: str, own: Targets, targets: Targets, setting: Setting) -> None:

@@ -12,6 +12,7 @@ from lapso_torch.grid import Grid
 from lapso_torch.grid.series import DAY_AHEAD
 from lapso_torch.profiles.names import column_key
 from lapso_torch.training import Targets
+from lapso_torch.training.targets import REQUIREMENTS
 
 # A forecast that peaks this many times above or below the actual series is in another unit.
 _IMPLAUSIBLE_RATIO = 10
@@ -43,6 +44,20 @@ def site_forecasts(
     megawatts = pd.DataFrame(columns)[list(targets.names)]
     _warn_of_units(megawatts, actual, path)
     return megawatts
+
+
+def requirements(forecasts: pd.DataFrame, name: str, targets: Targets) -> pd.DataFrame:
+    """The reserve requirements among `targets`, in MW, or no column at all if `forecasts` has none."""
+    wanted = {label: _find(forecasts, label) for label in targets.names[len(targets.sites) :]}
+    given = [label for label in forecasts if column_key(label).startswith(REQUIREMENTS)]
+    if not (wanted and given):
+        return forecasts[[]]
+    if not all(wanted.values()):
+        raise InputError(
+            f"{name} sets the reserve requirements {_some(given)}, but these zones need "
+            f"{_some(list(wanted))}. Evaluate it with the operation.reserves.zones that it was made for."
+        )
+    return forecasts[list(wanted.values())].set_axis(list(wanted), axis=1)
 
 
 def _of_one_kind(

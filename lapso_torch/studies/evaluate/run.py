@@ -1,10 +1,13 @@
 """The realized cost of saved forecasters, and of forecasts made elsewhere, on the same hours."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from lapso_torch.diagnostics.metrics import metrics_table
+from lapso_torch.diagnostics import Estimate
+from lapso_torch.diagnostics.metrics import LABELS, metrics_table
+from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.evaluate.comparison import compare, row_name
 from lapso_torch.studies.results import Report
 from lapso_torch.studies.train.config import Hours
@@ -30,5 +33,23 @@ def evaluate(
     named = {row_name(path): Path(path) for path in paths}
     comparison = compare(named, config, overrides, hours=hours, reading=reading)
     figures = comparison.figures()
-    report("\n".join([*comparison.description, "", metrics_table(figures["forecasts"])]))
+    tables = [metrics_table(figures["forecasts"]), "", _intervals_table(figures["intervals"])]
+    report("\n".join([*comparison.description, "", *tables]))
     return figures
+
+
+def _intervals_table(intervals: Mapping[str, Mapping[str, Any]]) -> str:
+    rows = []
+    for name, figures in intervals.items():
+        regret, excess = Estimate(**figures["regret"]), Estimate(**figures["above_cheapest"])
+        if math.isnan(regret.low):
+            return "There are no intervals, since the hours lie in fewer than five weeks."
+        noise = "" if excess.low > 0 else ", within noise"
+        rows.append(
+            [
+                LABELS.get(name, name),
+                f"{regret:z,.1f}",
+                f"{excess:+z,.1f}{noise}" if excess.mean else "cheapest",
+            ]
+        )
+    return format_table(["With 95% intervals over weeks", "Regret/h", "Above the cheapest"], rows)

@@ -119,7 +119,8 @@ def _checked(forecaster: TrainedForecaster, task: ForecastTask) -> TrainedForeca
 
 
 def pretrain(config: ExactConfig, task: ForecastTask, report: Report) -> TrainedForecaster:
-    stage, model = config.abf, task.forecaster(config.network.hidden, seed=config.seed)
+    stage, network = config.abf, config.network
+    model = task.forecaster(network.hidden, seed=config.seed, correct=bool(network.correct))
     report(f"Training ABF on squared error, {stage.epochs} epochs")
     fit_stage(model, SquaredError(task.targets), task, stage, seed=config.seed, progress="  ABF")
     return TrainedForecaster.of(model, task, config=config.training().model_dump(mode="json"))

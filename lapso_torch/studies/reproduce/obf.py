@@ -129,7 +129,8 @@ class ObfStudy:
 
     def _forecasters(self, seed: int) -> dict[str, MLPForecaster]:
         config, task = self.setting.config, self.task
-        abf = self._trained(task.forecaster(config.network.hidden, seed=seed), "ABF", config.abf, seed)
+        untrained = task.forecaster(config.network.hidden, seed=seed, correct=bool(config.network.correct))
+        abf = self._trained(untrained, "ABF", config.abf, seed)
         starts, models = {}, {}
         for name, operation in _TRAINED_UNDER.items():
             factors = best_factors(

@@ -17,6 +17,8 @@ class Operation(ComponentKeys):
     commitment: list[Literal[0, 1]] | None = None
     horizon: PositiveInt = 1
     backend: str = "auto"
+    redispatch_premium: NonNegativeFloat | None = None
+    redispatch_limit: NonNegativeFloat | None = None
 
 
 class Features(Section):
@@ -35,6 +37,7 @@ class Parts(Section):
 
 class Network(Section):
     hidden: list[Annotated[int, Field(ge=1, le=16384)]] | None = None
+    correct: bool | None = None  # by default `train` does, and the studies that follow the paper do not
 
 
 class Stage(Section):
@@ -44,10 +47,17 @@ class Stage(Section):
     batch_hours: PositiveInt | None = None
 
 
+class Quantiles(Stage):
+    epochs: PositiveInt = 20
+
+
 class FineTuning(Stage):
-    epochs: PositiveInt = 30
-    accuracy_weight: NonNegativeFloat = 0.03
+    epochs: PositiveInt = 15
+    weight_decay: NonNegativeFloat = 0.2
+    accuracy_weight: NonNegativeFloat | None = None
     layers: Literal["all", "last"] = "all"
+    start: Literal["auto", "quantile", "abf"] = "auto"
+    resample: bool | None = None
 
 
 class ForecasterConfig(GridStudyConfig):
@@ -65,6 +75,7 @@ class ForecasterConfig(GridStudyConfig):
 class TrainConfig(ForecasterConfig):
     study: ClassVar[str] = "train"
 
+    quantile: Quantiles = Quantiles()
     obf: FineTuning = FineTuning()
     regime: Regime = Regime()
     accelerator: Literal["cpu", "cuda"] = "cpu"

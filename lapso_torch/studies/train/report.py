@@ -3,18 +3,18 @@
 import math
 import textwrap
 from collections.abc import Mapping
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from lapso_torch.diagnostics.metrics import LABELS, Score, metrics_table
-from lapso_torch.diagnostics.plots import plot_cost_against_error, plot_regret
+from lapso_torch.diagnostics.plots import plot_cost_against_error, plot_regret, plot_week
 from lapso_torch.formats.tables import format_table, markdown_text
 from lapso_torch.studies.results import ResultFolder
-from lapso_torch.studies.train.scores import gap_closed
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import ForecastTask
 
-FILES = _TABLE, _PLOT = "metrics.md", "cost_against_error.png"
+FILES = _TABLE, _PLOT, _WEEK = "metrics.md", "cost_against_error.png", "week.png"
 
 
 def describe_task(task: ForecastTask) -> list[str]:
@@ -36,9 +36,10 @@ def write(
     setting: Setting,
     task: ForecastTask,
     scores: Mapping[str, Score],
+    saving: Mapping[str, Any],
     unstable: Mapping[str, Mapping[str, float]] | None = None,
 ) -> str:
-    """Save the table and the plot of the test hours, and return the table's text."""
+    """Save the table and the plots of the test hours, and return the table's text."""
     title = f"{setting.grid.name}, {len(task.hours('test')):,} held-out test hours"
     table = metrics_table({name: score.summary() for name, score in scores.items()})
     if unstable:
@@ -47,7 +48,7 @@ def write(
             for name, rates in unstable.items()
         ]
         table += "\n\n" + format_table(["Hours below the gSCR limit", "DP-UR %", "RD-UR %"], rows)
-    text = f"{markdown_text(title)}\n\n{table}\n\n{_verdict(scores)}"
+    text = f"{markdown_text(title)}\n\n{table}\n\n{textwrap.fill(verdict(saving), 100)}"
     folder.write_text(_TABLE, text + "\n")
 
     figure = Figure(figsize=(11, 4.5), layout="constrained")
@@ -56,21 +57,31 @@ def write(
     plot_cost_against_error({name: scores[name] for name in ("abf", "obf")}, points)
     plot_regret({name: score for name, score in scores.items() if name != "oracle"}, bars)
     folder.write_figure(_PLOT, figure)
+    folder.write_figure(_WEEK, week_figure(setting.grid.name, task, scores, saving["baseline"]))
     return text
 
 
-def _verdict(scores: Mapping[str, Score]) -> str:
-    abf, obf = (float(scores[name].cost.mean()) for name in ("abf", "obf"))
-    share = f" ({abs(1 - obf / abf):.1%})" if abf > 0 else ""
-    if obf > abf:
-        return (
-            f"OBF costs {obf - abf:,.2f} an hour{share} more than ABF on these hours, so cost training did "
-            "not help here.\nMore data, or obf.layers=last, may curb overfitting."
-        )
-    saving = f"OBF costs {abf - obf:,.2f} an hour{share} less than ABF."
-    if math.isnan(closed := gap_closed(scores, "obf")):
-        return saving
-    return (
-        f"{saving}\nThat closes {closed:.0%} of the gap to the perfect forecast; "
-        f"the best constant closes {gap_closed(scores, 'scaled'):.0%}."
+def week_figure(title: str, task: ForecastTask, scores: Mapping[str, Score], baseline: str) -> Figure:
+    """OBF against `baseline` in a typical test week."""
+    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    figure.suptitle(f"{title}, the held-out week with the median saving", parse_math=False)
+    shown = {name: scores[name] for name in (baseline, "obf")}
+    axes = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    plot_week(shown, task.test.y, task.targets, task.hours("test"), axes=axes)
+    return figure
+
+
+def verdict(saving: Mapping[str, Any]) -> str:
+    """The headline, from the figures of `saving_over_baselines`."""
+    mean, low, high, weeks = (saving[key] for key in ("mean", "low", "high", "weeks"))
+    share = "" if math.isnan(saving["share"]) else f", or {abs(saving['share']):.1%} of its regret"
+    headline = (
+        f"OBF costs {abs(mean):,.2f} an hour {'less' if mean >= 0 else 'more'} than the best baseline "
+        f"({LABELS[saving['baseline']]}){share}."
     )
+    if math.isnan(low):
+        return f"{headline} That may be noise: an interval needs test hours in five weeks, not {weeks}."
+    interval = f"The saving's 95% interval over {weeks} weeks is {low:z,.2f} to {high:z,.2f}"
+    if saving["within_noise"]:
+        return f"{headline} {interval}, so the difference is within noise."
+    return f"{headline} {interval}, so cost training {'paid' if mean > 0 else 'did harm'} here."

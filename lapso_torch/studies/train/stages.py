@@ -1,11 +1,14 @@
 """One stage of training, as its config describes it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
 from lapso_torch.studies.train.config import FineTuning, Stage
 from lapso_torch.training import ForecastTask, History, Loss
+
+if TYPE_CHECKING:
+    from lapso_torch.training import ForecastData
 
 
 def fit_stage(
@@ -16,9 +19,10 @@ def fit_stage(
     *,
     seed: int,
     validation_loss: Loss | None = None,
+    data: "ForecastData | None" = None,
     **fit_options: Any,
 ) -> History:
-    """Train `model` in place. `fit_options` go to `fit`."""
+    """Train `model` in place, on `data` or else on the task's own samples. `fit_options` go to `fit`."""
     # Only now, so that a fault in the inputs is reported without the wait for Lightning.
     from lapso_torch.training import ForecastModule, fit
 
@@ -30,4 +34,4 @@ def fit_stage(
         weight_decay=stage.weight_decay,
         layers=stage.layers if isinstance(stage, FineTuning) else "all",
     )
-    return fit(module, task.data(stage.batch_hours, seed=seed), stage.epochs, **fit_options)
+    return fit(module, data or task.data(stage.batch_hours, seed=seed), stage.epochs, **fit_options)

@@ -1,0 +1,114 @@
+"""Training on resampled outcomes, so that a forecaster cannot learn the few expensive hours by heart."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from lapso_torch.operations import Actuals
+from lapso_torch.training.batches import SCORING_BATCH, Loss, Samples, each_loss
+from lapso_torch.training.quantile_forecaster import QuantileForecaster, held_out_quantiles
+from lapso_torch.training.quantiles import median_and_spread
+from lapso_torch.training.task import ForecastTask
+
+if TYPE_CHECKING:
+    from lapso_torch.training.lightning import ForecastData
+
+# Reserve is held against errors rarer than the worst of a sample's neighbours. So each error is stretched by
+# a log-normal factor with this standard deviation, which continues the tails beyond the recorded ones.
+_STRETCH = 0.2
+_SURPLUS_WEIGHT = 0.3  # how much the largest surpluses are favoured, relative to the largest shortfalls
+
+
+class ResampledOutcomes:
+    """Outcomes that might have happened in the training and validation samples of `task`.
+
+    An outcome is the sample's median forecast plus the error of one of its nearest samples. Nearness is by
+    the median and the spread of `model`'s quantiles. Errors are those of the networks that never saw the
+    sample, and are taken whole, so they keep their correlation between sites and hours. Each is stretched by
+    a random factor near 1.
+
+    Args:
+        model: from `fit_quantiles` on the same task.
+        neighbours: how many samples lend their errors to each; by default twice the root of their number.
+    """
+
+    def __init__(self, task: ForecastTask, model: QuantileForecaster, neighbours: int | None = None) -> None:
+        self.task, sites = task, task.targets.sites
+        self._x, self._y = Samples(task.x, task.y)[task.seen]
+        with torch.no_grad():
+            usual = torch.cat([model.networks.quantiles(chunk) for chunk in self._x.split(SCORING_BATCH)])
+        (self._median, spread), (held_out_median, held_out_spread) = (
+            median_and_spread(quantiles[..., : len(sites), :])
+            for quantiles in (usual, held_out_quantiles(model.networks, task))
+        )
+        # A borrowed error is rescaled by the root of the ratio of the spreads, since they are uncertain.
+        least = model.least_spread[: len(sites)]
+        self._scale = (spread + least).sqrt()
+        self._errors = (sites.select(self._y).float() - held_out_median) / (held_out_spread + least).sqrt()
+
+        count = min(len(self._x), neighbours or round(2 * math.sqrt(len(self._x))))
+        queries, keys = self._keys(self._median, spread), self._keys(held_out_median, held_out_spread)
+        signs = torch.tensor([-1.0 if kind == "load" else 1.0 for kind in sites.kinds])
+        errors, nearest = self._errors.flatten(1), []
+        for query, scale in Samples(queries, (self._scale * signs).flatten(1)).chunks():
+            rows = torch.cdist(query, keys).topk(count, largest=False, sorted=False).indices
+            surplus = (scale @ errors.T).gather(1, rows)
+            nearest.append(rows.gather(1, surplus.argsort(dim=1, stable=True)))
+        self._nearest = torch.cat(nearest)  # (samples, neighbours), from the largest shortfall upwards
+
+        # Importance sampling: the extremes decide the cost, so they are drawn more often and weigh less.
+        rank = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+        odds = rank.rsqrt() + _SURPLUS_WEIGHT * (1 - rank).rsqrt()
+        self._odds = odds / odds.sum()
+
+    def draw(self, rows: Tensor, generator: torch.Generator | None = None) -> tuple[Actuals, Tensor]:
+        """An outcome for each of `rows`, which are positions in `task.seen`, and its weight in a mean."""
+        rank = torch.multinomial(self._odds, len(rows), replacement=True, generator=generator)
+        errors = self._scale[rows] * self._errors[self._nearest[rows, rank]]
+        stretch = (_STRETCH * torch.randn(len(rows), generator=generator)).exp()
+        values = self._median[rows] + stretch.view(-1, *[1] * (errors.ndim - 1)) * errors
+        sites, recorded = self.task.targets.sites, Actuals(*(part[rows] for part in self._y))
+        return sites.outcome(sites.clamp(values.double()), recorded), 1 / (len(self._odds) * self._odds[rank])
+
+    def data(self, batch_hours: int | None = None, *, seed: int = 0) -> "ForecastData":
+        """A data module for a `WeightedLoss`, whose batches are `(x, (outcome, weight))`.
+
+        It trains on all of `task.seen`, with new outcomes in each epoch. It validates on the validation
+        samples, with resampled outcomes that stay the same.
+        """
+        from lapso_torch.training.lightning import ForecastData
+
+        rows = torch.from_numpy(self.task.seen.searchsorted(self.task.split.validation))
+        validation = Samples(self._x[rows], self.draw(rows, torch.Generator().manual_seed(seed)))
+        batch_size = self.task.batch_size(batch_hours)
+        return ForecastData(_Redrawn(self._x, self), validation, batch_size=batch_size, seed=seed)
+
+    def _keys(self, median: Tensor, spread: Tensor) -> Tensor:
+        kinds = self.task.targets.sites.kinds
+        by_kind = torch.tensor([[float(own == kind) for kind in dict.fromkeys(kinds)] for own in kinds])
+        return torch.cat([median, median @ by_kind, 2 * spread], -1).flatten(1)
+
+
+class _Redrawn(Samples):
+    """Draws from torch's own generator, which `fit` seeds at the start of each epoch."""
+
+    def __init__(self, x: Tensor, outcomes: ResampledOutcomes) -> None:
+        super().__init__(x, torch.arange(len(x)))
+        self._outcomes = outcomes
+
+    def __getitem__(self, rows: Tensor) -> tuple[Tensor, tuple[Actuals, Tensor]]:
+        return self.x[rows], self._outcomes.draw(self.y[rows])
+
+
+class WeightedLoss(nn.Module):
+    """A per-sample `loss` for `y = (outcome, weight)`, as `ResampledOutcomes.data` serves it."""
+
+    def __init__(self, loss: Loss) -> None:
+        super().__init__()
+        self.loss = loss
+
+    def forward(self, prediction: Tensor, y: tuple[Actuals, Tensor]) -> Tensor:
+        outcome, weight = y
+        return weight * each_loss(self.loss, prediction, outcome, len(weight))
