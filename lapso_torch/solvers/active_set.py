@@ -20,6 +20,7 @@ from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, Optimality
 
 _FREQUENT = 0.05  # of the samples so far
 _FEW = 8
+_MANY_BUSES = 2000
 
 _log = logging.getLogger(__name__)
 
@@ -37,7 +38,8 @@ class ActiveSetBackend:
 
     @cached_property
     def _library(self) -> Backend:
-        return library_backend(self._form)
+        balances = max(1, self.model.problem.n_equalities)  # one for each hour and island
+        return library_backend(self._form, large_network=self._form.equalities >= _MANY_BUSES * balances)
 
     @cached_property
     def _optimality(self) -> Optimality:

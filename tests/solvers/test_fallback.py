@@ -12,6 +12,7 @@ import torch
 
 import lapso_torch as lt
 from lapso_torch import progress
+from lapso_torch.solvers import active_set
 from lapso_torch.solvers.library import backend
 from lapso_torch.solvers.native import state
 
@@ -67,3 +68,17 @@ def test_a_long_step_shows_its_progress_only_on_a_terminal(terminal, monkeypatch
                 time.sleep(0.01)
     assert ("Solving" in screen.getvalue() and "3/8" in screen.getvalue()) == terminal
     assert "Quick" not in screen.getvalue()
+
+
+@pytest.mark.parametrize(("buses", "first"), [(100, "solve_with_clarabel"), (2000, "solve_with_highs")])
+def test_a_large_network_goes_to_clarabel_first_and_is_solved_once(buses, first, monkeypatch):
+    grid, calls = lt.load_grid("ieee300"), []
+    expected = lt.Dispatch(grid)(renewable=torch.zeros(60).double()).objective
+    monkeypatch.setattr(state, "MOST_MEMBERS", 1)
+    monkeypatch.setattr(active_set, "_MANY_BUSES", buses)
+    monkeypatch.setattr(backend, "QUICK_ENTRIES", 0)
+    for name in ("solve_with_clarabel", "solve_with_highs"):
+        solve = getattr(backend, name)
+        monkeypatch.setattr(backend, name, lambda x, name=name, solve=solve: calls.append(name) or solve(x))
+    torch.testing.assert_close(lt.Dispatch(grid)(renewable=torch.zeros(60).double()).objective, expected)
+    assert calls == [first]

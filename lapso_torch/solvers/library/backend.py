@@ -19,7 +19,7 @@ from lapso_torch.solvers.library.binding import BindingSystem, pull_back, push_f
 from lapso_torch.solvers.library.clarabel import solve_with_clarabel
 from lapso_torch.solvers.library.highs import solve_with_highs
 from lapso_torch.solvers.library.instance import Candidate, Instance
-from lapso_torch.solvers.optimality import TOLERANCE, Optimality, Residuals
+from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, TOLERANCE, Optimality, Residuals
 
 _EXACT = 1e-11
 _BEYOND_DOUBT = 1e-9
@@ -32,17 +32,22 @@ _Solver = Callable[[Instance], Candidate]
 
 
 class LibraryBackend:
-    """HiGHS first for an LP and Clarabel first for a QP, on the equilibrated and then the stated problem."""
+    """HiGHS first for an LP and Clarabel first for a QP, on the equilibrated and then the stated problem.
 
-    def __init__(self, form: StandardForm) -> None:
+    With `large_network`, Clarabel is first for an LP too, as it is then a third quicker.
+    """
+
+    def __init__(self, form: StandardForm, *, large_network: bool = False) -> None:
         self._form = form
         self._optimality = Optimality(form, torch.device("cpu"))
         self._coinciding = CoincidingLimits(form.matrix, form.equalities, simplex=not form.hessian.nnz)
         row_scale, column_scale = form.scales
         self._matrix = scaled(form.matrix, row_scale, column_scale)
         self._hessian = scaled(form.hessian, column_scale, column_scale)
+        # The rounding of a large problem stays above the stricter limit, and every attempt would be made.
+        self._beyond_doubt = ABSOLUTE_TOLERANCE if form.matrix.nnz >= QUICK_ENTRIES else _BEYOND_DOUBT
         self._solvers: list[_Solver] = [solve_with_highs, solve_with_clarabel]
-        if form.hessian.nnz:
+        if form.hessian.nnz or large_network:
             self._solvers.reverse()
 
     def solve(self, theta: Tensor) -> Answer:
@@ -85,7 +90,7 @@ class LibraryBackend:
                 error, best = self._polish(t, claim)
                 if error <= (_EXACT if witnesses else TOLERANCE):
                     checked.append((doubt(self._residuals(t, best)).item(), best))
-                    if checked[-1][0] <= _BEYOND_DOUBT:
+                    if checked[-1][0] <= self._beyond_doubt:
                         break
             verdicts.add(claim.status)
             if claim.status in _VERDICTS:

@@ -85,8 +85,8 @@ class GeneratingBackend:
             known = np.append(known, keys[violated])
 
 
-def library_backend(form: StandardForm) -> LibraryBackend | GeneratingBackend:
-    return GeneratingBackend(form) if form.pairs else LibraryBackend(form)
+def library_backend(form: StandardForm, *, large_network: bool = False) -> LibraryBackend | GeneratingBackend:
+    return GeneratingBackend(form) if form.pairs else LibraryBackend(form, large_network=large_network)
 
 
 def _times(values: Tensor, matrix: sp.sparray) -> Tensor:
