@@ -41,15 +41,17 @@ class Case:
 OURS = {"lapso_torch, one thread": 168, "own PTDF model": 168, "own PTDF model, one thread": 168}
 LOOPS = {"loop: DAQP": 168, "loop: DAQP, ridge": 168, "loop: HiGHS": 168}
 SMALL = ["Moreau, PTDF", "Moreau, active set", "Moreau, active set, PTDF", "DiffAPQP", "cvxpylayers", "qpth"]
-MEDIUM = {"torch": 168, "Moreau, active set, PTDF": 16, "DiffAPQP": 16, "cvxpylayers": 8, "qpth": 2}
+MEDIUM = {"torch": 168, "Moreau, active set, PTDF": 4, "DiffAPQP": 16, "cvxpylayers": 8, "qpth": 2}
 CASES = {
     "14": Case(
         "ieee14",
         commitment=[1, 1, 0, 0, 1],
         also=dict.fromkeys(["lapso_torch, one thread", "torch", *SMALL], 168) | LOOPS,
     ),
-    "118": Case("ieee118", also=OURS | MEDIUM | LOOPS),
-    "300": Case("ieee300", also=OURS | {"DiffAPQP": 8, "cvxpylayers": 4} | LOOPS),
+    "118": Case("ieee118", also=OURS | MEDIUM | LOOPS | {"loop: DAQP": 48, "loop: DAQP, ridge": 48}),
+    "300": Case(
+        "ieee300", also=OURS | {"DiffAPQP": 8, "cvxpylayers": 4, "loop: DAQP": 16, "loop: HiGHS": 168}
+    ),
     "118-qp": Case("ieee118", "quadratic", also={"own PTDF model": 168} | MEDIUM),
     "300-qp": Case("ieee300", "quadratic", also={"own PTDF model": 168, "DiffAPQP": 8, "cvxpylayers": 4}),
     "14-day": Case("ieee14", hours=24, batch=16, also={"DiffAPQP": 4, "cvxpylayers": 4}),
