@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from lapso_torch.solvers.base import Status
 from lapso_torch.solvers.interrupts import run_library
-from lapso_torch.solvers.library.instance import Candidate, Instance
+from lapso_torch.solvers.library.instance import MANY_ROWS, Candidate, Instance
 
 _LEAN = 1e-6
 _OPTIONS = {
@@ -46,6 +46,8 @@ def _solve(instance: Instance, stopped: Callable[[], bool] | None) -> Candidate:
         highs.changeRowsBounds(len(rows), rows, level + _LEAN, level + _LEAN)
         highs.run()
         highs.changeRowsBounds(len(rows), rows, level, level)
+        if m > MANY_ROWS:
+            _resume_with_devex(highs)
     highs.run()
 
     status = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
@@ -58,6 +60,14 @@ def _solve(instance: Instance, stopped: Callable[[], bool] | None) -> Candidate:
         held = (highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kUpper)
         binding |= np.array([row in held for row in basis.row_status], dtype=bool)
     return Candidate(status, np.array(solution.col_value), dual, binding)
+
+
+def _resume_with_devex(highs: Any) -> None:
+    """From a basis, HiGHS's default pricing first solves once for each row, which can take many minutes."""
+    if (basis := highs.getBasis()).valid:
+        highs.clearSolver()  # the pricing rule is read only at a fresh start
+        highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+        highs.setBasis(basis)
 
 
 def _model(instance: Instance) -> highspy.HighsModel:

@@ -7,6 +7,8 @@ import scipy.sparse as sp
 
 from lapso_torch.solvers.base import Status
 
+MANY_ROWS = 20_000  # from here on, one solve takes seconds
+
 
 @dataclass(frozen=True, eq=False)
 class Instance:
