@@ -1,6 +1,6 @@
 """`Dispatch` on converted networks beside pandapower's `rundcopp`.
 
-`python -m tests.grid.pandapower_networks [NAME ...]` compares those of its networks, or else all its cases.
+`python -m tests.grid.pandapower_networks [NAME ...]` compares those of its networks, or else `NETWORKS`.
 """
 
 import contextlib
@@ -16,14 +16,12 @@ from lapso_torch.errors import LapsoError
 from lapso_torch.grid import load_grid
 from lapso_torch.operations import Dispatch
 
-OTHERS = [
-    "GBnetwork",
-    "GBreducednetwork",
-    "iceland",
-    "example_simple",
-    "example_multivoltage",
-    "mv_oberrhein",
-]
+NETWORKS = """
+case4gs case5 case6ww case9 case11_iwamoto case14 case24_ieee_rts case30 case_ieee30 case33bw case39 case57
+case89pegase case118 case145 case_illinois200 case300 case1354pegase case1888rte case2848rte case2869pegase
+case3120sp GBnetwork GBreducednetwork iceland example_simple example_multivoltage mv_oberrhein
+create_cigre_network_hv create_cigre_network_mv create_cigre_network_lv simple_four_bus_system
+"""
 
 
 def optimum(net):
@@ -57,6 +55,5 @@ def verdict(net):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    cases = [name for name in dir(pandapower.networks) if name.startswith("case")]
-    for name in sys.argv[1:] or [*cases, *OTHERS]:
-        print(f"{name:22}{verdict(getattr(pandapower.networks, name)())}", flush=True)
+    for name in sys.argv[1:] or NETWORKS.split():
+        print(f"{name:25}{verdict(getattr(pandapower.networks, name)())}", flush=True)

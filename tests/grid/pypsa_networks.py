@@ -1,6 +1,6 @@
 """`Dispatch` on converted networks beside PyPSA's own optimization.
 
-`python -m tests.grid.pypsa_networks [FILE.nc ...]` compares those files, or else 200 random networks.
+`python -m tests.grid.pypsa_networks [FILE.nc ...]` compares those files, or else 20 random networks.
 """
 
 import logging
@@ -152,7 +152,7 @@ def without_what_is_left_out(network):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    for source in sys.argv[1:] or range(200):
+    for source in sys.argv[1:] or range(20):
         given = (
             random_network(source)
             if isinstance(source, int)

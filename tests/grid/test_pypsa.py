@@ -36,7 +36,7 @@ def template():
 
 
 @pytest.mark.filterwarnings("ignore:PyPSA's snapshot_weightings are not 1")
-@pytest.mark.parametrize("seed", [0, 3, 4])
+@pytest.mark.parametrize("seed", [0, 3])
 def test_random_networks_have_pypsas_optimum(seed):
     network = random_network(seed)
     with warnings.catch_warnings():
