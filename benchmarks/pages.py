@@ -23,5 +23,5 @@ def publish(page, name, text):
     new, count = region.subn(lambda _: f"{mark}\n\n{text.strip()}\n\n<!-- end -->", path.read_text("utf-8"))
     if count != 1:
         raise SystemExit(f"{path} needs exactly one region from {mark} to <!-- end -->.")
-    with written_atomically(path) as scratch:
+    with written_atomically(path, overwrite=True) as scratch:
         scratch.write_text(new, "utf-8")
