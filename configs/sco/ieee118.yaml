@@ -3,6 +3,7 @@
 grid: ieee118
 operation:
   renewable_scale: 1.0
+  reserve: 0.1
 gscr_limit: 3.5
 days: [2020-04-27]
 sampling:

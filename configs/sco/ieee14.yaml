@@ -2,6 +2,7 @@
 grid: ieee14
 operation:
   renewable_scale: 1.4
+  reserve: 0.1
 gscr_limit: 2.5
 days: 28
 sampling:

@@ -3,6 +3,7 @@
 grid: ieee57
 operation:
   renewable_scale: 1.4
+  reserve: 0.1
 gscr_limit: 5.0
 days: [2020-04-27]
 sampling:

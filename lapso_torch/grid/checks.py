@@ -22,6 +22,7 @@ from lapso_torch.grid.tables import (
 _MAY_BE_INFINITE = {"rating", "angle_min", "angle_max", "charge_max", "discharge_max"}
 _NOT_NEGATIVE = {
     *("c_shed", "profile_peak", "capacity", "c_curtail", "scale", "min_up", "min_down"),
+    *("warm_after", "cold_after"),
     *("ramp_up", "ramp_down", "startup_ramp", "shutdown_ramp", "up_max", "down_max"),
     *("c_up", "c_down", "c_store"),
     *("charge_max", "discharge_max", "level_min", "initial_level", "inflow", "c_cycle"),
@@ -109,12 +110,32 @@ def check_generators(generators: Generators, segments: Segments, buses: Buses) -
     refuse(generators.pmin > generators.pmax, label, "has pmin above pmax.")
     refuse(generators.c2 < 0, label, "has a concave cost (c2 < 0). Dispatch needs convex costs.")
     refuse(generators.xd <= 0, label, "has an xd that is not positive.")
+    _check_start_costs(generators, label)
     piecewise = np.isin(np.arange(len(generators)), segments.generator)
     refuse(
         piecewise & ((generators.c1 != 0) | (generators.c2 != 0)),
         label,
         "has a piecewise-linear cost, so its c1 and c2 must be 0. Make the costs linear first to set them.",
     )
+
+
+def _check_start_costs(units: Generators, label: Callable[[int], str]) -> None:
+    cheaper = units.startup
+    for kind, after, cost in (
+        ("warm", units.warm_after, units.warm_startup),
+        ("cold", units.cold_after, units.cold_startup),
+    ):
+        refuse(
+            (after == 0) & (cost != 0), label, f"has a {kind}_startup but no {kind}_after. Give the hours."
+        )
+        refuse(
+            (after > 0) & (cost < cheaper),
+            label,
+            f"has a {kind}_startup below the cost of an earlier start. Give the whole cost of such a start.",
+        )
+        cheaper = np.where(after > 0, cost, cheaper)
+    late = (units.cold_after > 0) & (units.cold_after <= units.warm_after)
+    refuse(late, label, "has a cold_after that is not above its warm_after. Both are hours offline.")
 
 
 def check_renewables(renewables: Renewables, buses: Buses) -> None:

@@ -10,13 +10,17 @@ import numpy as np
 from lapso_torch.grid.costs import linear_costs
 from lapso_torch.grid.defaults import DEFAULTS, Scales, fill_profiles, filled_links, filled_storage
 from lapso_torch.grid.model import Grid
-from lapso_torch.grid.tables import TABLES, Columns
+from lapso_torch.grid.tables import ADDED_COLUMNS, TABLES, Columns
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # What these columns hold where nothing is stated.
-NEUTRAL = {"buses": {"profile_peak": 0.0}, "renewables": {"profile_peak": 0.0, "scale": 1.0, "c1": 0.0}}
+NEUTRAL = {
+    "buses": {"profile_peak": 0.0},
+    "generators": dict.fromkeys(ADDED_COLUMNS["generators"], 0.0),
+    "renewables": {"profile_peak": 0.0, "scale": 1.0, "c1": 0.0},
+}
 
 
 @dataclass

@@ -13,6 +13,7 @@ from lapso_torch.grid import checks
 from lapso_torch.grid.defaults import filled_links, filled_storage
 from lapso_torch.grid.limits import check_rows
 from lapso_torch.grid.tables import (
+    ADDED_COLUMNS,
     TABLES,
     Branches,
     Buses,
@@ -207,7 +208,8 @@ class Grid:
             for table in STORED_TABLES[version]
         }
         if version == 1:
-            del tables["renewables"]["c1"]
+            for table, names in ADDED_COLUMNS.items():
+                tables[table] = {name: values for name, values in tables[table].items() if name not in names}
         return {
             "format": FORMAT,
             "version": version,
@@ -221,7 +223,8 @@ class Grid:
 
 def stored_version(grid: Grid) -> int:
     """The oldest version of the format that holds all of `grid`."""
-    return 2 if len(grid.storage) or len(grid.links) or grid.renewables.c1.any() else 1
+    added = (getattr(getattr(grid, table), name) for table, names in ADDED_COLUMNS.items() for name in names)
+    return 2 if len(grid.storage) or len(grid.links) or any(column.any() for column in added) else 1
 
 
 def _plain(values: np.ndarray) -> list[Any]:

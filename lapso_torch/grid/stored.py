@@ -10,7 +10,7 @@ from lapso_torch.formats.limits import read_bytes
 from lapso_torch.formats.text import source_text
 from lapso_torch.formats.versions import check_version
 from lapso_torch.grid.model import FORMAT, FORMAT_VERSION, STORED_TABLES, Grid
-from lapso_torch.grid.tables import TABLES, Table
+from lapso_torch.grid.tables import ADDED_COLUMNS, TABLES, Table
 
 
 def grid_from_dict(stored: Mapping[str, Any]) -> Grid:
@@ -37,8 +37,7 @@ def _table(name: str, columns: Mapping[str, Any]) -> Table:
     known = TABLES[name].dtypes()
     for column in set(columns) - set(known):
         raise InputError(unknown_name(f"column of {name}", column, known))
-    if name == "renewables":
-        columns = {"c1": 0, **columns}  # version 1 has no such column
+    columns = {**dict.fromkeys(ADDED_COLUMNS.get(name, ()), 0), **columns}
     return TABLES[name](**{column: columns[column] for column in known})
 
 

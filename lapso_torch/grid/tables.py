@@ -142,6 +142,12 @@ class Generators(Table):
     xd: Floats  # per unit on the grid's base
     min_up: Ints  # hours
     min_down: Ints
+    must_run: Flags = field(default_factory=lambda: np.zeros((), bool))
+    # After at least so many hours offline, a start has this cost in place of `startup`. 0 hours means never.
+    warm_after: Ints = field(default_factory=lambda: np.zeros((), int))
+    warm_startup: Floats = field(default_factory=lambda: np.zeros(()))
+    cold_after: Ints = field(default_factory=lambda: np.zeros((), int))
+    cold_startup: Floats = field(default_factory=lambda: np.zeros(()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,6 +230,11 @@ TABLES: dict[str, type[Table]] = {
     "renewables": Renewables,
     "storage": StorageUnits,
     "links": Links,
+}
+# The columns that version 2 of the stored format added. Where a source lacks one, it is 0.
+ADDED_COLUMNS = {
+    "generators": ("must_run", "warm_after", "warm_startup", "cold_after", "cold_startup"),
+    "renewables": ("c1",),
 }
 
 

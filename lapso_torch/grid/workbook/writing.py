@@ -13,7 +13,7 @@ from openpyxl.writer.excel import ExcelWriter
 
 from lapso_torch.grid.matpower.case import ISOLATED, REFERENCE
 from lapso_torch.grid.model import FORMAT, Grid, stored_version
-from lapso_torch.grid.tables import KINDS, Branches, Columns, Table
+from lapso_torch.grid.tables import ADDED_COLUMNS, KINDS, Branches, Columns, Table
 
 
 def write_workbook(grid: Grid, path: Path) -> None:
@@ -50,6 +50,8 @@ def _sheets(grid: Grid) -> dict[str, Columns]:
     bus = grid.buses.columns()
     kind = np.where(bus.pop("in_service"), np.where(bus.pop("reference"), REFERENCE, 1), ISOLATED)
     gen = _numbered(grid, grid.generators)
+    if stored_version(grid) == 1:
+        gen = {name: values for name, values in gen.items() if name not in ADDED_COLUMNS["generators"]}
     gencost = {name: gen.pop(name) for name in ("c2", "c1", "no_load", "startup", "shutdown")}
     sheets = {
         "bus": {"number": grid.buses.number, "type": kind} | bus,

@@ -12,6 +12,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact.ranges import as_array
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
+from lapso_torch.operations.commitment.switching import History
 from lapso_torch.operations.component import Formulation, Input, Limits
 from lapso_torch.operations.expressions import Expression
 
@@ -88,8 +89,7 @@ def check_range(name: str, values: Floats, bounds: Limits | None) -> None:
         )
 
 
-def checked_state(grid: Grid, state: InitialState | None) -> tuple[Floats, Floats | None, Floats]:
-    """`on`, `output` and `hours` as arrays."""
+def checked_state(grid: Grid, state: InitialState | None) -> History:
     units = grid.generators
     state = state or InitialState(units.in_service)
     given = {name: as_array(f"initial.{name}", x).copy() for name, x in vars(state).items() if x is not None}
@@ -105,4 +105,5 @@ def checked_state(grid: Grid, state: InitialState | None) -> tuple[Floats, Float
                 f"initial.output[{unit}] is {output[unit]:g} MW. With initial.on = {on[unit]:g} it must lie "
                 f"from {on[unit] * units.pmin[unit]:g} to {on[unit] * units.pmax[unit]:g}."
             )
-    return on, output, given.get("hours", np.full(len(units), np.inf))
+        output = output.clip(on * units.pmin, on * units.pmax)
+    return History(on, output, given.get("hours", np.full(len(units), np.inf)))

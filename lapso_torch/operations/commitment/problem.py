@@ -20,17 +20,17 @@ from lapso_torch.operations.commitment.inputs import (
     PARAMETER,
     DayFormulation,
     InitialState,
+    check_range,
     checked_day,
     checked_state,
 )
 from lapso_torch.operations.commitment.schedule import SWITCHES, CommitmentProblem, Schedule
-from lapso_torch.operations.component import Component, summed
+from lapso_torch.operations.commitment.switching import Switching
+from lapso_torch.operations.component import Component, Formulation, summed
 from lapso_torch.operations.components.assembly import all_components, checked_components
-from lapso_torch.operations.components.generators import output_limits
-from lapso_torch.operations.expressions import times, total
+from lapso_torch.operations.components.generators import RampLimits, output_limits
+from lapso_torch.operations.expressions import times
 from lapso_torch.operations.redispatch import Redispatch
-
-_FROM_STATE = ("initial", "initially_on")  # inputs that `InitialState` sets
 
 
 class UnitCommitment:
@@ -60,7 +60,7 @@ class UnitCommitment:
             raise InputError(f"reserve is a share of load from 0 to 1 (0.1 is 10%), not {reserve}.")
         self.grid, self.line_limits = grid, checked_flag("line_limits", line_limits)
         self.reserve, self.min_times = reserve, checked_flag("min_times", min_times)
-        self._was_on, self._output, self._held = checked_state(grid, initial)
+        self._history = checked_state(grid, initial)
         self.components = checked_components(components, self.line_limits)
         self._payments: dict[tuple[int, frozenset[str]], CommitmentProblem] = {}
         self._redispatches: dict[int, Redispatch] = {}
@@ -118,39 +118,28 @@ class UnitCommitment:
         )
 
     def _formulate(self, hours: int, inputs: Mapping[str, Any]) -> CommitmentProblem:
-        grid, units = self.grid, self.grid.generators
-        switches = {name: cp.Variable((hours, len(units)), boolean=True, name=name) for name in SWITCHES}
-        on = switches["on"]
-        state = (
-            {} if self._output is None else dict(zip(_FROM_STATE, (self._output, self._was_on), strict=True))
-        )
+        grid, history = self.grid, self._history
+        switching = Switching(grid.generators, hours, history, self.min_times)
+        # These two are for components that limit ramps themselves, as `Reserves` does.
+        state = {} if history.output is None else {"initial": history.output, "initially_on": history.on}
+        parts = all_components(grid, switching.on, self.line_limits, self.components)
         day = DayFormulation(grid, hours, {**inputs, **state})
-        day.state(all_components(grid, on, self.line_limits, self.components))
-        known = [name for name in day.inputs if name not in _FROM_STATE]
+        day.state([part for part in parts if not isinstance(part, RampLimits)])
+        commitment_cost = switching.state(day)
+        _limit_curtailment(day)
+        if self.reserve:
+            _hold_unused_capacity(day, self.reserve)
+        known = [name for name in day.inputs if name not in ("initial", "initially_on")]
         for name in inputs.keys() - known:
             raise InputError(unknown_name("input of unit commitment", name, known))
-        day.require(*self._switching(**switches))
-        day.require(on <= np.broadcast_to(units.in_service, on.shape).astype(float), cp.sum(on, axis=1) >= 1)
-        if self.reserve:
-            unused = times(units.pmax, on) - day["pg"]
-            if "availability" in day:
-                unused = day.variable("unused", len(units), None, unused)
-                day.require(day["pg"] + unused <= output_limits(day)[1][-1])
-            day.require(cp.sum(unused, axis=1) >= self.reserve * cp.sum(day["load"], axis=1))
-        prices = units.no_load, units.startup, units.shutdown
-        switching = cp.sum(
-            [total(price, switch) for price, switch in zip(prices, switches.values(), strict=True)]
-        )
-        problem = cp.Problem(cp.Minimize(summed(day.costs) + switching), day.constraints)
-        variables = switches | day.variables
         return CommitmentProblem(
             grid,
-            problem,
-            variables,
-            switching,
+            cp.Problem(cp.Minimize(summed(day.costs) + commitment_cost), day.constraints),
+            {name: getattr(switching, name) for name in SWITCHES} | day.variables,
+            commitment_cost,
             inputs["renewable"],
             inputs["load"],
-            self._was_on,
+            history.on,
             day,
             tuple(inputs),
         )
@@ -201,18 +190,6 @@ class UnitCommitment:
             )
         return self._redispatches[hours]
 
-    def _switching(self, on: cp.Variable, start: cp.Variable, stop: cp.Variable) -> list[cp.Constraint]:
-        """A unit that started within its minimum up time is on; one that stopped likewise is off."""
-        units, hours = self.grid.generators, on.shape[0]
-        up, down = (np.maximum(least * self.min_times, 1) for least in (units.min_up, units.min_down))
-        owed = np.arange(hours)[:, None] < np.where(self._was_on, up, down) - np.maximum(self._held, 1)
-        before = np.eye(hours, k=-1) @ on + np.eye(hours, 1) * self._was_on
-        return [
-            on - before == start - stop,
-            _recent(start, up) + owed * self._was_on <= on,
-            _recent(stop, down) + owed * (1 - self._was_on) <= 1 - on,
-        ]
-
 
 def check_unit_commitment(uc: UnitCommitment) -> None:
     if not isinstance(uc, UnitCommitment):
@@ -221,10 +198,19 @@ def check_unit_commitment(uc: UnitCommitment) -> None:
         )
 
 
-def _recent(events: cp.Variable, windows: Any) -> Any:
-    """Each unit's events in its window of hours up to now."""
-    hours = events.shape[0]
-    return sum(
-        (np.tri(hours) - np.tri(hours, k=-window)) @ times(windows == window, events)
-        for window in np.unique(windows)
-    )
+def _limit_curtailment(day: Formulation) -> None:
+    least = day.optional_input("renewable_min", len(day.grid.renewables), bounds=(0, np.inf))
+    if least is None or not least.size:
+        return
+    if not (least.parameters() or day["renewable"].parameters() or day["renewable"].variables()):
+        check_range("renewable_min", least.value, (0, day["renewable"].value))
+    day.require(day["net_renewable"] >= least)
+
+
+def _hold_unused_capacity(day: Formulation, share: float) -> None:
+    units = day.grid.generators
+    unused = times(units.pmax, day.on) - day["pg"]
+    if "availability" in day:
+        unused = day.variable("unused", len(units), None, unused)
+        day.require(day["pg"] + unused <= output_limits(day)[1][-1])
+    day.require(cp.sum(unused, axis=1) >= share * cp.sum(day["load"], axis=1))
