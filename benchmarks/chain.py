@@ -16,6 +16,7 @@ import torch
 import lapso_torch as lt
 from benchmarks.loops import DaqpLoop, HighsLoop
 from benchmarks.own_model import ptdf_chain
+from benchmarks.pages import publish
 from benchmarks.peers import Cvxpylayers, DiffAPQP, Moreau, PeerChain, Qpth
 from benchmarks.timing import median_seconds, timed
 from lapso_torch.grid import assign_profiles
@@ -25,6 +26,13 @@ CHECKED_GRADIENTS = 12
 STEP = 1e-3  # MW
 # A peer counts only with errors below these. They are generous, to take in the fastest.
 RIGHT_COST, RIGHT_GRADIENT = 1e-3, 5e-2
+PACKAGED = ("Moreau", "DiffAPQP", "cvxpylayers", "qpth")
+COMPARISONS = (
+    ("lapso_torch", PACKAGED),
+    ("lapso_torch, one thread", "loop"),
+    ("own PTDF model, one thread", "loop"),
+)
+HEADER = "|Layer|Batch|µs a sample|Cost error|Gradient error|Build, s|First call, s|\n|---|" + "--:|" * 6
 
 
 @dataclass
@@ -177,26 +185,38 @@ def run(name, device, budget, only, clock):
             steps[label] = partial(on_one_thread, steps[label])
         first, answer = timed(steps[label], clock)
         errors = truth.errors(*answer)
-        notes[label] = "{:.0e} | {:.0e} | {:.2f} | {:.2f}".format(*errors, construction, first)
+        notes[label] = "{:.0e}|{:.0e}|{:.2f}|{:.2f}".format(*errors, construction, first)
         if errors[0] <= RIGHT_COST and errors[1] <= RIGHT_GRADIENT:
             right.add(label)
 
     seconds = {label: spent / sizes[label] for label, spent in median_seconds(steps, budget, clock).items()}
     print(f"\n{name}: {case.costs} costs, {case.hours} h, {device}, {torch.get_num_threads()} threads\n")
-    print("| Layer | Batch | µs a sample | Cost error | Gradient error | Build, s | First call, s |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    for label, spent in seconds.items():
-        print(f"| {label} | {sizes[label]} | {spent * 1e6:,.{1 if spent < 1e-4 else 0}f} | {notes[label]} |")
-    print(flush=True)
-    for ours, kinds in (
-        ("lapso_torch", ("Moreau", "DiffAPQP", "cvxpylayers", "qpth")),
-        ("lapso_torch, one thread", "loop"),
-        ("own PTDF model, one thread", "loop"),
-    ):
-        peers = [label for label in seconds if label.startswith(kinds) and label in right]
-        if peers and ours in seconds:
-            best = min(peers, key=seconds.get)
-            print(f"{ours} is {seconds[best] / seconds[ours]:.3g} times as fast as {best}.", flush=True)
+    print(HEADER)
+    rows = {
+        label: f"|{label}|{sizes[label]}|{microseconds(spent)}|{notes[label]}|"
+        for label, spent in seconds.items()
+    }
+    print(*rows.values(), sep="\n", end="\n\n", flush=True)
+    return rows, [
+        comparison(name, ours, kinds, {label: seconds[label] for label in right}, sizes)
+        for ours, kinds in COMPARISONS
+    ]
+
+
+def microseconds(seconds):
+    return f"{seconds * 1e6:,.{1 if seconds < 1e-4 else 0}f}"
+
+
+def comparison(name, ours, kinds, seconds, sizes):
+    """A row on `ours` and the fastest peer of those kinds, or None. `seconds` has only right layers."""
+    peers = [label for label in seconds if label.startswith(kinds)]
+    if not peers or ours not in seconds:
+        return None
+    best = min(peers, key=seconds.get)
+    return (
+        f"| {name} | {ours} | {microseconds(seconds[ours])} | {best} ({sizes[best]}) "
+        f"| {microseconds(seconds[best])} | {seconds[best] / seconds[ours]:.3g} |"
+    )
 
 
 def main():
@@ -212,14 +232,22 @@ def main():
     if unknown := set(args.cases) - {*CASES, "all"}:
         parser.error(f"no case {', '.join(unknown)}")
     warnings.simplefilter("ignore")  # the peers' notes on accuracy; the table measures it
-    for name in CASES if "all" in args.cases else args.cases:
-        run(
-            name,
-            args.device,
-            args.seconds,
-            args.only,
-            time.process_time if args.cpu_time else time.perf_counter,
-        )
+    names = list(CASES) if "all" in args.cases else args.cases
+    clock = time.process_time if args.cpu_time else time.perf_counter
+    results = {name: run(name, args.device, args.seconds, args.only, clock) for name in names}
+    ratios = [
+        "| Case | Ours | µs a sample | Fastest peer (its batch) | µs a sample | Ratio |",
+        "|---|---|--:|---|--:|--:|",
+    ]
+    ratios += [
+        row for rows in zip(*(rows for _, rows in results.values()), strict=True) for row in rows if row
+    ]
+    if args.only or names != list(CASES):
+        print(*ratios, sep="\n")
+        return
+    publish("speed", "ratios", "\n".join(ratios))
+    for name in ("14", "118"):
+        publish("speed", name, "\n".join([HEADER, *results[name][0].values()]))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import torch
 
 import lapso_torch as lt
 from benchmarks.chain import Case, draw_samples
+from benchmarks.pages import publish
 from benchmarks.peers import Moreau
 from benchmarks.timing import median_seconds, timed
 from tests.reference import Matrices
@@ -158,10 +159,7 @@ def run(name, budget, peers):
         peer = seconds[fastest]
         row = f"{peer * 1e6:,.0f} | {model.peer_batch} | {peer / ours:.0f} | {apart:.0e} |"
     error = error_against_highs(model, chain, forecast, y)
-    print(
-        f"| {name} | {ours * 1e6:,.0f} | {model.batch} | {error:.0e} | {building + first:.1f} | {row}",
-        flush=True,
-    )
+    return f"| {name} | {ours * 1e6:,.0f} | {model.batch} | {error:.0e} | {building + first:.1f} | {row}"
 
 
 def main():
@@ -175,14 +173,12 @@ def main():
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"no case {', '.join(unknown)}")
     warnings.simplefilter("ignore")  # the peer's notes on accuracy; the table measures it
-    print(f"ieee118, {torch.get_num_threads()} threads\n")
-    print(
-        "| Case | µs a sample | Batch | Error | Set-up, s | "
-        "Moreau, µs a sample | Its batch | × Moreau | Costs apart |"
-    )
-    print("|---|" + "--:|" * 8)
-    for name in args.cases:
-        run(name, args.seconds, not args.alone)
+    lines = [
+        "| Case | µs a sample | Batch | Error | Set-up, s | Moreau, µs | Its batch | Ratio | Costs apart |",
+        "|---|" + "--:|" * 8,
+        *(run(name, args.seconds, not args.alone) for name in args.cases),
+    ]
+    publish("speed", "components", "\n".join(lines))
 
 
 if __name__ == "__main__":

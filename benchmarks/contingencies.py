@@ -15,6 +15,7 @@ import torch
 
 import lapso_torch as lt
 from benchmarks.large_grids import BATCH, CPU, draw_loads, load_case
+from benchmarks.pages import publish
 from benchmarks.timing import timed
 
 PRICE = 1000.0  # of a MW of overload
@@ -61,10 +62,11 @@ def main():
     torch.set_num_threads(1)
     grid, clock = load_case(args.case), time.process_time if args.cpu_time else time.perf_counter
     lt.Dispatch(lt.load_grid("ieee14"))(renewable=torch.zeros(4))  # imports are no part of the set-up
-    print("| Model | ms a sample | Set-up, s | Peak GB | Handed on | MW over after outages | Its error |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    lines = ["| Model | ms a sample | Set-up, s | Peak GB | Handed on | MW over after outages | Its error |"]
+    lines.append("|---|--:|--:|--:|--:|--:|--:|")
     for label, parts in MODELS.items():
-        print(f"| {label} | {row(grid, parts, draw_loads(grid, 4 * BATCH), clock)} |", flush=True)
+        lines.append(f"| {label} | {row(grid, parts, draw_loads(grid, 4 * BATCH), clock)} |")
+    publish("large-grids", f"contingencies {args.case}", "\n".join(lines))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from functools import partial
 
 import lapso_torch as lt
 from benchmarks.chain import CASES, draw_samples, load_case, our_chain, training_step
+from benchmarks.pages import publish
 from benchmarks.timing import median_seconds
 
 
@@ -35,12 +36,15 @@ def main():
         peaks = {
             name: [pool.apply(peak_gigabytes, (case, n)) for n in (1, 10)] for name, case in cases.items()
         }
-    print("| Case | Batch | ms | Peak GB | Tenfold batch: time | Tenfold batch: peak |")
-    print("|---|--:|--:|--:|--:|--:|")
+    lines = [
+        "| Case | Batch | ms | Peak GB | Tenfold batch: time | Tenfold batch: peak |",
+        "|---|" + "--:|" * 5,
+    ]
     for name, case in cases.items():
         seconds, (small, large) = median_seconds({n: step_for(case, n) for n in (1, 10)}, 1.5), peaks[name]
         growth = f"× {seconds[10] / seconds[1]:.1f} | × {large / small:.2f}"
-        print(f"| {name} | {case.batch} | {seconds[1] * 1e3:.2f} | {small:.2f} | {growth} |")
+        lines.append(f"| {name} | {case.batch} | {seconds[1] * 1e3:.2f} | {small:.2f} | {growth} |")
+    publish("speed", "growth", "\n".join(lines))
 
 
 if __name__ == "__main__":

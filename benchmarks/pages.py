@@ -25,3 +25,10 @@ def publish(page, name, text):
         raise SystemExit(f"{path} needs exactly one region from {mark} to <!-- end -->.")
     with written_atomically(path, overwrite=True) as scratch:
         scratch.write_text(new, "utf-8")
+
+
+def publish_figure(name, figure):
+    """With WRITE_RESULTS=1 in the environment, saves a Matplotlib figure as docs/images/NAME.png."""
+    if os.environ.get("WRITE_RESULTS") == "1":
+        with written_atomically(RESULTS.parent / "images" / f"{name}.png", overwrite=True) as scratch:
+            figure.savefig(scratch, dpi=120, format="png")

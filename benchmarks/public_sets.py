@@ -9,7 +9,6 @@ is solved through `ProblemLayer`, and by cvxpy with HiGHS (LPs) or Clarabel (QPs
 import argparse
 import multiprocessing
 import warnings
-from collections import Counter
 from pathlib import Path
 
 import cvxpy as cp
@@ -17,6 +16,7 @@ import numpy as np
 import scipy.io
 
 import lapso_torch as lt
+from benchmarks.pages import publish
 from lapso_torch.program.form import NO_LIMIT
 
 AGREEMENT = 1e-6  # of the objectives, relative
@@ -89,20 +89,20 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     lt.ProblemLayer(cp.Problem(cp.Minimize(cp.Variable(nonneg=True))))()  # workers inherit the loaded solver
+    lines = ["| Set | Problems | Agree | Otherwise |", "|---|--:|--:|---|"]
     for folder in args.folders:
-        counts = Counter()
-        for path in sorted(path for path in folder.glob("*.mat") if size(path) <= args.largest):
+        paths, odd = sorted(path for path in folder.glob("*.mat") if size(path) <= args.largest), []
+        for path in paths:
             mine, theirs = (
                 within(args.seconds, ours, path, args.backend),
                 within(args.seconds, reference, path),
             )
-            counts[result := outcome(mine, theirs)] += 1
-            if result != "agrees":
-                print(
-                    f"  {path.stem}: ours {mine[0]} {mine[1]:.10g}, reference {theirs[0]} {theirs[1]}",
-                    flush=True,
-                )
-        print(f"{folder.name}: {counts.total()} problems, {dict(counts)}", flush=True)
+            if (result := outcome(mine, theirs)) != "agrees":
+                odd.append(f"`{path.stem}` {result}")
+                print(f"{path.stem}: ours {mine}, reference {theirs}", flush=True)
+        name = "/".join(folder.parts[-2:]).removeprefix("data/")
+        lines.append(f"| {name} | {len(paths)} | {len(paths) - len(odd)} | {'; '.join(odd)} |")
+    publish("public-sets", args.backend, "\n".join(lines))
 
 
 if __name__ == "__main__":

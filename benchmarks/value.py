@@ -17,6 +17,7 @@ import pandas as pd
 import torch
 
 from benchmarks import value_data
+from benchmarks.pages import publish
 from lapso_torch.diagnostics import score_forecasts, weekly_mean
 from lapso_torch.files import written_atomically
 from lapso_torch.formats.tables import format_table
@@ -132,7 +133,7 @@ def table(out: Path, operation: str) -> str:
     header = ["Data", "Perfect cost", *map(BASELINES.get, shown), "OBF", "Saving, % [95%]", "By seed (seeds)"]
     over_best, over_one = np.mean(savings, axis=0)
     return (
-        f"{operation}\n\n{format_table(header, rows)}\n\n"
+        f"{format_table(header, rows)}\n\n"
         f"Mean saving: {over_best:.1f}% over the best baseline, {over_one:.1f}% over one network.\n"
     )
 
@@ -168,7 +169,9 @@ def main() -> None:
                     regrets.to_parquet(scratch)
                 means = ", ".join(f"{name} {value:,.1f}" for name, value in regrets.mean().items())
                 print(f"{path.stem}: {means}; {time.process_time() - started:.0f} s of CPU", flush=True)
-    print("", *(table(args.out, operation) for operation in args.operations), sep="\n")
+    for operation in args.operations:
+        print(f"\n{operation}\n")
+        publish("value", operation, table(args.out, operation))
 
 
 if __name__ == "__main__":
