@@ -11,8 +11,8 @@ from torch import nn
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.layers.autograd import solve
 from lapso_torch.layers.failures import Solver
-from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import Inputs, flatten, result_type
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.layers.solution import Solution
 from lapso_torch.modes import has_hooks, run_eagerly
 from lapso_torch.solvers.select import CompiledProblem
@@ -102,7 +102,7 @@ class ProblemLayer(nn.Module):
         overridden = kind.forward is not _FORWARD or kind.__call__ is not nn.Module.__call__
         return not (overridden or "forward" in self.__dict__ or has_hooks(self))
 
-    def _solve_batch(self, inputs: Inputs, device: torch.device, masked: Collection[str]) -> Flat:
+    def _solve_batch(self, inputs: Inputs, device: torch.device, masked: Collection[str]) -> RawSolution:
         compiled, inputs = self._prepare(inputs, device)
         signature, periods = compiled.signature, self._periods[0] if self._periods else 1
         theta, batch = flatten(signature, inputs, self._periods, device)
@@ -118,7 +118,7 @@ class ProblemLayer(nn.Module):
             failed = status.view(-1, periods).any(1).repeat_interleave(periods)
             primal, dual = (part.masked_fill(failed[:, None], torch.nan) for part in (primal, dual))
             objective = objective.masked_fill(failed, torch.nan)
-        return Flat(compiled, theta, primal, dual, objective, status, batch, self._periods)
+        return RawSolution(compiled, theta, primal, dual, objective, status, batch, self._periods)
 
     def _compile(self, problem: cp.Problem, backend: str) -> CompiledProblem:
         return CompiledProblem(problem, backend)
@@ -127,8 +127,8 @@ class ProblemLayer(nn.Module):
         """The problem that these inputs are for, and all of its parameters."""
         return self._compiled, inputs
 
-    def _present(self, flat: Flat, dtype: torch.dtype) -> Solution:
-        return Solution(flat, dtype)
+    def _present(self, raw: RawSolution, dtype: torch.dtype) -> Solution:
+        return Solution(raw, dtype)
 
 
 _FORWARD = ProblemLayer.forward

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
-from lapso_torch.layers.flat import Flat
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.solvers.base import Status
 
 
@@ -23,32 +23,32 @@ class Solution(Mapping[str, Tensor]):
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
-    def __init__(self, flat: Flat, dtype: torch.dtype) -> None:
-        self._flat, self._dtype = flat, dtype
+    def __init__(self, raw: RawSolution, dtype: torch.dtype) -> None:
+        self._raw, self._dtype = raw, dtype
 
     def __getitem__(self, name: str) -> Tensor:
-        variables = self._flat.compiled.signature.variables
+        variables = self._raw.compiled.signature.variables
         if name not in variables:
             raise _UnknownVariable(unknown_name("variable", name, variables))
-        return self._cast(self._flat[name])
+        return self._cast(self._raw[name])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._flat.compiled.signature.variables)
+        return iter(self._raw.compiled.signature.variables)
 
     def __len__(self) -> int:
-        return len(self._flat.compiled.signature.variables)
+        return len(self._raw.compiled.signature.variables)
 
     @property
     def objective(self) -> Tensor:
         """The optimal value, (batch,)."""
-        value = self._flat.minimum()
-        return self._cast(-value if self._flat.compiled.signature.maximize else value)
+        value = self._raw.minimum()
+        return self._cast(-value if self._raw.compiled.signature.maximize else value)
 
     @property
     def status(self) -> tuple[Status, ...]:
         """One status a sample. Inputs without a batch axis count as one sample."""
-        flat = self._flat
-        codes = flat.status.view(-1, *flat.periods).amax(-1) if flat.periods else flat.status
+        raw = self._raw
+        codes = raw.status.view(-1, *raw.periods).amax(-1) if raw.periods else raw.status
         return tuple(map(Status, codes.tolist()))
 
     def dual(self, constraint: cp.Constraint | int | str) -> Tensor:
@@ -64,7 +64,7 @@ class Solution(Mapping[str, Tensor]):
         return f"{type(self).__name__}({shapes}; {status.count(Status.OPTIMAL)} of {len(status)} optimal)"
 
     def _dual(self, constraint: cp.Constraint | int | str) -> Tensor:
-        compiled = self._flat.compiled
+        compiled = self._raw.compiled
         constraints = compiled.problem.constraints
         keys: list[object]
         wanted: object
@@ -83,7 +83,7 @@ class Solution(Mapping[str, Tensor]):
             raise InputError(problem)
         if keys.count(wanted) > 1:
             raise InputError(f"Several constraints answer to {constraint!r}. Give its position instead.")
-        return self._flat.take(self._flat.dual, compiled.signature.constraints[keys.index(wanted)])
+        return self._raw.take(self._raw.dual, compiled.signature.constraints[keys.index(wanted)])
 
     def _cast(self, value: Tensor) -> Tensor:
         return value if self._dtype is torch.float64 else value.to(self._dtype)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.layers import ProblemLayer, Solution
-from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import Inputs, as_double, result_type
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.modes import in_forward_mode, in_torch_func, run_eagerly
 from lapso_torch.operations.arguments import by_name, checked_reduction, reduced
 from lapso_torch.operations.dispatch import Dispatch
@@ -24,7 +24,7 @@ Cost = Callable[[Solution, Solution], Tensor]
 class Planned(NamedTuple):
     """A call, halfway: the first stage's solution, and all of the second stage's inputs."""
 
-    plan: Flat
+    plan: RawSolution
     inputs: Inputs
     prices: dict[str, Tensor]  # the actual values of forecast prices, at which the plan is paid
     dtype: torch.dtype  # of the call's results
@@ -171,11 +171,11 @@ class DecisionChain(nn.Module):
         before, after = self._route(predicted, given)
         plan = self.first._call_in_chain(before)
         after |= {parameter: plan[variable] for parameter, variable in self._decisions.items()}
-        return Planned(plan._flat, after, prices, dtype)
+        return Planned(plan._raw, after, prices, dtype)
 
-    def _adjust(self, inputs: Inputs) -> Flat:
+    def _adjust(self, inputs: Inputs) -> RawSolution:
         """Solve the second stage."""
-        return self.second._call_in_chain(inputs, self._decisions if self.first._masks_failures else ())._flat
+        return self.second._call_in_chain(inputs, self._decisions if self.first._masks_failures else ())._raw
 
     def _route(self, predicted: Inputs, given: Inputs) -> tuple[Inputs, Inputs]:
         """Each stage's inputs, but for the decisions. The first never sees what its forecast stands for."""
@@ -184,7 +184,7 @@ class DecisionChain(nn.Module):
         before = {name: value for name, value in given.items() if name in first and name != hidden}
         return before | predicted, {name: value for name, value in given.items() if name in second}
 
-    def _realized(self, plan: Flat, outcome: Flat, prices: Mapping[str, Tensor]) -> Tensor:
+    def _realized(self, plan: RawSolution, outcome: RawSolution, prices: Mapping[str, Tensor]) -> Tensor:
         """What each sample costs."""
         if not self._cost:
             return self._plan_cost(plan, prices) + outcome.minimum() if self._stages else outcome.minimum()
@@ -199,12 +199,14 @@ class DecisionChain(nn.Module):
             )
         return cost.masked_fill(outcome.minimum().isnan(), torch.nan) if self._masks_failures else cost
 
-    def _plan_cost(self, plan: Flat, prices: Mapping[str, Tensor]) -> Tensor:
+    def _plan_cost(self, plan: RawSolution, prices: Mapping[str, Tensor]) -> Tensor:
         """What dispatch's paid costs come to, for each sample."""
         formulation = formulation_of(plan)
         return formulation.evaluate(formulation.paid, plan, prices)
 
-    def _breakdown(self, plan: Flat, outcome: Flat, prices: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def _breakdown(
+        self, plan: RawSolution, outcome: RawSolution, prices: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
         first, second = formulation_of(plan), formulation_of(outcome)
         parts = {name: first.evaluate(cost, plan, prices) for name, cost in first.breakdown.items()}
         for name, cost in second.breakdown.items():

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from lapso_torch.layers import Solution
-from lapso_torch.layers.flat import Flat
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.operations.component import Formulation
 from lapso_torch.operations.components.network import BALANCE
 
 
 class GridSolution(Solution):
-    def __init__(self, flat: Flat, dtype: torch.dtype, formulation: Formulation) -> None:
+    def __init__(self, flat: RawSolution, dtype: torch.dtype, formulation: Formulation) -> None:
         super().__init__(flat, dtype)
         self._formulation = formulation
 
@@ -25,7 +25,7 @@ class GridSolution(Solution):
     @property
     def flows(self) -> Tensor:
         """The MW on each branch, from its from-bus to its to-bus, (..., branches)."""
-        transfers = self._formulation.transfers(self._flat, self._flat.primal.device)
+        transfers = self._formulation.transfers(self._raw, self._raw.primal.device)
         if "angle" in self:
             return self._cast(transfers)
         network, tensor = self._formulation.grid.network, transfers.new_tensor

@@ -14,8 +14,8 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
-from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import as_double
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.operations.arguments import checked_grid
 from lapso_torch.operations.component import Component, Formulation, Input, JointRedispatch, summed
 from lapso_torch.operations.components.assembly import BALANCING
@@ -143,7 +143,7 @@ class _Scenarios(JointRedispatch):
 class ScenarioSolution(GridSolution):
     """The variables of redispatch, and the flows, have an axis of scenarios after any axis of hours."""
 
-    def __init__(self, flat: Flat, dtype: torch.dtype, plan: _Plan) -> None:
+    def __init__(self, flat: RawSolution, dtype: torch.dtype, plan: _Plan) -> None:
         super().__init__(flat, dtype, plan.recourse)
         self._rows = (*plan.hours, plan.count)
 
@@ -163,7 +163,7 @@ class ScenarioSolution(GridSolution):
         return self._by_scenario(super().flows)
 
     def _by_scenario(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(len(self._flat.batch), self._rows)
+        return rows.unflatten(len(self._raw.batch), self._rows)
 
 
 class StochasticDispatch(Dispatch):
@@ -198,5 +198,5 @@ class StochasticDispatch(Dispatch):
     def _formulate(self, given: Collection[str]) -> Formulation:
         return _Plan(self.grid, self._hours, given, self._all_components(), self.scenarios)
 
-    def _present(self, flat: Flat, dtype: torch.dtype) -> ScenarioSolution:
+    def _present(self, flat: RawSolution, dtype: torch.dtype) -> ScenarioSolution:
         return ScenarioSolution(flat, dtype, cast(_Plan, formulation_of(flat)))

@@ -12,8 +12,8 @@ from torch import Tensor
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
 from lapso_torch.layers import ProblemLayer
-from lapso_torch.layers.flat import Flat
 from lapso_torch.layers.inputs import Inputs, as_double, flatten
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.operations.arguments import checked_flag, checked_grid
 from lapso_torch.operations.component import Component, Formulation, Input
 from lapso_torch.operations.components.assembly import all_components, checked_components
@@ -29,7 +29,7 @@ class StageProblem(CompiledProblem):
         self.formulation = formulation
 
 
-def formulation_of(flat: Flat) -> Formulation:
+def formulation_of(flat: RawSolution) -> Formulation:
     if not isinstance(flat.compiled, StageProblem):
         raise InputError(
             "A stage returned the solution of a layer that is no Dispatch or Redispatch, which a chain "
@@ -160,7 +160,7 @@ class Stage(ProblemLayer):
         axis = tensor.ndim - len(declared.shape)
         return tensor.unsqueeze(axis).expand(*tensor.shape[:axis], *self._hours, *tensor.shape[axis:])
 
-    def _present(self, flat: Flat, dtype: torch.dtype) -> GridSolution:
+    def _present(self, flat: RawSolution, dtype: torch.dtype) -> GridSolution:
         return GridSolution(flat, dtype, formulation_of(flat))
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
-from lapso_torch.layers.flat import Flat
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.modes import run_eagerly
 from lapso_torch.operations.arguments import reduced
 from lapso_torch.operations.chain import DecisionChain
@@ -34,7 +34,7 @@ class _WaitAndSee(nn.Module):
         cost = self.chain._plan_cost(plan, prices) + self._recourse(inputs, nominal)
         return reduced(cost, reduction or self.chain.reduction).to(dtype)
 
-    def _recourse(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+    def _recourse(self, inputs: dict[str, Tensor], nominal: RawSolution) -> Tensor:
         """The risk of redispatch's cost, for each sample."""
         raise NotImplementedError
 
@@ -64,7 +64,7 @@ class ScenarioCost(_WaitAndSee):
             raise InputError(f"level is a share from 0 (the expectation) to 1, such as 0.9; got {level}.")
         self.scenarios, self.level = checked_scenarios(self._grid, scenarios), level
 
-    def _recourse(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+    def _recourse(self, inputs: dict[str, Tensor], nominal: RawSolution) -> Tensor:
         count, batch, shape = len(self.scenarios), nominal.batch, _redispatch_of(self.chain)._input_shape
         copies = {name: value.expand(count, *batch, *shape(name)) for name, value in inputs.items()}
         errors = copies["load"].new_tensor(self.scenarios)
@@ -96,14 +96,14 @@ class WorstCaseCost(_WaitAndSee):
         _redispatch_of(chain)._base.check_hourly("The worst case is searched hour by hour")
         self.error, self.restarts = error, restarts
 
-    def _recourse(self, inputs: dict[str, Tensor], nominal: Flat) -> Tensor:
+    def _recourse(self, inputs: dict[str, Tensor], nominal: RawSolution) -> Tensor:
         solved = nominal.status == 0
         signs = nominal.theta.new_zeros(len(solved), len(self._grid.loads))
         signs[solved] = self._dearest_corners(nominal, nominal.theta[solved])
         factors = 1 + self.error * signs.view(*nominal.batch, *nominal.periods, signs.shape[1])
         return self._redispatch_cost(inputs | {"load": inputs["load"] * factors})
 
-    def _dearest_corners(self, nominal: Flat, theta: Tensor) -> Tensor:
+    def _dearest_corners(self, nominal: RawSolution, theta: Tensor) -> Tensor:
         """±1 for each row of `theta` and each load."""
         backend, loads = nominal.compiled.backend(theta.device), len(self._grid.loads)
         span = nominal.compiled.signature.parameters["load"].span

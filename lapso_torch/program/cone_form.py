@@ -10,10 +10,10 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 
 from lapso_torch.errors import InputError
+from lapso_torch.program.auxiliary import is_symmetric, with_plain_quadratic_forms, with_plain_variables
 from lapso_torch.program.extract import canonical, check_convex, row_major
 from lapso_torch.program.form import Signature
 from lapso_torch.program.signature import consecutive_blocks
-from lapso_torch.program.stand_ins import is_symmetric, with_plain_quadratic_forms, with_plain_variables
 
 _ROUNDING = 1e-6  # of a matrix, which may have been computed in float32
 

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from lapso_torch.errors import InputError
-from lapso_torch.program.admission import check_differentiable
+from lapso_torch.program.auxiliary import is_structured, with_plain_quadratic_forms, with_plain_variables
 from lapso_torch.program.form import NO_LIMIT, Block, OutsideStandardForm, StandardForm
 from lapso_torch.program.pairs import PairedLimits, Pairs
 from lapso_torch.program.products import loses_terms
 from lapso_torch.program.signature import blocks_by_name, consecutive_blocks, signature_of
-from lapso_torch.program.stand_ins import is_structured, with_plain_quadratic_forms, with_plain_variables
+from lapso_torch.program.validation import check_differentiable
 
 _ROUNDING = 1e-6  # of a Hessian, which may have been computed in float32
 

@@ -15,12 +15,12 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.modes import lasting_tensors
-from lapso_torch.program.admission import check_differentiable
 from lapso_torch.program.conditioning import MOST_CONDITION
 from lapso_torch.program.extract import standard_form
 from lapso_torch.program.form import OutsideStandardForm, StandardForm
 from lapso_torch.program.presolve import Presolved, presolve
 from lapso_torch.program.signature import stated_signature
+from lapso_torch.program.validation import check_differentiable
 from lapso_torch.progress import shown
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.base import Backend, ViaHost

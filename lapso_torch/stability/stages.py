@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
-from lapso_torch.layers.flat import Flat
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.operations import (
     Component,
     DecisionChain,
@@ -106,7 +106,7 @@ def unstable_rates(chain: DecisionChain, forecast: Any, y: Any, limit: float, **
     return UnstableRates(*(float((strength < limit).double().mean()) for strength in strengths))
 
 
-def _solved_gscr(flat: Flat) -> Tensor:
+def _solved_gscr(flat: RawSolution) -> Tensor:
     formulation = formulation_of(flat)
     net, on = (
         formulation.evaluate(Polynomial(part), flat)

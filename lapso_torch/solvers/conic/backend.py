@@ -9,10 +9,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from lapso_torch.program.auxiliary import SYMMETRIES, is_symmetric
 from lapso_torch.program.cone_form import ConeForm, cone_form
 from lapso_torch.program.form import NO_LIMIT, Signature
 from lapso_torch.program.scaling import scaled
-from lapso_torch.program.stand_ins import SYMMETRIES, is_symmetric
 from lapso_torch.solvers.base import Answer, OutOfRange, Status, check_range
 from lapso_torch.solvers.conic.program import ConeProgram, Optimum, Scaled
 

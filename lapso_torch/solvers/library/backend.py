@@ -18,7 +18,7 @@ from lapso_torch.solvers.interrupts import QUICK_ENTRIES, map_on_threads
 from lapso_torch.solvers.library.binding import BindingSystem, pull_back, push_forward
 from lapso_torch.solvers.library.clarabel import solve_with_clarabel
 from lapso_torch.solvers.library.highs import solve_with_highs
-from lapso_torch.solvers.library.instance import Candidate, Instance
+from lapso_torch.solvers.library.instance import Claim, Instance
 from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, TOLERANCE, Optimality, Residuals
 
 _EXACT = 1e-11
@@ -28,7 +28,7 @@ _POLISH_ROUNDS = 4
 _VERDICTS = (Status.INFEASIBLE, Status.UNBOUNDED)
 
 _Result = TypeVar("_Result")
-_Solver = Callable[[Instance], Candidate]
+_Solver = Callable[[Instance], Claim]
 
 
 class LibraryBackend:
@@ -68,7 +68,7 @@ class LibraryBackend:
     def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
         return push_forward(self._form, answer.memory, tangent)
 
-    def _solve_sample(self, t: np.ndarray) -> Candidate:
+    def _solve_sample(self, t: np.ndarray) -> Claim:
         """A variable without a cost may come to rest on a far limit, so those are first left out."""
         far = far_limits(self._form, self._form.rhs @ t)
         if far.any():
@@ -77,14 +77,14 @@ class LibraryBackend:
                 return best
         return self._search(t, far, np.ones_like(far))
 
-    def _search(self, t: np.ndarray, far: np.ndarray, rows: np.ndarray) -> Candidate:
+    def _search(self, t: np.ndarray, far: np.ndarray, rows: np.ndarray) -> Claim:
         """The first answer that checks and leaves no doubt, or else the least doubtful one that checks.
 
         An answer may overrule one solver's verdict if it is exact, but not both.
         """
         verdicts: set[Status] = set()
         witnesses: set[_Solver] = set()
-        checked: list[tuple[float, Candidate]] = []
+        checked: list[tuple[float, Claim]] = []
         for solver, claim in self._attempts(t, far, rows):
             if claim.status == Status.OPTIMAL:
                 error, best = self._polish(t, claim)
@@ -104,9 +104,7 @@ class LibraryBackend:
             verdict = Status.FAILED  # their rounding alone can tilt a level ray
         return replace(claim, status=verdict)
 
-    def _attempts(
-        self, t: np.ndarray, far: np.ndarray, rows: np.ndarray
-    ) -> Iterator[tuple[_Solver, Candidate]]:
+    def _attempts(self, t: np.ndarray, far: np.ndarray, rows: np.ndarray) -> Iterator[tuple[_Solver, Claim]]:
         """Claims for the whole problem, from solvers that are shown only the flagged `rows`."""
         form = self._form
         row_scale, column_scale = form.scales
@@ -134,11 +132,11 @@ class LibraryBackend:
             yield solver, replace(claim, primal=primal, dual=dual)
             yield solver, _on_rows(solver, stated, rows)
 
-    def _polish(self, t: np.ndarray, claim: Candidate) -> tuple[float, Candidate]:
+    def _polish(self, t: np.ndarray, claim: Claim) -> tuple[float, Claim]:
         """The best of the claim and of exact solves on its binding rows, which are corrected in turn."""
         form, rhs = self._form, self._form.rhs @ t
 
-        def judged(candidate: Candidate) -> tuple[float, Candidate]:
+        def judged(candidate: Claim) -> tuple[float, Claim]:
             dual, binding = self._coinciding.resolve(rhs, candidate.dual, candidate.binding)
             candidate = replace(candidate, dual=dual, binding=binding)
             return self._residuals(t, candidate).error().item(), candidate
@@ -161,7 +159,7 @@ class LibraryBackend:
             trial = replace(trial, binding=(trial.binding | (form.matrix @ x > rhs)) & ~pulling)
         return judged(claim) if best[1] is claim and form.hessian.nnz else best
 
-    def _residuals(self, t: np.ndarray, claim: Candidate) -> Residuals:
+    def _residuals(self, t: np.ndarray, claim: Claim) -> Residuals:
         parts = t[:-1], claim.primal, claim.dual
         return self._optimality.residuals(*(torch.from_numpy(part[None]) for part in parts))
 
@@ -181,7 +179,7 @@ def for_each_sample(
     return [results[i] for i in range(len(samples))]
 
 
-def _on_rows(solver: _Solver, instance: Instance, rows: np.ndarray) -> Candidate:
+def _on_rows(solver: _Solver, instance: Instance, rows: np.ndarray) -> Claim:
     if rows.all():
         return solver(instance)
     claim = solver(replace(instance, matrix=instance.matrix[rows], rhs=instance.rhs[rows]))

@@ -9,14 +9,14 @@ import scipy.sparse as sp
 
 from lapso_torch.solvers.base import Status
 from lapso_torch.solvers.interrupts import run_library
-from lapso_torch.solvers.library.instance import Candidate, Instance
+from lapso_torch.solvers.library.instance import Claim, Instance
 
 _ACCURACY = 1e-11
 _STEP_FRACTIONS = (0.99, 0.8)  # shorter steps stay central where the usual ones cycle
 _VERDICTS = {"PrimalInfeasible": Status.INFEASIBLE, "DualInfeasible": Status.UNBOUNDED}
 
 
-def solve_with_clarabel(instance: Instance) -> Candidate:
+def solve_with_clarabel(instance: Instance) -> Claim:
     for step in _STEP_FRACTIONS:
         solution = _run(instance, step)
         if str(solution.status) in ("Solved", *_VERDICTS):
@@ -26,7 +26,7 @@ def solve_with_clarabel(instance: Instance) -> Candidate:
     binding[: instance.equalities] = True
     # An answer that stopped short of this accuracy often passes the check once it is polished.
     status = _VERDICTS.get(str(solution.status), Status.OPTIMAL)
-    return Candidate(status, np.array(solution.x), dual, binding)
+    return Claim(status, np.array(solution.x), dual, binding)
 
 
 def _run(instance: Instance, step: float) -> Any:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from lapso_torch.solvers.base import Status
 from lapso_torch.solvers.interrupts import run_library
-from lapso_torch.solvers.library.instance import MANY_ROWS, Candidate, Instance
+from lapso_torch.solvers.library.instance import MANY_ROWS, Claim, Instance
 
 _LEAN = 1e-6
 _OPTIONS = {
@@ -27,11 +27,11 @@ _STATUSES = {
 }
 
 
-def solve_with_highs(instance: Instance) -> Candidate:
+def solve_with_highs(instance: Instance) -> Claim:
     return run_library(partial(_solve, instance), instance.matrix.nnz + instance.hessian.nnz)
 
 
-def _solve(instance: Instance, stopped: Callable[[], bool] | None) -> Candidate:
+def _solve(instance: Instance, stopped: Callable[[], bool] | None) -> Claim:
     m, n = instance.matrix.shape
     highs: Any = highspy.Highs()  # its stubs lack changeRowsBounds
     for name, value in (_OPTIONS | {"qp_iteration_limit": 1000 + 10 * (m + n)}).items():
@@ -52,14 +52,14 @@ def _solve(instance: Instance, stopped: Callable[[], bool] | None) -> Candidate:
 
     status = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
     if status != Status.OPTIMAL:
-        return Candidate(status, np.zeros(n), np.zeros(m), np.zeros(m, dtype=bool))
+        return Claim(status, np.zeros(n), np.zeros(m), np.zeros(m, dtype=bool))
     solution, basis = highs.getSolution(), highs.getBasis()
     dual = -np.array(solution.row_dual)
     binding = dual != 0
     if basis.valid:
         held = (highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kUpper)
         binding |= np.array([row in held for row in basis.row_status], dtype=bool)
-    return Candidate(status, np.array(solution.col_value), dual, binding)
+    return Claim(status, np.array(solution.col_value), dual, binding)
 
 
 def _resume_with_devex(highs: Any) -> None:

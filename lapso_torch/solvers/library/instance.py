@@ -22,7 +22,7 @@ class Instance:
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Claim:
     """What a solver claims. It has not been checked."""
 
     status: Status

@@ -14,7 +14,7 @@ from lapso_torch.exact.kkt.follower import feasible
 from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
 from lapso_torch.exact.kkt.system import kkt_system
 from lapso_torch.exact.ranges import Range, checked_range, declared_range
-from lapso_torch.layers.flat import Flat
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.operations.arguments import by_name
 from lapso_torch.program.form import Block
 from lapso_torch.solvers.base import Answer
@@ -58,11 +58,11 @@ class ChainModel:
         """The real chain's cost of each sample, where the second stage alone meets the `changed` inputs."""
         return self.realized(*self._run(forecast.reshape(self.shape), changed or {}))
 
-    def realized(self, plan: Flat, outcome: Flat) -> Tensor:
+    def realized(self, plan: RawSolution, outcome: RawSolution) -> Tensor:
         """What the real chain pays for these solutions."""
         return self.chain._realized(plan, outcome, {})
 
-    def solve(self, forecast: np.ndarray) -> tuple[Flat, Flat]:
+    def solve(self, forecast: np.ndarray) -> tuple[RawSolution, RawSolution]:
         """The real chain's two solutions."""
         return self._solved(torch.from_numpy(forecast).reshape(self.shape))
 
@@ -144,7 +144,7 @@ class ChainModel:
         dearest = cp.Variable(len(self.second.theta))
         return cp.sum(dearest), [*constraints, dearest[rows] >= costs]
 
-    def _run(self, forecast: Tensor, changed: Mapping[str, Tensor]) -> tuple[Flat, Flat]:
+    def _run(self, forecast: Tensor, changed: Mapping[str, Tensor]) -> tuple[RawSolution, RawSolution]:
         chain, known = self.chain, {key: value for key, value in self._known.items() if key not in changed}
         predicted = by_name(placed_forecast(self._targets, forecast, self._y), chain._forecast)
         for name in changed:
@@ -154,7 +154,7 @@ class ChainModel:
         planned = chain._plan(predicted, by_name(self._y, chain._actual) | dict(changed), known)
         return planned.plan, chain._adjust(planned.inputs)
 
-    def _solved(self, forecast: Tensor) -> tuple[Flat, Flat]:
+    def _solved(self, forecast: Tensor) -> tuple[RawSolution, RawSolution]:
         with torch.no_grad():
             plan, outcome = self._run(forecast, {})
         if plan.theta.device.type != "cpu":

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact.kkt.system import with_one
-from lapso_torch.layers.flat import Flat
+from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.operations import Redispatch
 from lapso_torch.operations.expressions import selection
 from lapso_torch.operations.stage import formulation_of
@@ -73,7 +73,7 @@ class Paid:
 
 
 def grid_costs(
-    redispatch: Redispatch, flats: tuple[Flat, Flat], moving: tuple[np.ndarray, np.ndarray]
+    redispatch: Redispatch, flats: tuple[RawSolution, RawSolution], moving: tuple[np.ndarray, np.ndarray]
 ) -> Paid:
     """The components' paid costs. `moving` lists each stage's free parameters.
 
@@ -128,7 +128,9 @@ def _root(matrix: sp.sparray) -> sp.csr_array:
 
 @torch.inference_mode(False)
 def probed_costs(
-    realized: Callable[[Flat, Flat], Tensor], flats: tuple[Flat, Flat], moving: tuple[np.ndarray, np.ndarray]
+    realized: Callable[[RawSolution, RawSolution], Tensor],
+    flats: tuple[RawSolution, RawSolution],
+    moving: tuple[np.ndarray, np.ndarray],
 ) -> Paid:
     """Read a chain's cost function by differentiating it. `moving` lists each stage's free parameters."""
     if flats[1].periods:
@@ -176,7 +178,7 @@ def _hessian(slope: Tensor, leaf: Tensor) -> np.ndarray:
 
 
 def _stage_cost(
-    flat: Flat, gradient: np.ndarray, hessian: np.ndarray, weight: np.ndarray, moving: np.ndarray
+    flat: RawSolution, gradient: np.ndarray, hessian: np.ndarray, weight: np.ndarray, moving: np.ndarray
 ) -> Quadratic:
     """gradient·x + ½ xᵀ·hessian·x + weight × the stage's (minimized) objective."""
     form, theta = flat.compiled.form, flat.theta.numpy(force=True)

@@ -9,7 +9,7 @@ from lapso_torch.solvers.select import CompiledProblem
 
 
 @dataclass(slots=True)
-class Flat:
+class RawSolution:
     """All in float64, with one row for each period of each sample."""
 
     compiled: CompiledProblem
