@@ -10,7 +10,7 @@ PYTEST := -m pytest --numprocesses $(PROCESSES) --dist loadfile
 QUICK_TESTS := tests/formats tests/profiles tests/solvers/test_active_set.py tests/studies/test_config.py \
 	tests/studies/test_train.py tests/training/test_lightning.py
 
-.PHONY: demo test test-lowest test-lowest-quick test-pandapower benchmark
+.PHONY: demo test docs test-lowest test-lowest-quick test-pandapower benchmark
 
 demo: .venv/.installed
 	$(BIN)/lapso-torch train --out $(OUT)
@@ -20,6 +20,10 @@ test: .venv/.installed-test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) $(TESTS)
+
+# The manual as a site. Open site/index.html; it needs no server.
+docs: .venv/.installed-docs
+	NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
 # The tests on the lowest version of each dependency that pyproject.toml allows.
 test-lowest: .venv-lowest/.installed
@@ -62,6 +66,10 @@ SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 .venv/.installed-test: .venv/.installed
 	$(INSTALL) --editable ".[test]"
 	$(INSTALL) --no-deps qpth
+	touch $@
+
+.venv/.installed-docs: .venv/.installed
+	$(INSTALL) --editable ".[docs]"
 	touch $@
 
 .venv/.installed-benchmark: .venv/.installed-test

@@ -14,7 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # These are only in the test extra, but users run our code with them.
 TESTED_AS_A_DEPENDENCY = {"lightning", "pypsa"}
-NOT_FOR_USERS = {"test", "benchmark"}
+NOT_FOR_USERS = {"test", "benchmark", "docs"}
 
 
 def name_of(requirement: str) -> str:
