@@ -1,12 +1,14 @@
-"""Plain variables that stand in for what cvxpy would pack, or would make no QP of."""
+"""Auxiliary variables for the expressions that cvxpy would pack, or would not turn into a QP."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
 
-SYMMETRIES = ("symmetric", "PSD", "NSD")
-_STRUCTURES = (*SYMMETRIES, "diag", "sparsity", "hermitian")
+_SYMMETRIES = ("symmetric", "PSD", "NSD")
+_STRUCTURES = (*_SYMMETRIES, "diag", "sparsity", "hermitian")
 
 
 def with_plain_quadratic_forms(problem: cp.Problem) -> cp.Problem:
@@ -25,8 +27,21 @@ def with_plain_quadratic_forms(problem: cp.Problem) -> cp.Problem:
     return cp.Problem(objective, [*problem.constraints, *ties]) if ties else problem
 
 
+def quadratic_forms(node: Any, in_hessian: bool = True) -> Iterator[tuple[QuadForm, bool]]:
+    """Each `quad_form` of a problem, and whether it is a term of the objective rather than part of a cone."""
+    if isinstance(node, cp.Problem):
+        yield from quadratic_forms(node.objective.expr, in_hessian)
+        for constraint in node.constraints:
+            yield from quadratic_forms(constraint, False)
+        return
+    if isinstance(node, QuadForm) and not node.args[1].variables():
+        yield node, in_hessian
+    for argument in node.args:
+        yield from quadratic_forms(argument, in_hessian and isinstance(node, AffAtom))
+
+
 def is_symmetric(leaf: Any) -> bool:
-    return any(leaf.attributes[name] for name in SYMMETRIES)
+    return any(leaf.attributes[name] for name in _SYMMETRIES)
 
 
 def is_structured(leaf: Any) -> bool:

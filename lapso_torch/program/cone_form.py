@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.quad_form import QuadForm, decomp_quad
+from cvxpy.atoms.quad_form import decomp_quad
 
 from lapso_torch.errors import InputError
-from lapso_torch.program.auxiliary import is_symmetric, with_plain_quadratic_forms, with_plain_variables
-from lapso_torch.program.extract import canonical, check_convex, row_major
-from lapso_torch.program.form import Signature
+from lapso_torch.program.auxiliary import quadratic_forms, with_plain_quadratic_forms, with_plain_variables
+from lapso_torch.program.extract import canonical, check_convex_terms, problem_data, row_major
+from lapso_torch.program.form import AffineMatrix, Signature
 from lapso_torch.program.signature import consecutive_blocks
 
 _ROUNDING = 1e-6  # of a matrix, which may have been computed in float32
@@ -36,33 +35,6 @@ class Cones(NamedTuple):
         """The rows of each cone after the linear ones."""
         triangles = [side * (side + 1) // 2 for side in self.semidefinite]
         return [*self.second_order, *triangles, *[3] * self.exponential]
-
-
-@dataclass(frozen=True, eq=False)
-class AffineMatrix:
-    """A sparse matrix whose entry at (rows[k], columns[k]) is values[k]·t."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    values: sp.csr_array
-    shape: tuple[int, int]
-
-    def at(self, t: np.ndarray) -> sp.csr_array:
-        matrix = sp.csr_array((self.values @ t, (self.rows, self.columns)), self.shape)
-        matrix.eliminate_zeros()
-        return matrix
-
-    def times(self, vector: np.ndarray) -> sp.csr_array:
-        """The matrix that maps t to at(t)·vector."""
-        count = len(self.rows)
-        return (
-            sp.csr_array((vector[self.columns], (self.rows, np.arange(count))), (self.shape[0], count))
-            @ self.values
-        )
-
-    @property
-    def transposed(self) -> "AffineMatrix":
-        return AffineMatrix(self.columns, self.rows, self.values, self.shape[::-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,24 +69,12 @@ def cone_form(problem: cp.Problem, signature: Signature) -> ConeForm:
         _check_quadratic_forms(problem, in_hessian=False)
         data, chain, _ = canonical(cp.Problem(plain.objective, plain.constraints), use_quad_obj=False)
     program = data[cp.settings.PARAM_PROB]
-    n, m, sizes = program.x.size, program.constr_size, program.cone_dims
+    n, sizes = program.x.size, program.cone_dims
     if sizes.p3d or sizes.pnd:
         raise InputError(
             "Power cones have no derivative here. State the problem with second-order, exponential and "
             "semidefinite cones, as cvxpy's `power` and `geo_mean` do by default."
         )
-
-    parameters = _parameter_map(problem, signature, program, chain.compose_param_id_map())
-    # cvxpy's rows read  rhs - matrix·x ∈ cone,  stored as one column-major (m, n + 1) array a parameter.
-    stacked = sp.coo_array(program.A)
-    column, row = np.divmod(stacked.row.astype(np.int64), m)
-    last, rest = column == n, column < n
-    rhs = sp.csr_array((stacked.data[last], (row[last], stacked.col[last])), (m, stacked.shape[1]))
-    matrix = _affine(row[rest], column[rest], stacked.col[rest], -stacked.data[rest], (m, n), parameters)
-    stacked = sp.coo_array((1, parameters.shape[0])) if program.P is None else sp.coo_array(program.P)
-    i, j = np.divmod(stacked.row.astype(np.int64), n)
-    halves = np.append(i, j), np.append(j, i), np.tile(stacked.col, 2), np.tile(stacked.data / 2, 2)
-    linear = sp.csr_array(program.q) @ parameters
 
     renamed = chain.compose_var_id_map()
     variables = [
@@ -123,55 +83,11 @@ def cone_form(problem: cp.Problem, signature: Signature) -> ConeForm:
         if variable.size
     ]
     return ConeForm(
-        hessian=_affine(*halves, (n, n), parameters),
-        cost=linear[:n],
-        offset=linear[[n]].toarray()[0],
-        matrix=matrix,
-        rhs=rhs @ parameters,
+        *problem_data(problem, signature.parameters, program, chain),
         cones=Cones(sizes.zero, sizes.nonneg, tuple(sizes.soc), tuple(sizes.psd), sizes.exp),
         primal=sp.eye_array(n, format="csr")[np.concatenate([np.zeros(0, dtype=int), *variables])],
         dual=_dual_map(problem, program, chain),
     )
-
-
-def _affine(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    sources: np.ndarray,
-    weights: np.ndarray,
-    shape: tuple[int, int],
-    parameters: sp.csr_array,
-) -> AffineMatrix:
-    places, entry = np.unique(rows * shape[1] + columns, return_inverse=True)
-    values = sp.csr_array((weights, (entry, sources)), (len(places), parameters.shape[0])) @ parameters
-    return AffineMatrix(places // shape[1], places % shape[1], values, shape)
-
-
-def _parameter_map(
-    problem: cp.Problem, signature: Signature, program: Any, renamed: dict[int, list[int]]
-) -> sp.csr_array:
-    """From t to cvxpy's own vector, which holds a symmetric parameter's upper triangle."""
-    count = len(signature.lowest)
-    rows, columns = [np.array([program.total_param_size])], [np.array([count])]
-    for parameter in problem.parameters():
-        if parameter.attributes["diag"] or parameter.attributes["sparsity"]:
-            raise InputError(
-                f"Parameter {parameter.name()!r} is declared diagonal or sparse. Make its entries a vector "
-                "parameter, and build the matrix from that, as with cp.diag."
-            )
-        start = program.param_id_to_col.get(renamed.get(parameter.id, [parameter.id])[0])
-        if start is None or not parameter.size:
-            continue
-        places = np.r_[signature.parameters[parameter.name()].span].reshape(parameter.shape)
-        sides = [places]
-        if is_symmetric(parameter):  # each entry is the mean of two, so that the gradient is symmetric
-            i, j = np.triu_indices(parameter.shape[-1])
-            sides = [places[..., i, j], places[..., j, i]]
-        rows += [start + np.arange(side.size) for side in sides]
-        columns += [side.ravel(order="F") for side in sides]
-    row = np.concatenate(rows)
-    shape = program.total_param_size + 1, count + 1
-    return sp.csr_array((1 / np.bincount(row)[row], (row, np.concatenate(columns))), shape)
 
 
 def _dual_map(problem: cp.Problem, program: Any, chain: Any) -> sp.csr_array:
@@ -199,23 +115,22 @@ def _dual_map(problem: cp.Problem, program: Any, chain: Any) -> sp.csr_array:
     )
 
 
-def _check_quadratic_forms(node: Any, in_hessian: bool) -> None:
+def _check_quadratic_forms(problem: cp.Problem, in_hessian: bool) -> None:
     """To make a cone of xᵀPx, cvxpy drops the small pivots of P, although bad units can make them matter."""
-    if isinstance(node, cp.Problem):
-        _check_quadratic_forms(node.objective.expr, in_hessian)
-        for constraint in node.constraints:
-            _check_quadratic_forms(constraint, False)
-        return
-    if isinstance(node, QuadForm) and not (node.args[1].variables() or node.args[1].parameters()):
-        P = sp.coo_array(node.args[1].value).toarray()
-        check_convex(sp.csr_array(P if node.is_atom_convex() else -P))
-        if not in_hessian and _loses_pivots(P):
+    check_convex_terms(problem)
+    for form, stays_quadratic in quadratic_forms(problem, in_hessian):
+        if stays_quadratic:
+            continue
+        if form.args[1].parameters():
+            raise InputError(
+                "This problem's quadratic cost must become a cone, so its matrix cannot be a parameter. "
+                "Write sum_squares(root @ x), and pass in the matrix's root."
+            )
+        if _loses_pivots(sp.coo_array(form.args[1].value).toarray()):
             raise InputError(
                 "A quad_form's matrix is too badly scaled to become a cone. Write the term as "
                 "sum_squares(factor @ x), or bring the variables' units closer."
             )
-    for argument in node.args:
-        _check_quadratic_forms(argument, in_hessian and isinstance(node, AffAtom))
 
 
 def _loses_pivots(P: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """The parametric standard form that every back end solves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 
@@ -15,7 +15,7 @@ NO_LIMIT = 1e19  # model files and solvers write infinity as 1e20 or 1e30, give 
 
 
 class OutsideStandardForm(InputError):
-    """A convex problem that is no LP or QP with parameters in right-hand sides and linear costs."""
+    """A convex problem that is no LP or QP, or that has parameters in matrices where none are allowed."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,53 @@ class Signature:
     lowest: np.ndarray  # the parameters' declared range, (parameters,)
     highest: np.ndarray
     maximize: bool  # the flat objective is always minimized, so it is then the negated one
+    # The symmetric parameters, each with 1 if it is declared PSD, -1 if NSD, and 0 otherwise.
+    symmetric: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class AffineMatrix:
+    """A sparse matrix whose entry at (rows[k], columns[k]) is values[k]·t, for t = (θ, 1)."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: sp.csr_array  # (entries, parameters + 1)
+    shape: tuple[int, int]
+
+    def at(self, t: np.ndarray) -> sp.csr_array:
+        """The matrix for one sample."""
+        matrix = sp.csr_array((self.values @ t, (self.rows, self.columns)), self.shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def times(self, vector: np.ndarray) -> sp.csr_array:
+        """The matrix that maps t to at(t)·vector."""
+        count = len(self.rows)
+        return (
+            sp.csr_array((vector[self.columns], (self.rows, np.arange(count))), (self.shape[0], count))
+            @ self.values
+        )
+
+    @property
+    def transposed(self) -> "AffineMatrix":
+        return AffineMatrix(self.columns, self.rows, self.values, self.shape[::-1])
+
+    def split(self) -> tuple[sp.csr_array, "AffineMatrix"]:
+        """The entries that are constant, and those that depend on θ."""
+        varies = np.diff(self.values[:, :-1].indptr) > 0
+        levels = self.values[:, [-1]].toarray()[~varies, 0]
+        constant = sp.csr_array((levels, (self.rows[~varies], self.columns[~varies])), self.shape)
+        return constant, AffineMatrix(
+            self.rows[varies], self.columns[varies], self.values[varies], self.shape
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingEntries:
+    """The entries of a standard form's matrices that depend on the parameters. One part may be empty."""
+
+    hessian: AffineMatrix  # both triangles
+    matrix: AffineMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +102,9 @@ class StandardForm:
                     matrix·x ≤ rhs·t   in the others
 
     The multipliers z follow cvxpy: hessian·x + cost·t + matrixᵀz = 0, and z ≥ 0 on inequalities.
+
+    If parameters enter the matrices, `hessian` and `matrix` hold only the constant entries, and `varying`
+    holds the others. `at` puts the two together for one sample.
     """
 
     hessian: sp.csr_array  # (variables, variables)
@@ -65,6 +115,7 @@ class StandardForm:
     equalities: int
     signature: Signature
     pairs: Pairs | None = None  # only if `standard_form` was allowed them; the last rows are then no limits
+    varying: VaryingEntries | None = None  # likewise only if allowed, and never together with `pairs`
 
     @property
     def n_constraints(self) -> int:
@@ -88,12 +139,37 @@ class StandardForm:
         kept = slice(self.n_constraints)
         return replace(self, matrix=self.matrix[kept], rhs=self.rhs[kept], pairs=None) if self.pairs else self
 
+    def at(self, t: np.ndarray) -> "StandardForm":
+        """The form whose matrices are constant, at the values that they have for t = (θ, 1)."""
+        if not self.varying:
+            return self
+        hessian, matrix = self.hessian + self.varying.hessian.at(t), self.matrix + self.varying.matrix.at(t)
+        return replace(self, hessian=hessian, matrix=matrix, varying=None)
+
+    def linearized(self, t: np.ndarray, x: np.ndarray, z: np.ndarray) -> "StandardForm":
+        """A form with constant matrices that has the same derivatives at the optimum (x, z) for t.
+
+        Differentiating the KKT conditions shows that changes dP of the Hessian and dA of the matrix act as
+        the cost dP·x + dAᵀz and the right-hand side -dA·x. Only the form's derivatives are meaningful.
+        """
+        if not self.varying:
+            return self
+        hessian, matrix = self.varying.hessian, self.varying.matrix
+        cost = self.cost + hessian.times(x) + matrix.transposed.times(z)
+        return replace(self.at(t), cost=cost, rhs=self.rhs - matrix.times(x))
+
+    @cached_property
+    def generic(self) -> "StandardForm":
+        """The form at fixed, unrelated parameter values near 1, which shows the structure of every sample."""
+        signs = np.where(self.signature.highest > 0, 1.0, -1.0)
+        return self.at(np.append(signs * np.random.default_rng(0).uniform(1, 1.25, len(signs)), 1.0))
+
     @cached_property
     def scales(self) -> tuple[np.ndarray, np.ndarray]:
-        """Row and column factors that bring the entries of `matrix` near 1."""
-        return equilibrate(self.matrix)
+        """Row and column factors that bring the entries of the (generic) matrix near 1."""
+        return self.generic.scales if self.varying else equilibrate(self.matrix)
 
     @cached_property
     def stiffness(self) -> float:
-        """The largest entry of the Hessian under those factors."""
+        """The largest constant entry of the Hessian under those factors."""
         return float((self.hessian.diagonal() * self.scales[1] ** 2).max())

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-_PASSES = 12
+PASSES = 12
 
 
 def equilibrate(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
@@ -17,7 +17,7 @@ def equilibrate(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     squares = sp.csr_array(matrix.multiply(matrix))
     row_counts = np.diff(squares.indptr)
     column_counts = np.bincount(squares.indices, minlength=matrix.shape[1])
-    return equilibrate_products(squares.dot, squares.T.dot, row_counts, column_counts, _PASSES)
+    return equilibrate_products(squares.dot, squares.T.dot, row_counts, column_counts, PASSES)
 
 
 def equilibrate_products(

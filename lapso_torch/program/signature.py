@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from lapso_torch.program.auxiliary import is_symmetric
 from lapso_torch.program.form import Block, Signature
 
 
@@ -39,7 +40,11 @@ def signature_of(
         lowest[block.span] = np.broadcast_to(low, block.shape).ravel()
         highest[block.span] = np.broadcast_to(high, block.shape).ravel()
     maximize = isinstance(problem.objective, cp.Maximize)
-    return Signature(parameters, variables, tuple(constraints), lowest, highest, maximize)
+    symmetric = {
+        parameter.name(): int(parameter.attributes["PSD"]) - int(parameter.attributes["NSD"])
+        for parameter in filter(is_symmetric, problem.parameters())
+    }
+    return Signature(parameters, variables, tuple(constraints), lowest, highest, maximize, symmetric)
 
 
 def stated_signature(problem: cp.Problem) -> Signature:

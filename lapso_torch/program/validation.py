@@ -6,8 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import Wrap
 
 from lapso_torch.errors import InputError
+from lapso_torch.program.auxiliary import quadratic_forms, with_plain_quadratic_forms
 
 
 def check_differentiable(problem: cp.Problem) -> None:
@@ -24,12 +26,16 @@ def check_differentiable(problem: cp.Problem) -> None:
     if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
         raise InputError("The problem has complex variables or parameters. Split them into real parts.")
     if not problem.is_dcp():
-        raise InputError("The problem is not convex by cvxpy's DCP rules. `problem.is_dcp()` must hold.")
-    if not problem.is_dpp() or _squares_a_parameter(problem.objective.expr):
+        raise InputError(
+            "The problem is not convex by cvxpy's DCP rules. `problem.is_dcp()` must hold. Declare a "
+            "parameter that weights a square with nonneg=True, and the matrix of a quad_form with PSD=True."
+        )
+    if not _is_dpp(problem) or _squares_a_parameter(problem.objective.expr):
         raise InputError(
             "The problem is not affine in its parameters (cvxpy's DPP rules). Compute products, quotients "
-            "and powers of parameters in torch, and pass each result in as a parameter of its own. For "
-            "quad_form(x, P) with a parameter P, write sum_squares(root @ x) and pass in P's root."
+            "and powers of parameters in torch, and pass each result in as a parameter of its own. "
+            "quad_form(x, P) with a parameter P must be a term of the objective. Anywhere else, write "
+            "sum_squares(root @ x) and pass in P's root."
         )
     if any(map(_holds_nan, problem.constants())):
         raise InputError("The problem's constants hold NaN. Replace it by a number.")
@@ -37,6 +43,31 @@ def check_differentiable(problem: cp.Problem) -> None:
         for name, count in Counter(leaf.name() for leaf in leaves).items():
             if count > 1:
                 raise InputError(f"{count} {kind}s are named {name!r}. Give each its own name.")
+
+
+def _is_dpp(problem: cp.Problem) -> bool:
+    """The DPP rules, which allow a parameter matrix in those quadratic forms that go into the Hessian."""
+    if problem.is_dpp():
+        return True
+    for form, in_hessian in quadratic_forms(problem):
+        if form.args[1].parameters():
+            _refuse_assumed_signs(form.args[1])
+            if not in_hessian:  # cvxpy would freeze the matrix at its present value
+                return False
+    return with_plain_quadratic_forms(problem).is_dpp(quad_form_dpp="qp")
+
+
+def _refuse_assumed_signs(matrix: cp.Expression) -> None:
+    """Each sample's parameters are checked against their declarations, and that must prove convexity."""
+    if isinstance(matrix, Wrap) and matrix.parameters():
+        inner = matrix.args[0]
+        if (matrix.is_psd() and not inner.is_psd()) or (matrix.is_nsd() and not inner.is_nsd()):
+            raise InputError(
+                "psd_wrap and assume_PSD cannot vouch for a parameter's future values. Declare the "
+                "parameter with PSD=True instead, so that each value is checked."
+            )
+    for argument in matrix.args:
+        _refuse_assumed_signs(argument)
 
 
 def _squares_a_parameter(expression: Any) -> bool:

@@ -11,7 +11,7 @@ from lapso_torch.program.form import StandardForm
 from lapso_torch.program.presolve import Presolved
 from lapso_torch.solvers.base import Answer, Backend, Status, check_range
 from lapso_torch.solvers.extremes import LARGE, doubt, has_large_constants
-from lapso_torch.solvers.library.generation import library_backend
+from lapso_torch.solvers.library import library_backend
 from lapso_torch.solvers.native.batch import DIFFERENTIATE, HANDED_ON, PUSH_FORWARD, SOLVE
 from lapso_torch.solvers.native.launch import Runner
 from lapso_torch.solvers.native.model import compiled_model

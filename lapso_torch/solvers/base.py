@@ -9,6 +9,9 @@ from torch import Tensor
 
 from lapso_torch.program.form import Signature
 
+# How far from symmetric and semidefinite a matrix may be, beside its largest entry, after float32 arithmetic.
+MATRIX_ROUNDING = 1e-6
+
 
 class Status(IntEnum):
     """How one sample ended. Only an answer that passed the KKT check is `OPTIMAL`."""
@@ -102,12 +105,13 @@ class ViaHost:
 
 
 def check_range(signature: Signature, theta: Tensor) -> None:
-    """Raise `OutOfRange` for the first parameter that is not finite or breaks its declared range."""
+    """Raise `OutOfRange` for the first parameter that is not finite or breaks its declaration."""
     lowest, highest = (
         torch.as_tensor(end, device=theta.device) for end in (signature.lowest, signature.highest)
     )
     outside = ~((theta >= lowest) & (theta <= highest))
     if not outside.any():
+        _check_symmetric(signature, theta)
         return
     sample, position = outside.nonzero()[0].tolist()
     value = theta[sample, position].item()
@@ -123,3 +127,24 @@ def check_range(signature: Signature, theta: Tensor) -> None:
         f"{name}{entry or ''} is {value:g}. Parameter {name!r} takes values that are {expected}, "
         f"in shape {block.shape}.",
     )
+
+
+def _check_symmetric(signature: Signature, theta: Tensor) -> None:
+    """Only the symmetric part of such a parameter is read, and its sign makes the problem convex."""
+    for name, sign in signature.symmetric.items():
+        block = signature.parameters[name]
+        side = block.shape[-1]
+        matrices = theta.detach()[:, block.span].reshape(len(theta), block.size // side**2, side, side)
+        slack = MATRIX_ROUNDING * matrices.abs().amax((2, 3), keepdim=True)
+        wrong = ((matrices - matrices.mT).abs() > 2 * slack).any(3).any(2)
+        if sign:
+            # Errors of that size in all entries move an eigenvalue by about √side times as much.
+            shift = (side**0.5 * slack + 1e-300) * torch.eye(side, dtype=theta.dtype, device=theta.device)
+            wrong |= torch.linalg.cholesky_ex(sign * (matrices + matrices.mT) / 2 + shift).info != 0
+        if wrong.any():
+            kind = ("symmetric", "PSD", "NSD")[sign]
+            raise OutOfRange(
+                int(wrong.any(1).nonzero()[0]),
+                f"Parameter {name!r} is declared {kind}, and its value is not. "
+                "A product such as L @ L.mT is always symmetric and PSD.",
+            )

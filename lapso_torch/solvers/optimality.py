@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
+from lapso_torch.program.scaling import PASSES
 from lapso_torch.solvers.base import Answer, Status
-from lapso_torch.solvers.tensors import sparse_tensor, with_one
+from lapso_torch.solvers.tensors import AffineTensor, sparse_tensor, with_one
 
 TOLERANCE = 1e-7
 # A residual is measured against the sizes of the terms that it sums, which no change of units alters.
@@ -53,9 +54,11 @@ class Residuals(NamedTuple):
     gradient: Tensor  # of the Lagrangian: hessian·x + cost + matrixᵀz
     gradient_terms: Tensor
     equalities: int  # the first rows
-    row_scale: Tensor  # (rows, 1): the factors that equilibrate the matrix
+    row_scale: (
+        Tensor  # (rows, 1), or (rows, samples) if the matrix varies: the factors that equilibrate the matrix
+    )
     column_scale: Tensor
-    stiffness: float  # the largest entry of the equilibrated Hessian
+    stiffness: float | Tensor  # the largest entry of the equilibrated Hessian
     least_size: float = 0.0  # of x and of the prices, for a solver whose rounding follows the data's size
 
     def error(self) -> Tensor:
@@ -135,6 +138,7 @@ class Optimality:
         self._slope = sparse_tensor(sp.hstack([form.cost.T, -form.rhs.T], format="csr")[:-1], device)
         self._offset = torch.as_tensor(form.offset, device=device)
         self._scales = [torch.as_tensor(scale[:, None], device=device) for scale in form.scales]
+        self._varying = _VaryingTerms(form, device) if form.varying else None
 
     def residuals(self, theta: Tensor, primal: Tensor, dual: Tensor) -> Residuals:
         t, x, z = (part.T.contiguous() for part in (with_one(theta), primal, dual))
@@ -144,7 +148,7 @@ class Optimality:
             _times(self._transposed, z),
         )
         curvature, curvature_terms = _times(self._hessian, x)
-        return Residuals(
+        residuals = Residuals(
             x=x,
             z=z,
             rhs=rhs,
@@ -160,6 +164,7 @@ class Optimality:
             column_scale=self._scales[1],
             stiffness=self._stiffness,
         )
+        return self._varying.added_to(residuals, t) if self._varying else residuals
 
     def error(self, theta: Tensor, primal: Tensor, dual: Tensor) -> Tensor:
         return self.residuals(theta, primal, dual).error()
@@ -171,7 +176,57 @@ class Optimality:
         mean_gradient = self._cost[0] @ with_one(theta).T + self._hessian[0] @ primal.T / 2
         objective = (primal.T * mean_gradient).sum(0) + theta @ self._offset[:-1] + self._offset[-1]
         slope = (self._slope @ torch.cat([primal, dual], dim=1).T).T + self._offset[:-1]
+        if self._varying:
+            hessian, matrix, x = self._varying.hessian, self._varying.matrix, primal.T
+            objective += (x * hessian.times(hessian.entries(with_one(theta).T.contiguous()), x)).sum(0) / 2
+            slope = slope + (hessian.gradient(x, x) / 2 + matrix.gradient(dual.T, x)).T
         return Answer(primal, dual, objective, slope.contiguous(), status, memory)
+
+
+class _VaryingTerms:
+    """What the entries that depend on the parameters add to the residuals, and each sample's own scales."""
+
+    def __init__(self, form: StandardForm, device: torch.device) -> None:
+        assert form.varying
+        self.hessian = AffineTensor(form.varying.hessian, device)
+        self.matrix = AffineTensor(form.varying.matrix, device)
+        squares = sp.csr_array(form.matrix.multiply(form.matrix))
+        self._squares, self._pattern = (
+            (sparse_tensor(part, device), sparse_tensor(part.T, device)) for part in (squares, squares.sign())
+        )
+        self._diagonal = torch.as_tensor(form.hessian.diagonal()[:, None], device=device)
+
+    def added_to(self, r: Residuals, t: Tensor) -> Residuals:
+        P, A = self.hessian.entries(t), self.matrix.entries(t)
+        curvature = self.hessian.times(P, r.x)
+        terms = self.hessian.times(P.abs(), r.x.abs()) + self.matrix.times(A.abs(), r.z.abs(), True)
+        row_scale, column_scale = self._equilibrate(A) if len(A) else (r.row_scale, r.column_scale)
+        on_diagonal = (self.hessian.rows == self.hessian.columns)[:, None]
+        diagonal = self._diagonal + self.hessian.times(P * on_diagonal, torch.ones_like(r.x))
+        return r._replace(
+            excess=r.excess + self.matrix.times(A, r.x),
+            excess_terms=r.excess_terms + self.matrix.times(A.abs(), r.x.abs()),
+            curvature=r.curvature + curvature,
+            gradient=r.gradient + curvature + self.matrix.times(A, r.z, True),
+            gradient_terms=r.gradient_terms + terms,
+            row_scale=row_scale,
+            column_scale=column_scale,
+            stiffness=_largest(diagonal * column_scale**2),
+        )
+
+    def _equilibrate(self, entries: Tensor) -> tuple[Tensor, Tensor]:
+        """`scaling.equilibrate` for each sample. Side 0 stands for the rows, and side 1 for the columns."""
+        squares, filled = entries**2, (entries != 0).to(entries.dtype)
+        weights = [entries.new_ones(size, entries.shape[1]) for size in self.matrix.shape]
+        counts = [
+            self._pattern[side] @ weights[1 - side] + self.matrix.times(filled, weights[1 - side], side == 1)
+            for side in (0, 1)
+        ]
+        for side in [0, 1] * PASSES + [0]:
+            other = weights[1 - side]
+            sums = self._squares[side] @ other + self.matrix.times(squares, other, side == 1)
+            weights[side] = torch.where(sums > 0, counts[side] / sums, 1.0)
+        return weights[0].sqrt(), weights[1].sqrt()
 
 
 def _times(matrix_and_magnitudes: tuple[Tensor, Tensor], columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,7 @@ def nearest_feasible(
         stated = program_at(form, t)
     else:
         cones = Cones(form.equalities, m - form.equalities)
+        form = form.at(t)
         stated = ConeProgram(form.hessian, form.cost @ t, form.matrix, form.rhs @ t, cones)
     program, coarsest = Scaled(stated, np.ones(len(stated.cones.second_order))), precision.max()
     reach = np.abs(theta) * precision / coarsest

@@ -29,7 +29,7 @@ from lapso_torch.solvers.interior.backend import TorchBackend
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.smoothing import Smoothed
 from lapso_torch.solvers.interior.structure import Structure, TooLarge
-from lapso_torch.solvers.library.generation import library_backend
+from lapso_torch.solvers.library import library_backend
 from lapso_torch.solvers.qpth import QpthMethod
 from lapso_torch.solvers.rounding import nearest_feasible
 
@@ -54,7 +54,9 @@ class CompiledProblem:
             check_differentiable(problem)
         else:
             try:
-                self.signature = self._form_with_pairs.signature
+                self.signature = self._layer_form.signature
+                if self._layer_form.varying and backend not in ("auto", "highs"):
+                    _ = self.form
             except OutsideStandardForm as reason:
                 if backend != "auto":
                     raise OutsideStandardForm(
@@ -72,18 +74,19 @@ class CompiledProblem:
 
     @property
     def form(self) -> StandardForm:
-        """With every constraint written out. A problem with paired limits refuses that."""
-        return standard_form(self.problem) if self._form_with_pairs.pairs else self._form_with_pairs
+        """The form with constant matrices and every constraint written out. Other problems raise."""
+        form = self._layer_form
+        return standard_form(self.problem) if form.pairs or form.varying else form
 
     @cached_property
-    def _form_with_pairs(self) -> StandardForm:
+    def _layer_form(self) -> StandardForm:
         with shown("Reading the problem"):
-            return standard_form(self.problem, with_pairs=True)
+            return standard_form(self.problem, for_layer=True)
 
     @cached_property
     def presolved(self) -> Presolved:
         with shown("Presolving"):
-            return presolve(self._form_with_pairs, explicit=False)
+            return presolve(self._layer_form, explicit=False)
 
     def choice(self, device: torch.device) -> tuple[str, str]:
         """The back end for inputs on `device`, and the reason for it."""
@@ -91,12 +94,14 @@ class CompiledProblem:
             return self._requested, "it was asked for"
         if self._outside:
             return "cvxpylayers", self._outside[0].lower() + self._outside[1:].rstrip(".")
+        if self._layer_form.varying:
+            return "highs", "it has parameters in its matrices"
         if self.presolved.condition > MOST_CONDITION:
             return (
                 "highs",
                 f"its least-squares matrix has a condition number of {self.presolved.condition:.0e}",
             )
-        paired = self._form_with_pairs.pairs is not None
+        paired = self._layer_form.pairs is not None
         if device.type == "cuda" and not paired:
             try:
                 _ = self._structure
@@ -132,6 +137,10 @@ class CompiledProblem:
                 remedy,
             )
             raise InputError(" ".join(filter(None, sentences)))
+        if self._layer_form.varying:
+            raise InputError(
+                "Smoothing needs an LP or QP without parameters in its matrices. Set smoothing=0."
+            )
         key = "smoothed", device, smoothing
         if key not in self._built:
             with lasting_tensors():
@@ -141,7 +150,7 @@ class CompiledProblem:
     def nearest_feasible(self, theta: np.ndarray, precision: np.ndarray) -> np.ndarray | None:
         """See `rounding.nearest_feasible`."""
         conic = self._built.get(("conic",))
-        form = conic.form if conic else self._form_with_pairs.without_pairs()
+        form = conic.form if conic else self._layer_form.without_pairs()
         return nearest_feasible(form, self.signature, theta, precision)
 
     @property
@@ -179,7 +188,7 @@ class CompiledProblem:
                 if ("conic",) not in self._built:
                     self._built["conic",] = ConicBackend(self.problem, self.signature)
                 return self._built["conic",]
-            form = self._form_with_pairs
+            form = self._layer_form
             if name == "highs" or (form.pairs and not self.presolved.rows.factored):
                 return library_backend(form)
             return ActiveSetBackend(form, self.presolved)

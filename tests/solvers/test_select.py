@@ -34,8 +34,8 @@ def problem(kind):
     [
         ("qp", "active_set", "torch", "LP or QP"),
         ("cone", "cvxpylayers", "cvxpylayers", "has cone constraints"),
-        ("matrix", "cvxpylayers", "cvxpylayers", "multiplies a variable"),
-        ("weights", "cvxpylayers", "cvxpylayers", "scales a quadratic cost"),
+        ("matrix", "highs", "highs", "its matrices"),
+        ("weights", "highs", "highs", "its matrices"),
     ],
 )
 def test_auto_says_what_it_chose(kind, on_cpu, on_gpu, reason):

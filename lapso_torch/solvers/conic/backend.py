@@ -9,14 +9,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from lapso_torch.program.auxiliary import SYMMETRIES, is_symmetric
 from lapso_torch.program.cone_form import ConeForm, cone_form
 from lapso_torch.program.form import NO_LIMIT, Signature
 from lapso_torch.program.scaling import scaled
-from lapso_torch.solvers.base import Answer, OutOfRange, Status, check_range
+from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.conic.program import ConeProgram, Optimum, Scaled
-
-_ROUNDING = 1e-6  # of a structured parameter, which may have been computed in float32
 
 
 class ConicBackend:
@@ -29,7 +26,6 @@ class ConicBackend:
     def solve(self, theta: Tensor) -> Answer:
         check_range(self._signature, theta)
         form, values = self.form, theta.numpy(force=True)
-        self._check_structure(values)
         width = sum(form.matrix.shape) + len(form.cones.second_order)
         shapes = [(form.primal.shape[0],), (form.dual.shape[0],), (), values.shape[1:], (width,)]
         primal, dual, objective, slope, memory = (np.full((len(values), *s), np.nan) for s in shapes)
@@ -87,17 +83,6 @@ class ConicBackend:
     def _constraints(self) -> ConeForm:
         domain = [limit for limit in self._problem.objective.expr.domain if limit.is_dcp(dpp=True)]
         return cone_form(cp.Problem(cp.Minimize(0), [*self._problem.constraints, *domain]), self._signature)
-
-    def _check_structure(self, theta: np.ndarray) -> None:
-        """Only the symmetric part of such a parameter is read, and its sign makes the problem convex."""
-        for parameter in filter(is_symmetric, self._problem.parameters()):
-            kind = next(name for name in SYMMETRIES if parameter.attributes[name])
-            block = self._signature.parameters[parameter.name()]
-            for row, value in enumerate(theta[:, block.span].reshape(len(theta), *block.shape)):
-                if np.abs(parameter.project(value) - value).max() > _ROUNDING * np.abs(value).max():
-                    raise OutOfRange(
-                        row, f"Parameter {parameter.name()!r} is declared {kind}, and its value is not."
-                    )
 
 
 def program_at(form: ConeForm, t: np.ndarray) -> ConeProgram:

@@ -55,7 +55,10 @@ class BindingSystem:
 def pull_back(
     form: StandardForm, binding: Tensor, primal_grad: Tensor | None, dual_grad: Tensor | None
 ) -> Tensor:
-    """`Backend.pull_back` on the host, from each sample's flags of binding rows, (batch, rows)."""
+    """`Backend.pull_back` on the host, from each sample's flags of binding rows, (batch, rows).
+
+    The form's matrices are constant. `StandardForm.linearized` makes them so.
+    """
     grads = [
         np.zeros((len(binding), width)) if grad is None else grad.numpy(force=True)
         for grad, width in ((primal_grad, form.n_variables), (dual_grad, form.n_rows))

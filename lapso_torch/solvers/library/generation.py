@@ -85,9 +85,5 @@ class GeneratingBackend:
             known = np.append(known, keys[violated])
 
 
-def library_backend(form: StandardForm, *, large_network: bool = False) -> LibraryBackend | GeneratingBackend:
-    return GeneratingBackend(form) if form.pairs else LibraryBackend(form, large_network=large_network)
-
-
 def _times(values: Tensor, matrix: sp.sparray) -> Tensor:
     return torch.from_numpy(values.numpy(force=True) @ matrix)
