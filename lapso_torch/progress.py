@@ -5,12 +5,12 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_PATIENCE = 2.0  # seconds before anything is shown
+_DELAY = 2.0  # seconds before anything is shown
 _REFRESH = 0.5
 
 
 @contextmanager
-def shown(label: str, total: int | None = None, done: Callable[[], int] = int) -> Iterator[None]:
+def show_progress(label: str, total: int | None = None, done: Callable[[], int] = int) -> Iterator[None]:
     """Show the time so far, or `done()` of `total` samples, on a line that is cleared at the end.
 
     Compiled code cannot report, so a thread watches it. It shows only the main thread's.
@@ -22,7 +22,7 @@ def shown(label: str, total: int | None = None, done: Callable[[], int] = int) -
 
     ended, layout = threading.Event(), None if total else "{desc} [{elapsed}]"
     bar = tqdm(
-        desc=label, total=total, unit="sample", bar_format=layout, leave=False, delay=_PATIENCE, miniters=0
+        desc=label, total=total, unit="sample", bar_format=layout, leave=False, delay=_DELAY, miniters=0
     )
 
     def watch() -> None:

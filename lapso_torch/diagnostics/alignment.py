@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.diagnostics.calls import as_samples
 from lapso_torch.diagnostics.intervals import Estimate, block_mean
+from lapso_torch.diagnostics.model_calls import as_samples
 from lapso_torch.diagnostics.sample_gradients import gradient_products
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.formats.tables import format_table
@@ -156,20 +156,20 @@ def alignment_matrix(
     """`gradient_alignment` for every two of the named losses, each of which is evaluated once."""
     if not isinstance(losses, Mapping) or len(losses) < 2:
         raise InputError('Alignment needs two or more losses by name, such as {"abf": ..., "obf": ...}.')
-    weights = _chosen(model, layers)
+    weights = _chosen_parameters(model, layers)
     products = gradient_products(model, weights, list(losses.values()), as_samples(x, y), chunk_size)
     return AlignmentMatrix(tuple(losses), products)
 
 
-def listed_layers(layers: Layers) -> list[str | Tensor]:
+def as_layer_list(layers: Layers) -> list[str | Tensor]:
     """As a list, which unlike `module.parameters()` can be read more than once."""
     return [layers] if isinstance(layers, str | Tensor) else list(layers)
 
 
-def _chosen(model: nn.Module, layers: Layers) -> dict[str, Tensor]:
+def _chosen_parameters(model: nn.Module, layers: Layers) -> dict[str, Tensor]:
     """The unfrozen parameters that were asked for, each once, however many layers share it."""
     check_model(model)
-    wanted = {tensor for entry in listed_layers(layers) for tensor in _named(model, entry)}
+    wanted = {tensor for entry in as_layer_list(layers) for tensor in _parameters_named(model, entry)}
     if not wanted <= set(model.parameters()):
         raise InputError("Some of `layers` are not the model's. Give its own parameters, or names.")
     weights = {name: p for name, p in model.named_parameters() if p in wanted and p.requires_grad}
@@ -180,7 +180,7 @@ def _chosen(model: nn.Module, layers: Layers) -> dict[str, Tensor]:
     return dict(weights)
 
 
-def _named(model: nn.Module, entry: str | Tensor) -> Iterable[Tensor]:
+def _parameters_named(model: nn.Module, entry: str | Tensor) -> Iterable[Tensor]:
     if isinstance(entry, Tensor):
         return [entry]
     tensors = dict(model.named_parameters(remove_duplicate=False))

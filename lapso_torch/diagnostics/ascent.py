@@ -9,7 +9,7 @@ from torch import Tensor
 
 # The uncertain tensors by name, each with samples on its first axis.
 Point = dict[str, Tensor]
-Found = tuple[Tensor, Point]
+Maximum = tuple[Tensor, Point]
 
 # Each step of an input is this share of the one before. The first crosses the whole box.
 _DECAY = 0.7
@@ -22,7 +22,7 @@ class Box(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Search:
+class ProjectedAscent:
     """Maximizes `value`, which maps a point to (samples,). A value of NaN counts as infinite."""
 
     value: Callable[[Point], Tensor]
@@ -36,28 +36,28 @@ class Search:
             for name, (lower, _, upper) in self.boxes.items()
         }
 
-    def best(self, starts: Sequence[Point]) -> Found:
+    def best(self, starts: Sequence[Point]) -> Maximum:
         """Each sample's highest value and its point. What a start leaves out begins at its nominal value."""
-        peaks = [
-            self._climb({name: start.get(name, box.nominal) for name, box in self.boxes.items()})
+        maxima = [
+            self._ascend({name: start.get(name, box.nominal) for name, box in self.boxes.items()})
             for start in starts
         ]
-        best = peaks[0]
-        for peak in peaks[1:]:
-            best = _higher(best, peak)
-        return self._mix_hours(best, [point for _, point in peaks])
+        best = maxima[0]
+        for maximum in maxima[1:]:
+            best = _higher_of(best, maximum)
+        return self._mix_hours(best, [point for _, point in maxima])
 
-    def _climb(self, point: Point) -> Found:
+    def _ascend(self, point: Point) -> Maximum:
         best = None
         for step in range(self.steps + 1):
             leaves = {name: part.detach().requires_grad_() for name, part in point.items()}
             value = self.value(leaves)
             found = _failed_as_infinite(value.detach()), point
-            best = found if best is None else _higher(best, found)
-            slopes = torch.autograd.grad(value.sum(), list(leaves.values()), materialize_grads=True)
+            best = found if best is None else _higher_of(best, found)
+            gradients = torch.autograd.grad(value.sum(), list(leaves.values()), materialize_grads=True)
             moved = {
-                name: self._moved(name, point[name], slope, step)
-                for name, slope in zip(point, slopes, strict=True)
+                name: self._step(name, point[name], gradient, step)
+                for name, gradient in zip(point, gradients, strict=True)
             }
             if all(torch.equal(moved[name], point[name]) for name in point):
                 break
@@ -65,14 +65,14 @@ class Search:
         assert best is not None
         return best
 
-    def _moved(self, name: str, part: Tensor, slope: Tensor, step: int) -> Tensor:
+    def _step(self, name: str, part: Tensor, gradient: Tensor, step: int) -> Tensor:
         lower, _, upper = self.boxes[name]
-        # Redispatch cost is convex in the load, so a jump to the corner that the slope points at never loses.
-        stride = (upper - lower) * (2 if name == "load" else _DECAY**step)
-        return (part + stride * slope.nan_to_num(0).sign()).clamp(lower, upper)
+        # Redispatch cost is convex in the load, so a full step to the gradient's corner never lowers it.
+        step_size = (upper - lower) * (2 if name == "load" else _DECAY**step)
+        return (part + step_size * gradient.nan_to_num(0).sign()).clamp(lower, upper)
 
-    def _mix_hours(self, best: Found, points: Sequence[Point]) -> Found:
-        """Over a horizon, each hour has its own worst side: try the other peaks in it, an hour at a time."""
+    def _mix_hours(self, best: Maximum, points: Sequence[Point]) -> Maximum:
+        """Over a horizon, each hour has its own worst side: try the other maxima in it, an hour at a time."""
         shapes = {part.shape[1] if part.ndim > 2 else 0 for part in best[1].values()}
         if len(shapes) > 1 or len(points) < 2:
             return best
@@ -82,7 +82,7 @@ class Search:
                 for name, part in trial.items():
                     part[:, hour] = other[name][:, hour]
                 with torch.no_grad():
-                    best = _higher(best, (_failed_as_infinite(self.value(trial)), trial))
+                    best = _higher_of(best, (_failed_as_infinite(self.value(trial)), trial))
         return best
 
 
@@ -90,7 +90,7 @@ def _failed_as_infinite(value: Tensor) -> Tensor:
     return value.masked_fill(value.isnan(), torch.inf)
 
 
-def _higher(first: Found, second: Found) -> Found:
+def _higher_of(first: Maximum, second: Maximum) -> Maximum:
     better = second[0] > first[0]
     point = {
         name: torch.where(better.reshape(-1, *[1] * (part.ndim - 1)), second[1][name], part)

@@ -6,8 +6,8 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from lapso_torch.diagnostics.alignment import Layers, alignment_matrix, listed_layers
-from lapso_torch.diagnostics.calls import as_samples
+from lapso_torch.diagnostics.alignment import Layers, alignment_matrix, as_layer_list
+from lapso_torch.diagnostics.model_calls import as_samples
 from lapso_torch.errors import InputError
 from lapso_torch.training import ForecastModule, Loss
 from lapso_torch.training.lightning.packages import Callback
@@ -26,7 +26,7 @@ class LogAlignment(Callback):
         if every < 1:
             raise InputError(f"every must be at least 1 epoch, not {every}.")
         self.losses, self.samples, self.every = losses, as_samples(x, y), every
-        self.layers = listed_layers(layers)
+        self.layers = as_layer_list(layers)
         self.history: list[dict[str, float]] = []
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:

@@ -169,7 +169,7 @@ def fit_ensemble(
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(own_seed)
             model = task.forecaster(seed=own_seed, correct=False) if network is None else network()
-        rows = _resampled(len(task.train), max(1, 24 // task.hours_per_sample), own_seed)
+        rows = _resampled(len(task.train), max(1, 24 // task.horizon), own_seed)
         data = ForecastData(
             Samples(*task.train[rows]), task.validation, batch_size=task.data().batch_size, seed=own_seed
         )

@@ -14,7 +14,7 @@ from lapso_torch.errors import InputError
 
 _ROUNDS, _RESAMPLES_A_ROUND = 20, 100
 # With fewer, even the whole range of the blocks' means misses the truth too often.
-_LEAST_BLOCKS = 5
+_MIN_BLOCKS = 5
 
 
 class Estimate(NamedTuple):
@@ -65,13 +65,13 @@ def block_mean(
     series = _series(values)
     _check_level(level)
     if block is None:
-        block = max(1, min(math.isqrt(len(series)), len(series) // _LEAST_BLOCKS))
+        block = max(1, min(math.isqrt(len(series)), len(series) // _MIN_BLOCKS))
     elif block < 1:
         raise InputError(f"block must be at least 1 sample, not {block}.")
     present = ~np.isnan(series)
     mean = float(series[present].mean()) if present.any() else math.nan
     filled = len(np.unique(np.flatnonzero(present) // block))
-    if filled < _LEAST_BLOCKS:
+    if filled < _MIN_BLOCKS:
         return Estimate(mean, math.nan, math.nan, int(present.sum()))
 
     totals, counts = (_block_sums(part, block) for part in (np.nan_to_num(series - mean), present))
@@ -99,7 +99,7 @@ def weekly_mean(values: Tensor | ArrayLike, time: pd.DatetimeIndex, *, level: fl
     week = weeks_of(time, len(series))[~np.isnan(series)]
     series = series[~np.isnan(series)]
     mean, weeks = float(series.mean()) if len(series) else math.nan, len(np.unique(week))
-    if weeks < _LEAST_BLOCKS:
+    if weeks < _MIN_BLOCKS:
         return Estimate(mean, math.nan, math.nan, len(series))
     error = np.linalg.norm(np.bincount(week, series - mean)) * math.sqrt(weeks / (weeks - 1)) / len(series)
     margin = float(special.stdtrit(weeks - 1, (1 + level) / 2) * error)

@@ -1,7 +1,8 @@
 """Inner products of a linear layer's gradients, without forming the gradients.
 
-With input rows aₜ and output slopes dₜ, the weight's gradient is Σₜ dₜaₜᵀ and the bias's Σₜ dₜ. For two
-losses with slopes d and e the inner product is Σₜₛ (dₜ·eₛ)(aₜ·aₛ + 1), which needs no (out, in) matrix.
+With input rows aₜ and gradients dₜ at the output, the weight's gradient is Σₜ dₜaₜᵀ and the bias's Σₜ dₜ. For
+two losses with output gradients d and e, the inner product is therefore Σₜₛ (dₜ·eₛ)(aₜ·aₛ + 1), which needs
+no (out, in) matrix.
 """
 
 from collections import Counter
@@ -15,34 +16,40 @@ from torch.utils._pytree import tree_leaves
 
 
 class LinearCall(NamedTuple):
-    """A layer's only use of its chosen parameters. `probe` is zeros like its output for one sample."""
+    """A call of a linear layer that is the only use of its chosen parameters.
+
+    Attributes:
+        probe: zeros like one sample's output. It is added to that output, to read the gradient there.
+        weight: whether the layer's weight is among the chosen parameters.
+        bias: whether its bias is.
+    """
 
     layer: nn.Linear
     probe: Tensor
     weight: bool
     bias: bool
 
-    def products(self, inputs: Tensor, slopes: Sequence[Tensor]) -> Tensor:
-        """(samples, losses, losses), from the layer's inputs and each loss's slopes at its output."""
+    def products(self, inputs: Tensor, grad_outputs: Sequence[Tensor]) -> Tensor:
+        """Return the inner products, (samples, losses, losses), from each loss's gradient at the output."""
         rows = inputs.reshape(len(inputs), -1, inputs.shape[-1]).double()
-        overlap = self.weight * (rows @ rows.mT) + self.bias
-        stacked = torch.stack([slope.reshape(*rows.shape[:2], -1) for slope in slopes], 1).double()
+        overlap = self.weight * (rows @ rows.mT) + self.bias  # aₜ·aₛ + 1
+        stacked = torch.stack([grad.reshape(*rows.shape[:2], -1) for grad in grad_outputs], 1).double()
         return (overlap[:, None] @ stacked).flatten(2) @ stacked.flatten(2).mT
 
 
 def split_weights(
     model: nn.Module, weights: dict[str, Tensor], x: Any
 ) -> tuple[list[LinearCall], dict[str, Tensor]]:
-    """From a trial on one sample: the linear calls that allow the short cut, and the other weights."""
+    """Run one sample, and return the linear calls that allow the short cut, and the other weights."""
     calls: list[tuple[nn.Linear, Tensor]] = []
 
-    def cut_off(layer: nn.Linear, inputs: Tensor, output: Tensor) -> Tensor:
+    def detach_weights(layer: nn.Linear, inputs: Tensor, output: Tensor) -> Tensor:
         calls.append((layer, output))
         bias = None if layer.bias is None else layer.bias.detach()
         return nn.functional.linear(inputs, layer.weight.detach(), bias)
 
     chosen = set(weights.values())
-    with tapped((layer for layer in model.modules() if _is_plain(layer)), cut_off):
+    with replaced_outputs((layer for layer in model.modules() if _is_plain(layer)), detach_weights):
         outputs = [part.sum() for part in tree_leaves(model(x)) if part.requires_grad]
     uses: Counter[Tensor] = Counter(tensor for layer, _ in calls for tensor in layer.parameters())
     if outputs:  # whatever still reaches the prediction is used in some other way too
@@ -59,11 +66,13 @@ def split_weights(
 
 
 @contextmanager
-def tapped(layers: Iterable[Any], tap: Callable[[nn.Linear, Tensor, Tensor], Tensor]) -> Iterator[None]:
-    """Replace each layer's output by `tap(layer, input, output)`."""
+def replaced_outputs(
+    layers: Iterable[nn.Module], replace: Callable[[nn.Linear, Tensor, Tensor], Tensor]
+) -> Iterator[None]:
+    """Replace each layer's output by `replace(layer, input, output)`."""
 
     def hook(layer: nn.Linear, args: tuple[Tensor, ...], kwargs: dict[str, Tensor], output: Tensor) -> Tensor:
-        return tap(layer, args[0] if args else kwargs["input"], output)
+        return replace(layer, args[0] if args else kwargs["input"], output)
 
     with ExitStack() as hooks:
         for layer in layers:

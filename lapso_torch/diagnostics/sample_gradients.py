@@ -14,13 +14,13 @@ from torch import Tensor, nn
 from torch.func import functional_call, vjp, vmap
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-from lapso_torch.diagnostics.calls import differentiating
-from lapso_torch.diagnostics.linear_layers import LinearCall, split_weights, tapped
+from lapso_torch.diagnostics.linear_layers import LinearCall, replaced_outputs, split_weights
+from lapso_torch.diagnostics.model_calls import eval_with_grad
 from lapso_torch.errors import InputError, LapsoError
 from lapso_torch.training.batches import SCORING_BATCH, Loss, Samples, each_loss
 
 # Gradient entries held at a time: 64 MB in float32.
-_ENTRIES = 2**24
+_MAX_ENTRIES = 2**24
 
 
 class _NeedsLoop(Exception):
@@ -30,33 +30,38 @@ class _NeedsLoop(Exception):
 def gradient_products(
     model: nn.Module, weights: dict[str, Tensor], losses: Sequence[Loss], samples: Samples, chunk: int | None
 ) -> Tensor:
-    """(samples, losses, losses) in float64 on the CPU. A loss that is not finite has NaN on the diagonal."""
+    """Return the inner products, (samples, losses, losses), in float64 on the CPU.
+
+    A loss that is not finite has NaN on the diagonal.
+    """
     if chunk is not None and chunk < 1:
         raise InputError(f"chunk_size must be at least 1 sample, not {chunk}.")
     products: list[Tensor] = []
     done = 0
     try:
-        with differentiating(model):
+        with eval_with_grad(model):
             linear, rest = split_weights(model, weights, samples[:1][0])
-            held = sum(tensor.numel() for tensor in [*rest.values(), *(call.probe for call in linear)])
-            for pair in samples.chunks(chunk or max(1, min(SCORING_BATCH, _ENTRIES // (len(losses) * held)))):
-                products.append(_batched(model, weights, linear, rest, losses, Samples(*pair)))
+            entries = sum(tensor.numel() for tensor in [*rest.values(), *(call.probe for call in linear)])
+            size = chunk or max(1, min(SCORING_BATCH, _MAX_ENTRIES // (len(losses) * entries)))
+            for pair in samples.chunks(size):
+                products.append(_vmap_products(model, weights, linear, rest, losses, Samples(*pair)))
                 done += len(products[-1])
     except LapsoError as error:
         if done:
             error.add_note(f"Samples are counted here from row {done} of x.")
         raise
-    except Exception:  # vmap refuses in many ways; a fault of the model's own comes up again in the loop
+    except Exception:  # vmap refuses in many ways; an error of the model's own comes up again in the loop
         pass
     if done < len(samples):
-        with differentiating(model):
+        with eval_with_grad(model):
             products += [
-                _alone(model, weights, losses, *samples[row : row + 1]) for row in range(done, len(samples))
+                _one_sample_products(model, weights, losses, *samples[row : row + 1])
+                for row in range(done, len(samples))
             ]
     return torch.cat(products).cpu()
 
 
-def _batched(
+def _vmap_products(
     model: nn.Module,
     weights: dict[str, Tensor],
     linear: list[LinearCall],
@@ -67,7 +72,7 @@ def _batched(
     with torch.no_grad():
         outputs, structure = tree_flatten(model(chunk.x))
     outputs = [output.detach().requires_grad_() for output in outputs]
-    values, slopes = [], []
+    values, grad_outputs = [], []
     for loss in losses:
         # A copy, since a loss may change its argument in place.
         prediction = tree_unflatten([output.clone() for output in outputs], structure)
@@ -75,23 +80,34 @@ def _batched(
         gradients = _gradients(values[-1], [*outputs, *weights.values()])
         if any(gradient is not None for gradient in gradients[len(outputs) :]):
             raise _NeedsLoop  # the loss reads the weights itself, as a penalty does
-        slopes.append(_filled(gradients, outputs))
+        grad_outputs.append(_zeros_for_none(gradients, outputs))
 
     with torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
-        alone, inputs, by_loss = vmap(partial(_pull_back, model, linear, rest))(chunk.x, slopes)
-        if not all(map(_same, alone, outputs)):
+        unbatched, inputs, grads_per_loss = vmap(partial(_sample_vjp, model, linear, rest))(
+            chunk.x, grad_outputs
+        )
+        if not all(map(_equal_up_to_rounding, unbatched, outputs)):
             raise _NeedsLoop  # a prediction depends on the rest of its batch
-        total = _products(([gradients[name] for gradients, _ in by_loss] for name in rest), values)
+        total = _products(([gradients[name] for gradients, _ in grads_per_loss] for name in rest), values)
         for place, call in enumerate(linear):
-            total += call.products(inputs[place], [at_outputs[place] for _, at_outputs in by_loss])
+            total += call.products(inputs[place], [at_outputs[place] for _, at_outputs in grads_per_loss])
         return total
 
 
-def _pull_back(
-    model: nn.Module, linear: list[LinearCall], rest: dict[str, Tensor], x: Any, slopes: list[list[Tensor]]
+def _sample_vjp(
+    model: nn.Module,
+    linear: list[LinearCall],
+    rest: dict[str, Tensor],
+    x: Any,
+    grad_outputs: list[list[Tensor]],
 ) -> tuple[list[Tensor], list[Tensor], list[Any]]:
-    """A sample's prediction, its linear layers' inputs, and each loss's slopes by `rest` and the probes."""
+    """Compute one sample's vector-Jacobian products.
+
+    Returns:
+        Its prediction, the inputs of its linear layers, and each loss's gradients with respect to `rest` and
+        to the probes.
+    """
 
     def predict(rest: dict[str, Tensor], probes: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         probe_of, inputs = {call.layer: probe for call, probe in zip(linear, probes, strict=True)}, {}
@@ -100,23 +116,25 @@ def _pull_back(
             inputs[layer] = given.clone()
             return output + probe_of.pop(layer)
 
-        with tapped(list(probe_of), probed):
+        with replaced_outputs(list(probe_of), probed):
             prediction = functional_call(model, rest, (tree_map(lambda part: part[None], x),))
-        parts = zip(tree_leaves(prediction), slopes[0], strict=True)
+        parts = zip(tree_leaves(prediction), grad_outputs[0], strict=True)
         return [part.reshape(like.shape) for part, like in parts], [inputs[call.layer] for call in linear]
 
-    alone, backward, *inputs = vjp(predict, rest, [call.probe for call in linear], has_aux=True)
-    return alone, inputs[0], [backward(slope) for slope in slopes]
+    unbatched, backward, *inputs = vjp(predict, rest, [call.probe for call in linear], has_aux=True)
+    return unbatched, inputs[0], [backward(grad_output) for grad_output in grad_outputs]
 
 
-def _alone(model: nn.Module, weights: dict[str, Tensor], losses: Sequence[Loss], x: Any, y: Any) -> Tensor:
+def _one_sample_products(
+    model: nn.Module, weights: dict[str, Tensor], losses: Sequence[Loss], x: Any, y: Any
+) -> Tensor:
     prediction, tensors = model(x), list(weights.values())
-    values, by_loss = [], []
+    values, grads_per_loss = [], []
     for loss in losses:
         copy = tree_map(lambda part: part.clone() if isinstance(part, Tensor) else part, prediction)
         values.append(each_loss(loss, copy, y, 1))
-        by_loss.append(_filled(_gradients(values[-1], tensors), tensors))
-    return _products(zip(*by_loss, strict=True), values)
+        grads_per_loss.append(_zeros_for_none(_gradients(values[-1], tensors), tensors))
+    return _products(zip(*grads_per_loss, strict=True), values)
 
 
 def _gradients(values: Tensor, sources: list[Tensor]) -> Sequence[Tensor | None]:
@@ -128,24 +146,24 @@ def _gradients(values: Tensor, sources: list[Tensor]) -> Sequence[Tensor | None]
     return torch.autograd.grad(values.sum(), sources, allow_unused=True, retain_graph=True)
 
 
-def _filled(gradients: Sequence[Tensor | None], sources: list[Tensor]) -> list[Tensor]:
+def _zeros_for_none(gradients: Sequence[Tensor | None], sources: list[Tensor]) -> list[Tensor]:
     return [
         torch.zeros_like(source) if gradient is None else gradient.to_dense()
         for gradient, source in zip(gradients, sources, strict=False)
     ]
 
 
-def _products(by_weight: Iterable[Sequence[Tensor]], values: list[Tensor]) -> Tensor:
-    """Sum over the weights, each given as one gradient a loss, shaped (samples, ...)."""
+def _products(grads_per_weight: Iterable[Sequence[Tensor]], values: list[Tensor]) -> Tensor:
+    """Sum the inner products over the weights. Each weight has one gradient a loss, (samples, ...)."""
     failed = ~torch.stack([value.isfinite() for value in values], 1)
     total = torch.diag_embed(torch.where(failed, torch.nan, 0.0)).double()
-    for gradients in by_weight:
+    for gradients in grads_per_weight:
         flat = torch.stack([gradient.reshape(len(failed), -1) for gradient in gradients], 1)
         flat = (torch.view_as_real(flat).flatten(2) if flat.is_complex() else flat).double()
         total += flat @ flat.mT
     return total
 
 
-def _same(first: Tensor, second: Tensor) -> bool:
+def _equal_up_to_rounding(first: Tensor, second: Tensor) -> bool:
     rounding = 100 * torch.finfo(second.dtype).eps * float(second.nan_to_num(0, 0, 0).abs().max())
     return torch.allclose(first, second, rtol=0, atol=rounding, equal_nan=True)

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.diagnostics.calls import as_samples, differentiating
 from lapso_torch.diagnostics.intervals import Estimate, block_mean, cost_difference
+from lapso_torch.diagnostics.model_calls import as_samples, eval_with_grad
 from lapso_torch.errors import InputError
 from lapso_torch.formats.tables import format_table
 from lapso_torch.operations.chain import ChainSolution
@@ -53,7 +53,7 @@ class Candidate:
         """
         chain, targets = split_cost(loss)
         samples, costs, broken, seconds = as_samples(x, y), [], [], 0.0
-        with differentiating(model), torch.no_grad():
+        with eval_with_grad(model), torch.no_grad():
             first, outcome = samples[:1]
             # Compiling is paid once, so it is not timed.
             chain.solve(placed_forecast(targets, model(first), outcome), outcome)
@@ -101,18 +101,18 @@ class ModelSelection:
                 name,
                 *("n/a" if row[key] is None else format(row[key], formats[key]) for key in shown),
                 f"{self.excess[name]:+z,.2f}" if name in self.excess else "",
-                self._verdict(name),
+                self._remark(name),
             ]
             for name, row in self.figures.items()
         ]
         return format_table(["Model", *map(str.capitalize, shown), "Above the chosen [95%]", "Verdict"], rows)
 
-    def _verdict(self, name: str) -> str:
+    def _remark(self, name: str) -> str:
         if name in self.rejected:
             return self.rejected[name]
         if name == self.chosen:
             return "chosen"
-        return "dearer" if self.excess[name].low > 0 else "not clearly dearer"
+        return "costs more" if self.excess[name].low > 0 else "within noise"
 
 
 def select_model(

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.diagnostics.ascent import Box, Point, Search
-from lapso_torch.diagnostics.calls import as_samples, differentiating
+from lapso_torch.diagnostics.ascent import Box, Point, ProjectedAscent
+from lapso_torch.diagnostics.model_calls import as_samples, eval_with_grad
 from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals
 from lapso_torch.operations.arguments import by_name
@@ -67,7 +67,7 @@ def stress_test(
     if steps < 1 or restarts < 0:
         raise InputError(f"steps must be at least 1 and restarts at least 0, not {steps} and {restarts}.")
     samples, random = as_samples(x, y), torch.Generator().manual_seed(seed)
-    with differentiating(model):
+    with eval_with_grad(model):
         boxes = {}
         if input_error is not None:
             inputs = samples.x if layer is None else _inputs_of(layer, model, samples.x)
@@ -79,7 +79,7 @@ def stress_test(
         for start in range(0, len(samples), SCORING_BATCH):
             rows = slice(start, start + SCORING_BATCH)
             chunk = {name: Box(*(part[rows] for part in box)) for name, box in boxes.items()}
-            stressed = _Stressed(loss, model, layer, *samples[rows])
+            stressed = _StressedCost(loss, model, layer, *samples[rows])
             parts.append(_search(stressed, chunk, steps, restarts, random))
     nominal, costs, points = zip(*parts, strict=True)
     by_source, point = (
@@ -89,7 +89,7 @@ def stress_test(
     return StressTest(torch.cat(nominal), by_source, worst, point.get("input"), point.get("load"))
 
 
-class _Stressed(NamedTuple):
+class _StressedCost(NamedTuple):
     """A chunk's forecast and cost, as functions of a point."""
 
     loss: Loss
@@ -104,7 +104,7 @@ class _Stressed(NamedTuple):
                 return self.model(self.x)
         if self.layer is None:
             return self.model(point["input"].clone())
-        with _hooked(self.model, self.layer, lambda _: point["input"].clone()):
+        with _input_hook(self.model, self.layer, lambda _: point["input"].clone()):
             return self.model(self.x)
 
     def cost(self, point: Point) -> Tensor:
@@ -117,32 +117,34 @@ class _Stressed(NamedTuple):
 
 
 def _search(
-    stressed: _Stressed, boxes: dict[str, Box], steps: int, restarts: int, random: torch.Generator
+    stressed: _StressedCost, boxes: dict[str, Box], steps: int, restarts: int, random: torch.Generator
 ) -> tuple[Tensor, dict[str, Tensor], Point]:
     """The nominal cost, the highest cost by source, and the point of the highest of all."""
     with torch.no_grad():
         nominal = stressed.cost({})
-    # Cost mostly peaks where the plan is furthest short of the load, or furthest beyond it.
+    # Cost mostly maxima where the plan is furthest short of the load, or furthest beyond it.
     short, long = {}, {}
     if "load" in boxes:
         short["load"], long["load"] = boxes["load"].upper, boxes["load"].lower
     if "input" in boxes:
-        short["input"], long["input"] = (_pushed(stressed, boxes["input"], sign, steps) for sign in (1, -1))
+        short["input"], long["input"] = (
+            _extreme_input(stressed, boxes["input"], sign, steps) for sign in (1, -1)
+        )
     sources = {name: {name: box} for name, box in boxes.items()} | ({"both": boxes} if len(boxes) > 1 else {})
     costs = {}
-    singles: list[Point] = []
+    single_source_points: list[Point] = []
     for source, free in sources.items():
-        search = Search(stressed.cost, free, steps)
+        search = ProjectedAscent(stressed.cost, free, steps)
         starts = [{}, short, long, *(search.corner(random) for _ in range(restarts))]
         if source == "both":
-            starts += [*singles, singles[0] | singles[1]]
+            starts += [*single_source_points, single_source_points[0] | single_source_points[1]]
         cost, point = search.best(starts)
         costs[source] = cost.masked_fill(nominal.isnan(), torch.nan)
-        singles.append(point)
+        single_source_points.append(point)
     return nominal, costs, point
 
 
-def _pushed(stressed: _Stressed, box: Box, sign: int, steps: int) -> Tensor:
+def _extreme_input(stressed: _StressedCost, box: Box, sign: int, steps: int) -> Tensor:
     """The input with the highest total forecast, or the lowest. Cost has no slope where that is clamped."""
 
     def total(point: Point) -> Tensor:
@@ -153,7 +155,7 @@ def _pushed(stressed: _Stressed, box: Box, sign: int, steps: int) -> Tensor:
             )
         return sign * forecast.reshape(len(forecast), -1).sum(1)
 
-    return Search(total, {"input": box}, steps).best([{}])[1]["input"]
+    return ProjectedAscent(total, {"input": box}, steps).best([{}])[1]["input"]
 
 
 def _box(name: str, nominal: Any, error: Any) -> Box:
@@ -168,7 +170,7 @@ def _box(name: str, nominal: Any, error: Any) -> Box:
 
 def _inputs_of(layer: str, model: nn.Module, x: Any) -> Tensor:
     seen: list[Tensor] = []
-    with torch.no_grad(), _hooked(model, layer, lambda given: seen.append(given.clone())):
+    with torch.no_grad(), _input_hook(model, layer, lambda given: seen.append(given.clone())):
         model(x)
     if len(seen) != 1 or len(seen[0]) != count_samples(x):
         raise InputError(f"The layer {layer!r} must run once, with the samples on its input's first axis.")
@@ -176,7 +178,7 @@ def _inputs_of(layer: str, model: nn.Module, x: Any) -> Tensor:
 
 
 @contextmanager
-def _hooked(model: nn.Module, layer: str, replace: Callable[[Tensor], Tensor | None]) -> Iterator[None]:
+def _input_hook(model: nn.Module, layer: str, replace: Callable[[Tensor], Tensor | None]) -> Iterator[None]:
     """Show `replace` the first input of `layer`, and use what it returns instead, if anything."""
 
     def hook(module: nn.Module, given: tuple[Any, ...]) -> tuple[Any, ...] | None:

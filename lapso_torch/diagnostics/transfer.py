@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lapso_torch.diagnostics.alignment import Alignment, Layers, alignment_matrix, listed_layers
-from lapso_torch.diagnostics.calls import as_samples, differentiating
+from lapso_torch.diagnostics.alignment import Alignment, Layers, alignment_matrix, as_layer_list
 from lapso_torch.diagnostics.intervals import Estimate, block_mean, cost_difference
+from lapso_torch.diagnostics.model_calls import as_samples, eval_with_grad
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.formats.tables import format_table
 from lapso_torch.training.batches import Loss, Samples, each_loss
@@ -70,7 +70,7 @@ def transfer_report(
         if name not in losses:
             raise InputError(f"{unknown_name('objective', name, losses)} Name each model after its loss.")
     samples = as_samples(x, y)
-    layers = listed_layers(layers)
+    layers = as_layer_list(layers)
     paid = {name: _losses(model, losses, samples) for name, model in models.items()}
     transfers = {}
     for trained, model in models.items():
@@ -85,7 +85,7 @@ def transfer_report(
 
 
 def _losses(model: nn.Module, losses: Mapping[str, Loss], samples: Samples) -> dict[str, Tensor]:
-    with differentiating(model), torch.no_grad():
+    with eval_with_grad(model), torch.no_grad():
         chunks = [Samples(*chunk) for chunk in samples.chunks()]
         return {
             name: torch.cat([each_loss(loss, model(chunk.x), chunk.y, len(chunk)) for chunk in chunks])

@@ -21,7 +21,7 @@ from lapso_torch.program.form import OutsideStandardForm, StandardForm
 from lapso_torch.program.presolve import Presolved, presolve
 from lapso_torch.program.signature import stated_signature
 from lapso_torch.program.validation import check_differentiable
-from lapso_torch.progress import shown
+from lapso_torch.progress import show_progress
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.base import Backend, ViaHost
 from lapso_torch.solvers.conic.backend import ConicBackend
@@ -80,12 +80,12 @@ class CompiledProblem:
 
     @cached_property
     def _layer_form(self) -> StandardForm:
-        with shown("Reading the problem"):
+        with show_progress("Reading the problem"):
             return standard_form(self.problem, for_layer=True)
 
     @cached_property
     def presolved(self) -> Presolved:
-        with shown("Presolving"):
+        with show_progress("Presolving"):
             return presolve(self._layer_form, explicit=False)
 
     def choice(self, device: torch.device) -> tuple[str, str]:
@@ -160,7 +160,7 @@ class CompiledProblem:
     @cached_property
     def _structure(self) -> Structure:
         form = self.form
-        with shown("Presolving"):
+        with show_progress("Presolving"):
             return Structure(form, presolve(form) if self.presolved.rows.factored else self.presolved)
 
     def _reduction(self, device: torch.device) -> Reduction:

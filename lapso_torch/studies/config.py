@@ -20,7 +20,7 @@ from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.files import shipped
 from lapso_torch.formats.safe_yaml import parse_value, read_yaml
 from lapso_torch.formats.versions import check_version
-from lapso_torch.studies.config_faults import describe_faults
+from lapso_torch.studies.config_errors import describe_errors
 
 CONFIG_VERSION = 1
 
@@ -58,7 +58,7 @@ class _FromCommandLine(str):
     """An override's text: as a path it starts at the working folder, not at the config's."""
 
 
-def _located(value: Any, info: ValidationInfo) -> Any:
+def _resolve_path(value: Any, info: ValidationInfo) -> Any:
     if not isinstance(value, str | Path):
         return value
     in_file = info.context and not isinstance(value, _FromCommandLine)
@@ -66,8 +66,8 @@ def _located(value: Any, info: ValidationInfo) -> Any:
     return (folder / Path(value).expanduser()).resolve()
 
 
-def _located_if_file(value: Any, info: ValidationInfo) -> Any:
-    path = _located(value, info)
+def _resolve_if_file(value: Any, info: ValidationInfo) -> Any:
+    path = _resolve_path(value, info)
     is_path = isinstance(path, Path) and (path.suffix or path.is_file())
     return str(path) if is_path else value
 
@@ -75,7 +75,7 @@ def _located_if_file(value: Any, info: ValidationInfo) -> Any:
 def _profile_files(value: Any, info: ValidationInfo) -> Any:
     """One path or pattern as it is; anything else as a list of {"file": path, option: value}."""
     if value is None or isinstance(value, str | Path):
-        return _located(value, info)
+        return _resolve_path(value, info)
     files = [
         entry if isinstance(entry, dict) else {"file": entry}
         for entry in (value if isinstance(value, list) else [value])
@@ -85,7 +85,7 @@ def _profile_files(value: Any, info: ValidationInfo) -> Any:
             "Give a file, a pattern, or a list of these. One with reading options of its own is written as "
             "{file: load.csv, timezone: UTC}."
         )
-    return [entry | {"file": str(_located(entry["file"], info))} for entry in files]
+    return [entry | {"file": str(_resolve_path(entry["file"], info))} for entry in files]
 
 
 def listed(value: Any) -> Any:
@@ -96,9 +96,9 @@ def listed(value: Any) -> Any:
 Names = Annotated[list[str], BeforeValidator(listed)]
 Share = Annotated[float, Field(ge=0, le=1)]
 # A path, made absolute: relative to the config file that holds it.
-ConfigPath = Annotated[Path, BeforeValidator(_located)]
+ConfigPath = Annotated[Path, BeforeValidator(_resolve_path)]
 # A built-in name such as a grid's, or else a path as above.
-NameOrPath = Annotated[str, BeforeValidator(_located_if_file)]
+NameOrPath = Annotated[str, BeforeValidator(_resolve_if_file)]
 
 
 class GridStudyConfig(StudyConfig):
@@ -133,15 +133,15 @@ def load_config(
     if source is None or isinstance(source, dict):
         tree, folder, where = source or {}, Path(), "the settings"
     else:
-        path = _find(source, model.study)
-        tree, folder = _read(path), path.parent
+        path = _find_config(source, model.study)
+        tree, folder = _read_config(path), path.parent
         where = f"the config {source}" + (" with its overrides" if overrides else "")
     tree = overridden(tree, overrides)
     check_version(tree.get("version", CONFIG_VERSION), CONFIG_VERSION, where[0].upper() + where[1:])
     try:
         return model.model_validate(tree, context={"folder": folder})
     except ValidationError as error:
-        raise InputError("\n  ".join([f"Cannot use {where}:", *describe_faults(model, error)])) from None
+        raise InputError("\n  ".join([f"Cannot use {where}:", *describe_errors(model, error)])) from None
 
 
 def dump_config(config: StudyConfig) -> str:
@@ -154,22 +154,22 @@ def overridden(tree: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]
     """A copy of `tree` with each `dotted.key=value` set."""
     tree = dict(tree)
     for override in overrides:
-        _apply(tree, override)
+        _apply_override(tree, override)
     return tree
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read_config(path: Path) -> dict[str, Any]:
     try:
         tree = read_yaml(path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if not isinstance(tree, dict):
-        fault = "is empty" if tree is None else "is not a config"
-        raise InputError(f"{path} {fault}: it should hold lines of the form `key: value`.")
+        cause = "is empty" if tree is None else "is not a config"
+        raise InputError(f"{path} {cause}: it should hold lines of the form `key: value`.")
     return tree
 
 
-def _find(source: str | Path, study: str) -> Path:
+def _find_config(source: str | Path, study: str) -> Path:
     path, known = Path(source).expanduser(), shipped_configs(study)
     if path.is_file():
         return path
@@ -178,7 +178,7 @@ def _find(source: str | Path, study: str) -> Path:
     raise InputError(f"There is no file {source}. {unknown_name('shipped config', str(source), known)}")
 
 
-def _apply(tree: dict[str, Any], override: str) -> None:
+def _apply_override(tree: dict[str, Any], override: str) -> None:
     dotted, equals, text = override.partition("=")
     if not equals or not dotted:
         raise InputError(f"The override {override!r} should have the form key=value, such as seed=1.")
@@ -190,12 +190,12 @@ def _apply(tree: dict[str, Any], override: str) -> None:
         # A copy, since YAML anchors let two sections share one mapping.
         tree[section] = dict(inner)
         tree = tree[section]
-    tree[key] = _marked(parse_value(dotted, text))
+    tree[key] = _mark_as_override(parse_value(dotted, text))
 
 
-def _marked(value: Any) -> Any:
+def _mark_as_override(value: Any) -> Any:
     if isinstance(value, list):
-        return [_marked(item) for item in value]
+        return [_mark_as_override(item) for item in value]
     if isinstance(value, dict):
-        return {key: _marked(item) for key, item in value.items()}
+        return {key: _mark_as_override(item) for key, item in value.items()}
     return _FromCommandLine(value) if isinstance(value, str) else value

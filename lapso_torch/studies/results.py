@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from lapso_torch.errors import InputError
 from lapso_torch.files import watching_writes, written_atomically
 from lapso_torch.formats.versions import check_version
-from lapso_torch.studies import written
+from lapso_torch.studies import manifest
 from lapso_torch.studies.config import StudyConfig, dump_config, load_config
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class ResultFolder:
     def writing(self, name: str) -> Iterator[Path]:
         """Yield a scratch path, which becomes `name` once the block succeeds."""
         with written_atomically(self.path / name, overwrite=True) as scratch:
-            written.record(self.path, self.path / name)  # also in a worker process, where nothing watches
+            manifest.record(self.path, self.path / name)  # also in a worker process, where nothing watches
             yield scratch
 
     def write_text(self, name: str, text: str) -> None:
@@ -80,15 +80,15 @@ def result_folder(
         found = [name for name in (*outputs, CONFIG_FILE) if (path / name).exists()]
         if found:
             _check_earlier_run(path, config, found, earlier)
-            if not (path / written.LIST_FILE).exists():
-                written.list_unlisted_run(path, config.study, found)
+            if not (path / manifest.MANIFEST_FILE).exists():
+                manifest.rebuild(path, config.study, found)
         folder = ResultFolder(path, resumed=bool(found) and earlier == "resume")
         if folder.resumed:
             _check_same_config(path, config, may_change)
         elif found:
             _remove_earlier_run(path, config, outputs)
         folder.write_text(CONFIG_FILE, _heading(config) + dump_config(config))
-        with watching_writes(partial(written.record, path)):
+        with watching_writes(partial(manifest.record, path)):
             yield folder
 
 
@@ -109,7 +109,9 @@ def changed_inputs(folder: ResultFolder) -> InputError:
 
 def results_json(results: Mapping[str, Any]) -> str:
     """Strict JSON with the format's version; a figure that is not finite becomes null."""
-    return json.dumps({"version": RESULTS_VERSION, **_plain(results)}, indent=2, allow_nan=False) + "\n"
+    return (
+        json.dumps({"version": RESULTS_VERSION, **_as_json_data(results)}, indent=2, allow_nan=False) + "\n"
+    )
 
 
 def read_results(path: str | Path) -> dict[str, Any]:
@@ -128,12 +130,12 @@ def read_results(path: str | Path) -> dict[str, Any]:
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
     try:
-        held = FileLock(path / written.LOCK_FILE).acquire(blocking=False)
+        lock = FileLock(path / manifest.LOCK_FILE).acquire(blocking=False)
     except Timeout:
         raise InputError(
             f"Another run is writing to {path}. Wait for it, or choose another folder."
         ) from None
-    with held:
+    with lock:
         yield
 
 
@@ -153,8 +155,8 @@ def _check_earlier_run(path: Path, config: StudyConfig, found: list[str], earlie
 
 
 def _check_same_config(path: Path, config: StudyConfig, may_change: Collection[str]) -> None:
-    before = _flat(load_config(type(config), path / CONFIG_FILE).model_dump(mode="json"))
-    now = _flat(config.model_dump(mode="json"))
+    before = _dotted_keys(load_config(type(config), path / CONFIG_FILE).model_dump(mode="json"))
+    now = _dotted_keys(config.model_dump(mode="json"))
     changes = [
         f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
         for key in before | now
@@ -167,18 +169,20 @@ def _check_same_config(path: Path, config: StudyConfig, may_change: Collection[s
         )
 
 
-def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _dotted_keys(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in tree.items():
-        flat.update(_flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
+        flat.update(
+            _dotted_keys(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+        )
     return flat
 
 
 def _remove_earlier_run(path: Path, config: StudyConfig, outputs: Collection[str]) -> None:
-    listed = written.listed(path)
+    listed = manifest.read(path)
     if foreign := [name for name in outputs if (path / name).is_file() and name not in listed]:
         raise _foreign_files(path, config, foreign)
-    written.remove_written(path, outputs)
+    manifest.remove_written(path, outputs)
 
 
 def _foreign_files(path: Path, config: StudyConfig, names: list[str]) -> InputError:
@@ -188,11 +192,11 @@ def _foreign_files(path: Path, config: StudyConfig, names: list[str]) -> InputEr
     )
 
 
-def _plain(value: Any) -> Any:
+def _as_json_data(value: Any) -> Any:
     if hasattr(value, "tolist"):  # numpy and torch values
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _as_json_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_as_json_data(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -13,7 +13,7 @@ Gap = Annotated[float, Field(ge=0, lt=1)]
 SolverName = Literal["highs", "scip", "gurobi", "mosek"]
 
 
-class Solver(Section):
+class SolverKeys(Section):
     """Options are kept by solver, so that changing `name` alone leaves a config usable."""
 
     name: SolverName = "highs"

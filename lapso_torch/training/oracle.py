@@ -12,16 +12,16 @@ from lapso_torch.operations.arguments import by_name
 from lapso_torch.training.batches import Loss, each_loss
 from lapso_torch.training.targets import Targets
 
-_MOST_LABELS = 1_000_000  # outcomes that are drawn afresh each epoch must not fill the memory
+_MAX_CACHED = 1_000_000  # outcomes that are drawn afresh each epoch must not fill the memory
 
 
 class _AgainstOracle(nn.Module):
-    """Remembers labels by the outcome's own numbers, so any loader and any order of batches will do."""
+    """Remembers values by the outcome's own numbers, so any loader and any order of batches will do."""
 
     def __init__(self, targets: Targets | None) -> None:
         super().__init__()
         self.targets = targets
-        self._labels: dict[bytes, float] = {}
+        self._oracle_values: dict[bytes, float] = {}
 
     def _value(self, prediction: Tensor, y: Actuals) -> Tensor:
         raise NotImplementedError
@@ -40,13 +40,13 @@ class _AgainstOracle(nn.Module):
             return self._perfect(y)
         rows = torch.cat([part.flatten(1) for part in y], 1).double().numpy(force=True)
         keys = [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in rows]
-        if len(self._labels) > _MOST_LABELS:
-            self._labels.clear()
-        if missing := {key: row for row, key in enumerate(keys) if key not in self._labels}:
+        if len(self._oracle_values) > _MAX_CACHED:
+            self._oracle_values.clear()
+        if missing := {key: row for row, key in enumerate(keys) if key not in self._oracle_values}:
             with torch.no_grad():
-                labels = self._perfect(Actuals(*(part[list(missing.values())] for part in y)))
-            self._labels.update(zip(missing, labels.tolist(), strict=True))
-        return torch.tensor([self._labels[key] for key in keys], dtype=torch.float64)
+                values = self._perfect(Actuals(*(part[list(missing.values())] for part in y)))
+            self._oracle_values.update(zip(missing, values.tolist(), strict=True))
+        return torch.tensor([self._oracle_values[key] for key in keys], dtype=torch.float64)
 
 
 class Regret(_AgainstOracle):

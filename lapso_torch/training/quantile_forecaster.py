@@ -18,11 +18,11 @@ from lapso_torch.training.quantiles import (
 )
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.task import ForecastTask
-from lapso_torch.training.tuning import cheapest_parameters, spread_over
+from lapso_torch.training.tuning import cheapest_parameters, subsample
 
-_LEAST_SPREAD = 0.15  # of a series' mean spread, so that an hour that seems certain can still be corrected
+_MIN_SPREAD = 0.15  # of a series' mean spread, so that an hour that seems certain can still be corrected
 _CORRECTION_RANGE = 3.0  # the spreads by which a correction of 1 moves a quantile
-_FURTHEST_SCORE = 8.0
+_MAX_SCORE = 8.0
 
 
 class QuantileForecaster(MLPForecaster):
@@ -91,7 +91,7 @@ class QuantileForecaster(MLPForecaster):
         self.head.weight.zero_()
         self.output_scale.fill_(_CORRECTION_RANGE)
         mean = median_and_spread(quantiles)[1].flatten(end_dim=-2).mean(0)
-        self.least_spread.copy_(_LEAST_SPREAD * torch.where(mean > 0, mean, mean.mean()).clamp(min=1e-6))
+        self.least_spread.copy_(_MIN_SPREAD * torch.where(mean > 0, mean, mean.mean()).clamp(min=1e-6))
 
     def _embedding(self, x: Tensor, quantiles: Tensor) -> Tensor:
         return super().embed(self._inputs(x, quantiles))
@@ -132,7 +132,7 @@ def fit_quantiles(
     )  # Lightning is slow to import
 
     x, y = Samples(task.x, task.y)[task.seen]
-    actual, fold = task.targets.sites.select(y).float(), folds_of(len(x), task.hours_per_sample)
+    actual, fold = task.targets.sites.select(y).float(), folds_of(len(x), task.horizon)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         networks = QuantileNetworks(x.shape[-1], task.targets, task.existing).fit_scaling(x, actual)
@@ -150,14 +150,14 @@ def fit_quantiles(
     fit(module, data, epochs, **fit_options)
     networks.requires_grad_(False).zero_grad()
     model.start_correction(x)
-    held_out = spread_over(held_out_quantiles(networks, task), y, tuning_samples)
+    held_out = subsample(held_out_quantiles(networks, task), y, tuning_samples)
     model.scores.copy_(cheapest_scores(model, held_out, cost, task.targets))
     return model.eval()
 
 
 def held_out_quantiles(networks: QuantileNetworks, task: ForecastTask) -> Tensor:
     """The quantiles of each of `task.seen`, from the network that never trained on it."""
-    samples = Samples(task.x[task.seen], folds_of(len(task.seen), task.hours_per_sample))
+    samples = Samples(task.x[task.seen], folds_of(len(task.seen), task.horizon))
     with torch.no_grad():
         return torch.cat([networks.quantiles(x, fold) for x, fold in samples.chunks()])
 
@@ -167,7 +167,7 @@ def cheapest_scores(model: QuantileForecaster, samples: Samples, cost: Loss, tar
     kinds, zones = list(dict.fromkeys(targets.sites.kinds)), targets.zones
     shared = [*map(kinds.index, targets.sites.kinds), *range(len(kinds), len(kinds) + 2 * zones)]
     start = [0.0] * len(kinds) + [-2.5] * zones + [1.5] * zones
-    bounds = [(-_FURTHEST_SCORE, _FURTHEST_SCORE)] * len(start)
+    bounds = [(-_MAX_SCORE, _MAX_SCORE)] * len(start)
 
     def predict(scores: Tensor, quantiles: Tensor) -> Tensor:
         return model.outputs_at(quantiles, scores[shared].float())

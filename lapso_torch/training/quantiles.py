@@ -107,9 +107,9 @@ class CrossFittedPinball(nn.Module):
         return (by_network * scored).sum(1) / scored.sum(1)
 
 
-def folds_of(samples: int, hours_per_sample: int) -> Tensor:
+def folds_of(samples: int, horizon: int) -> Tensor:
     """The fold of each sample, dealt out in weeks or less, since neighbouring hours share their errors."""
-    block = max(1, min(168 // hours_per_sample, samples // (2 * FOLDS)))
+    block = max(1, min(168 // horizon, samples // (2 * FOLDS)))
     return torch.arange(samples) // block % FOLDS
 
 

@@ -38,10 +38,12 @@ class ResampledOutcomes:
         self.task, sites = task, task.targets.sites
         self._x, self._y = Samples(task.x, task.y)[task.seen]
         with torch.no_grad():
-            usual = torch.cat([model.networks.quantiles(chunk) for chunk in self._x.split(SCORING_BATCH)])
+            quantiles_of_mean = torch.cat(
+                [model.networks.quantiles(chunk) for chunk in self._x.split(SCORING_BATCH)]
+            )
         (self._median, spread), (held_out_median, held_out_spread) = (
             median_and_spread(quantiles[..., : len(sites), :])
-            for quantiles in (usual, held_out_quantiles(model.networks, task))
+            for quantiles in (quantiles_of_mean, held_out_quantiles(model.networks, task))
         )
         # A borrowed error is rescaled by the root of the ratio of the spreads, since they are uncertain.
         least = model.least_spread[: len(sites)]
@@ -49,7 +51,10 @@ class ResampledOutcomes:
         self._errors = (sites.select(self._y).float() - held_out_median) / (held_out_spread + least).sqrt()
 
         count = min(len(self._x), neighbours or round(2 * math.sqrt(len(self._x))))
-        queries, keys = self._keys(self._median, spread), self._keys(held_out_median, held_out_spread)
+        queries, keys = (
+            self._neighbour_features(self._median, spread),
+            self._neighbour_features(held_out_median, held_out_spread),
+        )
         signs = torch.tensor([-1.0 if kind == "load" else 1.0 for kind in sites.kinds])
         errors, nearest = self._errors.flatten(1), []
         for query, scale in Samples(queries, (self._scale * signs).flatten(1)).chunks():
@@ -60,17 +65,19 @@ class ResampledOutcomes:
 
         # Importance sampling: the extremes decide the cost, so they are drawn more often and weigh less.
         rank = (torch.arange(count, dtype=torch.float64) + 0.5) / count
-        odds = rank.rsqrt() + _SURPLUS_WEIGHT * (1 - rank).rsqrt()
-        self._odds = odds / odds.sum()
+        density = rank.rsqrt() + _SURPLUS_WEIGHT * (1 - rank).rsqrt()
+        self._probabilities = density / density.sum()
 
     def draw(self, rows: Tensor, generator: torch.Generator | None = None) -> tuple[Actuals, Tensor]:
         """An outcome for each of `rows`, which are positions in `task.seen`, and its weight in a mean."""
-        rank = torch.multinomial(self._odds, len(rows), replacement=True, generator=generator)
+        rank = torch.multinomial(self._probabilities, len(rows), replacement=True, generator=generator)
         errors = self._scale[rows] * self._errors[self._nearest[rows, rank]]
         stretch = (_STRETCH * torch.randn(len(rows), generator=generator)).exp()
         values = self._median[rows] + stretch.view(-1, *[1] * (errors.ndim - 1)) * errors
         sites, recorded = self.task.targets.sites, Actuals(*(part[rows] for part in self._y))
-        return sites.outcome(sites.clamp(values.double()), recorded), 1 / (len(self._odds) * self._odds[rank])
+        return sites.outcome(sites.clamp(values.double()), recorded), 1 / (
+            len(self._probabilities) * self._probabilities[rank]
+        )
 
     def data(self, batch_hours: int | None = None, *, seed: int = 0) -> "ForecastData":
         """A data module for a `WeightedLoss`, whose batches are `(x, (outcome, weight))`.
@@ -83,15 +90,15 @@ class ResampledOutcomes:
         rows = torch.from_numpy(self.task.seen.searchsorted(self.task.split.validation))
         validation = Samples(self._x[rows], self.draw(rows, torch.Generator().manual_seed(seed)))
         batch_size = self.task.batch_size(batch_hours)
-        return ForecastData(_Redrawn(self._x, self), validation, batch_size=batch_size, seed=seed)
+        return ForecastData(_ResampledSamples(self._x, self), validation, batch_size=batch_size, seed=seed)
 
-    def _keys(self, median: Tensor, spread: Tensor) -> Tensor:
+    def _neighbour_features(self, median: Tensor, spread: Tensor) -> Tensor:
         kinds = self.task.targets.sites.kinds
         by_kind = torch.tensor([[float(own == kind) for kind in dict.fromkeys(kinds)] for own in kinds])
         return torch.cat([median, median @ by_kind, 2 * spread], -1).flatten(1)
 
 
-class _Redrawn(Samples):
+class _ResampledSamples(Samples):
     """Draws from torch's own generator, which `fit` seeds at the start of each epoch."""
 
     def __init__(self, x: Tensor, outcomes: ResampledOutcomes) -> None:

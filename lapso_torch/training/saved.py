@@ -77,7 +77,7 @@ class TrainedForecaster:
         With lagged features, the first hours only supply the lags, and the last may leave them blank.
         """
         inputs = self.inputs(table)
-        _warn_of_other_units(_reader_of_features(self.model), inputs)
+        _warn_of_other_units(_input_network(self.model), inputs)
         x = torch.tensor(inputs.to_numpy(np.float32), device=self.model.output_scale.device)
         megawatts = self.targets.clamp(predict(self.model, x).double())
         return pd.DataFrame(megawatts.cpu().numpy(), index=inputs.index, columns=list(self.targets.names))
@@ -95,13 +95,13 @@ class TrainedForecaster:
 
     def description(self) -> dict[str, Any]:
         """Everything but the weights. As `fit`'s `metadata`, it makes a checkpoint load as a forecaster."""
-        reader = _reader_of_features(self.model)
+        network = _input_network(self.model)
         return {
             "format": FORMAT,
             "version": FORMAT_VERSION,
             "hidden": list(self.model.hidden),
-            "corrects": reader.existing is not None,
-            "quantile_hidden": None if reader is self.model else list(reader.hidden),
+            "corrects": network.existing is not None,
+            "quantile_hidden": None if network is self.model else list(network.hidden),
             "features": self.features.to_dict(),
             "targets": asdict(self.targets),
             "seen": self.seen,
@@ -150,7 +150,7 @@ def _empty_model(stored: dict[str, Any], features: int, targets: Targets) -> MLP
     return QuantileForecaster(networks, targets, stored["hidden"])
 
 
-def _reader_of_features(model: MLPForecaster) -> MLPForecaster:
+def _input_network(model: MLPForecaster) -> MLPForecaster:
     """A network whose inputs are the features themselves."""
     return model.networks.first if isinstance(model, QuantileForecaster) else model
 

@@ -16,8 +16,8 @@ from lapso_torch.grid import BusProfiles, Grid, assign_profiles
 from lapso_torch.operations import Actuals, Reserves
 from lapso_torch.profiles import FeatureSpec, Split, build_features, rts_gmlc_profiles
 from lapso_torch.training.batches import Samples, predict
+from lapso_torch.training.features import choose_features, existing_weights
 from lapso_torch.training.forecasters import MLPForecaster
-from lapso_torch.training.inputs import choose_features, existing_weights
 from lapso_torch.training.targets import Targets
 from lapso_torch.training.windows import sample_rows, split_samples
 
@@ -55,8 +55,13 @@ class ForecastTask:
     existing: Tensor | None = None
 
     @property
-    def hours_per_sample(self) -> int:
+    def horizon(self) -> int:
         return self.rows[0].size
+
+    @property
+    def hours_per_sample(self) -> int:
+        """Another name for `horizon`."""
+        return self.horizon
 
     @cached_property
     def train(self) -> Samples:
@@ -107,8 +112,8 @@ class ForecastTask:
         if batch_hours is not None and batch_hours < 1:
             raise InputError(f"batch_hours must be at least 1, not {batch_hours}.")
         if batch_hours is None:
-            batch_hours = min(168, max(8, len(self.train) * self.hours_per_sample // 30))
-        return max(1, batch_hours // self.hours_per_sample)
+            batch_hours = min(168, max(8, len(self.train) * self.horizon // 30))
+        return max(1, batch_hours // self.horizon)
 
     def forecaster(
         self, hidden: Sequence[int] | None = None, *, seed: int = 0, correct: bool = True

@@ -11,7 +11,7 @@ from lapso_torch.operations import Actuals
 from lapso_torch.training.batches import Loss, Samples, each_loss, sample_losses
 from lapso_torch.training.targets import Targets
 
-_MOST_EVALUATIONS = 30
+_MAX_EVALUATIONS = 30
 _TOLERANCE = 5e-4  # the search ends when a step saves less than this share of the starting regret
 _CHUNK = 2048
 
@@ -45,14 +45,14 @@ def cheapest_parameters(
         unit = abs(tried[0][0]) or 1.0
         return tried[-1][0] / unit, parameters.grad.numpy() / max(count, 1) / unit
 
-    options = {"maxfun": _MOST_EVALUATIONS, "maxls": 6, "ftol": _TOLERANCE}
+    options = {"maxfun": _MAX_EVALUATIONS, "maxls": 6, "ftol": _TOLERANCE}
     minimize(
         relative_regret, np.array(start, float), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     return torch.from_numpy(min(tried, key=lambda pair: pair[0])[1])
 
 
-def spread_over(x: Tensor, y: Actuals, most: int | None) -> Samples:
+def subsample(x: Tensor, y: Actuals, most: int | None) -> Samples:
     """At most `most` of the samples, from all seasons and all hours of the day."""
     if most is None or len(x) <= most:
         return Samples(x, y)

@@ -22,8 +22,8 @@ def sample_rows(time: pd.DatetimeIndex, horizon: int) -> NDArray[np.intp]:
     if horizon == 1:
         return np.arange(len(time))
     # In elapsed time and on the wall clock, or every window after a clock change would start an hour off.
-    leaps = [clock[1:] - clock[:-1] != pd.Timedelta(hours=1) for clock in (time, time.tz_localize(None))]
-    gaps = np.flatnonzero(np.any(leaps, axis=0)) + 1
+    jumps = [clock[1:] - clock[:-1] != pd.Timedelta(hours=1) for clock in (time, time.tz_localize(None))]
+    gaps = np.flatnonzero(np.any(jumps, axis=0)) + 1
     may_start = np.asarray(time.hour) % math.gcd(horizon, _DAY) == 0
     starts: list[int] = []
     for run in np.split(np.arange(len(time)), gaps):

@@ -96,7 +96,7 @@ def test_equals_a_loop_and_leaves_the_model_alone(name, data, monkeypatch):
     model(x)  # moves batch norm's statistics off their start
     state = copy.deepcopy(model.state_dict())
     if name in BATCHED:
-        monkeypatch.delattr(sample_gradients, "_alone")
+        monkeypatch.delattr(sample_gradients, "_one_sample_products")
     result = gradient_alignment(model, squared, pinball, x, y, chunk_size=4)
     assert all(module.training for module in model.modules())
     assert all(p.grad is None for p in model.parameters())

@@ -37,7 +37,7 @@ def test_each_axis_can_decide(limits, chosen):
 def test_a_difference_within_the_noise_is_said_to_be_so():
     selection = select_model({name: CANDIDATES[name] for name in ("sound", "close")})
     assert selection.excess["close"].mean == pytest.approx(0.01)
-    assert "not clearly dearer" in str(selection)
+    assert "within noise" in str(selection)
     assert "not clearly" not in str(select_model({name: CANDIDATES[name] for name in ("sound", "slow")}))
     with pytest.raises(InputError, match="same samples"):
         select_model({"a": Candidate(NOISE[0]), "b": Candidate(NOISE[0, :5])})

@@ -58,11 +58,11 @@ def test_a_long_step_shows_its_progress_only_on_a_terminal(terminal, monkeypatch
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    with progress.shown("Quick"):
+    with progress.show_progress("Quick"):
         pass
-    monkeypatch.setattr(progress, "_PATIENCE", 0.01)
+    monkeypatch.setattr(progress, "_DELAY", 0.01)
     monkeypatch.setattr(progress, "_REFRESH", 0.01)
-    with progress.shown("Solving", 8, lambda: 3):
+    with progress.show_progress("Solving", 8, lambda: 3):
         for _ in range(1000 if terminal else 20):
             if "3/8" not in screen.getvalue():
                 time.sleep(0.01)

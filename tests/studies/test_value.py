@@ -15,7 +15,7 @@ from lapso_torch.studies.evaluate.run import evaluate
 from lapso_torch.studies.results import read_results
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.studies.train.forecasters import Forecasters
-from lapso_torch.studies.train.report import verdict
+from lapso_torch.studies.train.report import headline
 from lapso_torch.studies.train.scores import saving_over_baselines
 from lapso_torch.studies.train.setting import Setting
 from tests.command import lapso
@@ -145,5 +145,5 @@ def test_the_headline_says_when_a_saving_is_within_noise(weekly, words):
     regrets = {"oracle": 0 * saved, "abf": 30 + 0 * saved, "quantile": 10 + 0 * saved, "obf": 10 - saved}
     scores = {name: Score(100 + regret, regret, regret[:, None], 0.0) for name, regret in regrets.items()}
     saving = saving_over_baselines(scores, pd.date_range("2024-01-01", periods=len(saved), freq="h"))
-    assert words in verdict(saving)
+    assert words in headline(saving)
     assert saving["within_noise"] == ("noise" in words)

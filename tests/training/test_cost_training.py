@@ -24,9 +24,8 @@ from lapso_torch.training import (
     forecast_task,
     load_forecaster,
 )
+from lapso_torch.training.baselines import cheapest_rule, rescaled
 from lapso_torch.training.quantiles import FOLDS, CrossFittedPinball, quantile_at
-from lapso_torch.training.rules import cheapest_rule
-from lapso_torch.training.scaling import rescaled
 from tests.training.tables import history, mixed_grid
 
 GRID = mixed_grid()

@@ -9,7 +9,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.grid import load_grid
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch
 from lapso_torch.training import RealizedCost, SquaredError, Targets, forecast_task
-from lapso_torch.training.scaling import best_factors
+from lapso_torch.training.baselines import best_factors
 from lapso_torch.training.windows import sample_rows
 from tests.training.tables import history, mixed_grid
 

@@ -15,7 +15,7 @@ from lapso_torch.operations.component import Component, Formulation
 from lapso_torch.operations.components.network import hard_flow_limits
 from lapso_torch.operations.expressions import Expression, at_least, at_most, selection
 from lapso_torch.program.pairs import PairedLimits
-from lapso_torch.progress import shown
+from lapso_torch.progress import show_progress
 
 _NO_EFFECT = 1e-11  # an outage factor below it is rounding
 _MOST_LIMITS = 200_000  # that are written out, over all hours of a problem
@@ -121,7 +121,7 @@ class Contingencies(Component):
         known = _factors.setdefault(network, WeakValueDictionary())
         if (factors := known.get(outages.tobytes())) is None:
             factors = np.empty((len(monitored), len(outages)))
-            with shown("Computing outage factors"):
+            with show_progress("Computing outage factors"):
                 for start in range(0, len(outages), _CHUNK):
                     part = network.outage_factors(outages[start : start + _CHUNK])[monitored]
                     factors[:, start : start + _CHUNK] = np.where(np.abs(part) > _NO_EFFECT, part, 0.0)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.scaling import scaled, typical
-from lapso_torch.progress import shown
+from lapso_torch.progress import show_progress
 from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.coinciding import CoincidingLimits
 from lapso_torch.solvers.extremes import doubt, far_limits, has_far_prices, with_nearer_prices
@@ -170,7 +170,7 @@ def for_each_sample(
     """solve(t) for each t = (θ, 1). Large problems share torch's threads. Small ones are GIL-bound."""
     samples = [np.append(row, 1.0) for row in theta.numpy(force=True)]
     threads, results = min(torch.get_num_threads(), len(samples)), dict[int, _Result]()
-    with shown("Solving with HiGHS and Clarabel", len(samples), results.__len__):
+    with show_progress("Solving with HiGHS and Clarabel", len(samples), results.__len__):
         if threads > 1 and form.matrix.nnz + form.hessian.nnz >= QUICK_ENTRIES:
             map_on_threads(solve, samples, threads, results)
         else:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lapso_torch.progress import shown
+from lapso_torch.progress import show_progress
 from lapso_torch.solvers.interrupts import run_on_threads
 from lapso_torch.solvers.native.batch import FAILURES, NEXT_BLOCK, NEXT_CHUNK, Job
 from lapso_torch.solvers.native.kernel import kernel
@@ -58,7 +58,7 @@ def _launch(crew: "_Crew", threads: int, quick: bool) -> None:
     elif quick and not _forked and (parallel := _openmp_parallel()):  # a team does not survive a fork
         parallel(entry.address, crew.job_address, threads, 0)
     else:
-        with shown("Solving", crew.batch, crew.progress):
+        with show_progress("Solving", crew.batch, crew.progress):
             run_on_threads(
                 [partial(entry.ctypes, crew.job_address)] * min(threads, crew.size), crew.interrupt
             )

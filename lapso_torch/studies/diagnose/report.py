@@ -18,7 +18,7 @@ from lapso_torch.diagnostics import (
 )
 from lapso_torch.diagnostics.metrics import LABELS, metrics_table
 from lapso_torch.formats.tables import format_table, markdown_block, markdown_text
-from lapso_torch.studies.evaluate.comparison import Comparison
+from lapso_torch.studies.evaluate.comparison import ScoredForecasts
 from lapso_torch.studies.results import ResultFolder
 
 FILES = _FIGURES, _TEXT, _COST, _ALIGNMENT, _WORST = (
@@ -34,7 +34,7 @@ FILES = _FIGURES, _TEXT, _COST, _ALIGNMENT, _WORST = (
 class Diagnosis:
     """Everything is by forecaster. `costs` is first by way of operating, and per hour."""
 
-    comparison: Comparison
+    comparison: ScoredForecasts
     variants: dict[str, str]
     input_error: float
     load_error: float
@@ -55,9 +55,9 @@ class Diagnosis:
             f"the load at redispatch ±{100 * self.load_error:g}%"
         )
 
-    def figures(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         return {
-            **self.comparison.figures(),
+            **self.comparison.summary(),
             "variants": self.variants,
             "costs": {
                 objective: {
@@ -81,7 +81,7 @@ class Diagnosis:
             for name, excess in _above_cheapest(paid).items()
         ]
         parts = [
-            metrics_table(self.comparison.figures()["forecasts"]),
+            metrics_table(self.comparison.summary()["forecasts"]),
             "Cost under each way of operating",
             format_table(["Objective", "Forecaster", "Cost/h", "Above the cheapest [95%]"], rows),
         ]
@@ -103,7 +103,7 @@ class Diagnosis:
 def write(folder: ResultFolder, diagnosis: Diagnosis) -> None:
     comparison = diagnosis.comparison
     title = f"{comparison.setting.grid.name}, {len(comparison.time):,} hours"
-    title += ", partly or wholly in-sample" if comparison.figures()["in_sample_hours"] else ", all held out"
+    title += ", partly or wholly in-sample" if comparison.summary()["in_sample_hours"] else ", all held out"
     with _figure(folder, _COST, title, (11, 4.5)) as figure:
         points, seasons = figure.subplots(1, 2)
         plots.plot_cost_against_error({name: comparison.scores[name] for name in comparison.trained}, points)
@@ -121,7 +121,7 @@ def write(folder: ResultFolder, diagnosis: Diagnosis) -> None:
         with _figure(folder, _WORST, f"{title}\n{diagnosis.stress_title}", (7.5, 4.5)) as figure:
             plots.plot_worst_case(diagnosis.stress, figure.subplots())
     folder.write_text(_TEXT, f"{markdown_block(diagnosis.description)}\n\n{diagnosis.text()}\n")
-    folder.write_json(_FIGURES, diagnosis.figures())
+    folder.write_json(_FIGURES, diagnosis.summary())
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from lapso_torch.studies.config import load_config
 from lapso_torch.studies.diagnose import report as diagnose_report
 from lapso_torch.studies.diagnose.config import DiagnoseConfig
 from lapso_torch.studies.diagnose.report import Diagnosis
-from lapso_torch.studies.evaluate.comparison import Comparison, compare, is_forecaster, row_name
+from lapso_torch.studies.evaluate.comparison import ScoredForecasts, compare, is_forecaster, row_name
 from lapso_torch.studies.results import Earlier, Report, result_folder
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.studies.train.regimes import nominal_chain
@@ -24,7 +24,7 @@ from lapso_torch.training import RealizedCost, SquaredError, Targets, TrainedFor
 from lapso_torch.training.batches import predict, sample_losses
 from lapso_torch.training.saved import ABF_FILE, FORECASTER_FILE
 
-_CHANGE_THE_SAMPLES = ("operation.horizon", "operation.renewable_scale")
+_KEYS_THAT_CHANGE_SAMPLES = ("operation.horizon", "operation.renewable_scale")
 
 
 def diagnose(
@@ -34,11 +34,13 @@ def diagnose(
     report: Report = print,
 ) -> dict[str, Any]:
     """Report on the forecasters, save that in `out` if given, and return what `diagnosis.json` holds."""
-    comparison = compare(_named(config.forecasters), config.config, config.overrides, hours=config.hours)
+    comparison = compare(
+        _files_by_name(config.forecasters), config.config, config.overrides, hours=config.hours
+    )
     for name, forecaster in comparison.trained.items():
         _check_requirements(name, forecaster.targets, comparison.targets)
     variants = {f"variant {number}": text for number, text in enumerate(config.against, 1)}
-    costs = {name: _changed(comparison, text) for name, text in variants.items()}
+    costs = {name: _variant_cost(comparison, text) for name, text in variants.items()}
     # The folder's own message offers --resume, which a diagnosis has no use for.
     if out is not None and earlier == "refuse" and (Path(out) / diagnose_report.FILES[0]).exists():
         raise InputError(f"{out} holds an earlier diagnosis. Choose another folder, or add --overwrite.")
@@ -53,10 +55,10 @@ def diagnose(
             diagnose_report.write(folder, diagnosis)
             saved = [name for name in diagnose_report.FILES if (folder.path / name).exists()]
             report(f"\nSaved in {folder.path}: {', '.join(saved)}, config.yaml")
-    return diagnosis.figures()
+    return diagnosis.summary()
 
 
-def _named(words: list[str]) -> dict[str, Path]:
+def _files_by_name(words: list[str]) -> dict[str, Path]:
     """Each forecaster's file by its name in the report. A run's folder holds two."""
     paths: dict[str, Path] = {}
     for word in words:
@@ -74,11 +76,11 @@ def _named(words: list[str]) -> dict[str, Path]:
     return paths
 
 
-def _changed(comparison: Comparison, text: str) -> RealizedCost:
+def _variant_cost(comparison: ScoredForecasts, text: str) -> RealizedCost:
     """The cost under another way to operate, for the same forecasts and outcomes."""
     setting, changes = comparison.setting, [change.strip() for change in text.split(";") if change.strip()]
     for key in (change.partition("=")[0] for change in changes):
-        if not key.startswith(("operation.", "regime.")) or key in _CHANGE_THE_SAMPLES:
+        if not key.startswith(("operation.", "regime.")) or key in _KEYS_THAT_CHANGE_SAMPLES:
             raise InputError(
                 f"--against takes operation and regime keys that leave the samples as they are, such as "
                 f"operation.line_limits=true, not {key!r}. Give that change without --against."
@@ -129,6 +131,6 @@ def _measure(diagnosis: Diagnosis, config: DiagnoseConfig, variants: dict[str, R
     )
 
 
-def _inputs(forecaster: TrainedForecaster, comparison: Comparison) -> Tensor:
+def _inputs(forecaster: TrainedForecaster, comparison: ScoredForecasts) -> Tensor:
     features = forecaster.inputs(comparison.setting.series).loc[comparison.time].to_numpy(np.float32)
     return torch.tensor(features).reshape(*comparison.rows.shape, -1)

@@ -21,7 +21,7 @@ from lapso_torch.studies.reading import read_table
 from lapso_torch.studies.train.config import Hours, TrainConfig
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training import RealizedCost, Samples, Targets, TrainedForecaster, load_forecaster
-from lapso_torch.training.rules import cheapest_rule
+from lapso_torch.training.baselines import cheapest_rule
 from lapso_torch.training.task import actuals_at, day_ahead_forecast
 from lapso_torch.training.windows import sample_rows
 
@@ -29,7 +29,7 @@ Source: TypeAlias = TrainedForecaster | pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class ScoredForecasts:
     """Forecasts scored on the same samples.
 
     Attributes:
@@ -47,7 +47,7 @@ class Comparison:
     scores: dict[str, Score]
     description: list[str]
 
-    def figures(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         return {
             "forecasts": {name: score.summary() for name, score in self.scores.items()},
             "intervals": self._intervals(),
@@ -76,7 +76,7 @@ def compare(
     *,
     hours: Hours,
     reading: Mapping[str, Any] | None = None,
-) -> Comparison:
+) -> ScoredForecasts:
     """Read and score the named forecasts. The arguments are those of `evaluate`."""
     sources = {name: _read(path, reading or {}) for name, path in paths.items()}
     by_name = {name: source for name, source in sources.items() if isinstance(source, TrainedForecaster)}
@@ -108,7 +108,7 @@ def compare(
             "cheapest on these hours (in-sample)"
         )
     scores = score_forecasts(tensors, y, cost, targets)
-    return Comparison(setting, targets, cost, by_name, rows, scored, y, scores, lines)
+    return ScoredForecasts(setting, targets, cost, by_name, rows, scored, y, scores, lines)
 
 
 def is_forecaster(path: Path) -> bool:

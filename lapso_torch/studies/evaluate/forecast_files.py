@@ -22,7 +22,11 @@ def forecast_kinds(forecasts: pd.DataFrame, grid: Grid, sources: Mapping[str, st
     """The kinds of site for which `forecasts` has any column."""
     kinds = [*map(str, grid.renewables.kind), *["load"] * len(grid.loads)]
     sites = zip(grid.plant_names + grid.load_names, kinds, strict=True)
-    found = (kind for name, kind in sites if _find(forecasts, name) or _find(forecasts, sources[name]))
+    found = (
+        kind
+        for name, kind in sites
+        if _find_column(forecasts, name) or _find_column(forecasts, sources[name])
+    )
     return list(dict.fromkeys(found))
 
 
@@ -48,14 +52,15 @@ def site_forecasts(
 
 def requirements(forecasts: pd.DataFrame, name: str, targets: Targets) -> pd.DataFrame:
     """The reserve requirements among `targets`, in MW, or no column at all if `forecasts` has none."""
-    wanted = {label: _find(forecasts, label) for label in targets.names[len(targets.sites) :]}
+    wanted = {label: _find_column(forecasts, label) for label in targets.names[len(targets.sites) :]}
     given = [label for label in forecasts if column_key(label).startswith(REQUIREMENTS)]
     if not (wanted and given):
         return forecasts[[]]
     if not all(wanted.values()):
         raise InputError(
-            f"{name} sets the reserve requirements {_some(given)}, but these zones need "
-            f"{_some(list(wanted))}. Evaluate it with the operation.reserves.zones that it was made for."
+            f"{name} sets the reserve requirements {_abbreviated(given)}, but these zones need "
+            f"{_abbreviated(list(wanted))}. Evaluate it with the operation.reserves.zones that it was "
+            "made for."
         )
     return forecasts[list(wanted.values())].set_axis(list(wanted), axis=1)
 
@@ -63,14 +68,14 @@ def requirements(forecasts: pd.DataFrame, name: str, targets: Targets) -> pd.Dat
 def _of_one_kind(
     forecasts: pd.DataFrame, path: Path, actual: pd.DataFrame, sources: pd.DataFrame
 ) -> dict[str, pd.Series]:
-    own = {site: _find(forecasts, site) for site in actual}
-    shared = [_find(forecasts, source) for source in sources]
+    own = {site: _find_column(forecasts, site) for site in actual}
+    shared = [_find_column(forecasts, source) for source in sources]
     # A site's MW is a fixed multiple of its column, so the peaks give that multiple.
     peaks = sources.max().to_numpy()
     factors = np.divide(actual.max().to_numpy(), peaks, out=np.zeros(len(peaks)), where=peaks > 0)
     if all(own.values()):
         if shared == list(own.values()):
-            _warn_of_two_readings(path, shared, np.where(peaks > 0, factors, 1))
+            _warn_of_ambiguous_scale(path, shared, np.where(peaks > 0, factors, 1))
         return {site: forecasts[label] for site, label in own.items()}
     if all(shared):
         return {
@@ -79,20 +84,24 @@ def _of_one_kind(
     missing = [site for site, label in own.items() if label is None]
     like_actuals = list(dict.fromkeys(sources))
     raise InputError(
-        f"{path} has no forecast for {_some(missing)}. Give each a column of that name in MW"
-        + (f", or give {_some(like_actuals)} as in the actual series" if like_actuals != list(own) else "")
-        + f". The file has {_some(list(forecasts))}."
+        f"{path} has no forecast for {_abbreviated(missing)}. Give each a column of that name in MW"
+        + (
+            f", or give {_abbreviated(like_actuals)} as in the actual series"
+            if like_actuals != list(own)
+            else ""
+        )
+        + f". The file has {_abbreviated(list(forecasts))}."
     )
 
 
-def _find(forecasts: pd.DataFrame, name: str) -> str | None:
+def _find_column(forecasts: pd.DataFrame, name: str) -> str | None:
     """The column that forecasts `name`. One that says it is a forecast wins over one that might be actual."""
     labels = {column_key(label): label for label in forecasts}
     keys = (column_key(name) + suffix for suffix in ("_forecast", DAY_AHEAD, ""))
     return next((labels[key] for key in keys if key in labels), None)
 
 
-def _warn_of_two_readings(path: Path, labels: list[str | None], factors: np.ndarray) -> None:
+def _warn_of_ambiguous_scale(path: Path, labels: list[str | None], factors: np.ndarray) -> None:
     """A column named both after its site and after an actual series that the grid scales."""
     for place in np.flatnonzero(~np.isclose(factors, 1))[:1]:
         warnings.warn(
@@ -114,5 +123,5 @@ def _warn_of_units(forecast: pd.DataFrame, actual: pd.DataFrame, path: Path) -> 
         )
 
 
-def _some(names: list[str], most: int = 8) -> str:
+def _abbreviated(names: list[str], most: int = 8) -> str:
     return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")

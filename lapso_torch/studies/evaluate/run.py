@@ -32,7 +32,7 @@ def evaluate(
     """
     named = {row_name(path): Path(path) for path in paths}
     comparison = compare(named, config, overrides, hours=hours, reading=reading)
-    figures = comparison.figures()
+    figures = comparison.summary()
     tables = [metrics_table(figures["forecasts"]), "", _intervals_table(figures["intervals"])]
     report("\n".join([*comparison.description, "", *tables]))
     return figures

@@ -5,8 +5,8 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from lapso_torch.studies.config import ConfigPath, Section, Share
-from lapso_torch.studies.solver import Solver
-from lapso_torch.studies.train.config import ForecasterConfig, Network, TrainConfig
+from lapso_torch.studies.solver import SolverKeys
+from lapso_torch.studies.train.config import ForecasterConfig, NetworkKeys, TrainConfig
 
 
 class Heads(Section):
@@ -31,7 +31,7 @@ class Commitment(Section):
 class ExactConfig(ForecasterConfig):
     study: ClassVar[str] = "exact"
 
-    network: Network = Network(hidden=[100, 10])
+    network: NetworkKeys = NetworkKeys(hidden=[100, 10])
     pretrained: ConfigPath | None = None
 
     weeks: PositiveInt | Literal["all"] | Annotated[list[NonNegativeInt], Field(min_length=1)] = 1
@@ -40,7 +40,7 @@ class ExactConfig(ForecasterConfig):
     load_errors: list[Annotated[float, Field(gt=0, le=1)]] = Field(default=[])
     joint: Joint | None = None
     unit_commitment: Commitment | None = None
-    solver: Solver = Solver()
+    solver: SolverKeys = SolverKeys()
     jobs: PositiveInt | None = 1
 
     def training(self) -> TrainConfig:

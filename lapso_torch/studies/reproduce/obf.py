@@ -17,13 +17,13 @@ from lapso_torch.studies.config import load_config
 from lapso_torch.studies.exact.report import mean_of
 from lapso_torch.studies.reproduce.panels import panel
 from lapso_torch.studies.results import Report, ResultFolder, read_results
-from lapso_torch.studies.train.config import Stage, TrainConfig
+from lapso_torch.studies.train.config import FitKeys, TrainConfig
 from lapso_torch.studies.train.regimes import nominal_chain
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.studies.train.stages import fit_stage
 from lapso_torch.training import MLPForecaster, SquaredError
+from lapso_torch.training.baselines import best_factors, rescaled
 from lapso_torch.training.batches import Loss, predict
-from lapso_torch.training.scaling import best_factors, rescaled
 
 _TRAINED_UNDER = {"OBF": "plain", "OBF/SCO": "stable"}
 _PLOTTED = {"abf": "ABF", "obf": "OBF", "OBF/SCO": "OBF/SCO"}  # by the names that plots have colours for
@@ -140,7 +140,7 @@ class ObfStudy:
             models[name] = self._trained(copy.deepcopy(starts[name]), name, config.obf, seed)
         return {"ABF": abf, "ABF x constant": starts["OBF/SCO"], **models}
 
-    def _trained(self, model: MLPForecaster, name: str, stage: Stage, seed: int) -> MLPForecaster:
+    def _trained(self, model: MLPForecaster, name: str, stage: FitKeys, seed: int) -> MLPForecaster:
         fit_stage(model, self._losses[name], self.task, stage, seed=seed, progress=None)
         return model
 

@@ -13,7 +13,7 @@ from lapso_torch.studies.config import (
     Section,
     Share,
 )
-from lapso_torch.studies.solver import Gap, Solver
+from lapso_torch.studies.solver import Gap, SolverKeys
 
 BASIC, EXACT = "basic", "exact"  # the table's first and last rows
 
@@ -57,7 +57,7 @@ class ScoConfig(GridStudyConfig):
         default={"cLgR": Candidate(kind="constrained_logistic"), "ICNN": Candidate(kind="input_convex")}
     )
     margin: NonNegativeFloat = 1e-3
-    solver: Solver = Solver()
+    solver: SolverKeys = SolverKeys()
     select: Limits = Limits()
     jobs: PositiveInt | None = None
     seed: int = Field(default=0, ge=0, lt=2**32)

@@ -21,37 +21,37 @@ class Operation(ComponentKeys):
     redispatch_limit: NonNegativeFloat | None = None
 
 
-class Features(Section):
+class FeatureKeys(Section):
     columns: Names | dict[str, list[int]] | None = None
     offsets: list[int] = Field(default=[-1, 0, 1], min_length=1)
     calendar: Names | None = None
     total_load: bool | None = None
 
 
-class Parts(Section):
+class SplitKeys(Section):
     block: PositiveInt | None = None
     pattern: Names = Field(default=["train", "train", "train", "validation", "test"])
     validation_from: date | None = None
     test_from: date | None = None
 
 
-class Network(Section):
+class NetworkKeys(Section):
     hidden: list[Annotated[int, Field(ge=1, le=16384)]] | None = None
     correct: bool | None = None  # by default `train` does, and the studies that follow the paper do not
 
 
-class Stage(Section):
+class FitKeys(Section):
     epochs: PositiveInt = 40
     learning_rate: PositiveFloat = 3e-3
     weight_decay: NonNegativeFloat = 1.0
     batch_hours: PositiveInt | None = None
 
 
-class Quantiles(Stage):
+class QuantileKeys(FitKeys):
     epochs: PositiveInt = 20
 
 
-class FineTuning(Stage):
+class FineTuningKeys(FitKeys):
     epochs: PositiveInt = 15
     weight_decay: NonNegativeFloat = 0.2
     accuracy_weight: NonNegativeFloat | None = None
@@ -65,17 +65,17 @@ class ForecasterConfig(GridStudyConfig):
 
     targets: Annotated[list[Literal["solar", "wind", "load"]], BeforeValidator(listed)] | None = None
     operation: Operation = Operation()
-    features: Features = Features()
-    split: Parts = Parts()
-    network: Network = Network()
-    abf: Stage = Stage()
+    features: FeatureKeys = FeatureKeys()
+    split: SplitKeys = SplitKeys()
+    network: NetworkKeys = NetworkKeys()
+    abf: FitKeys = FitKeys()
     seed: int = Field(default=0, ge=0, lt=2**32)
 
 
 class TrainConfig(ForecasterConfig):
     study: ClassVar[str] = "train"
 
-    quantile: Quantiles = Quantiles()
-    obf: FineTuning = FineTuning()
+    quantile: QuantileKeys = QuantileKeys()
+    obf: FineTuningKeys = FineTuningKeys()
     regime: Regime = Regime()
     accelerator: Literal["cpu", "cuda"] = "cpu"

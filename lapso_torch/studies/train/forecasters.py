@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from lapso_torch.studies.results import Report
-from lapso_torch.studies.train.config import Stage, TrainConfig
+from lapso_torch.studies.train.config import FitKeys, TrainConfig
 from lapso_torch.studies.train.regimes import training_loss
 from lapso_torch.studies.train.stages import fit_stage
 from lapso_torch.training import (
@@ -28,11 +28,10 @@ from lapso_torch.training import (
     WeightedLoss,
     fit_quantiles,
 )
+from lapso_torch.training.baselines import OperatorRule, cheapest_rule, rescaled
 from lapso_torch.training.batches import predict, sample_losses
 from lapso_torch.training.losses import Blend
-from lapso_torch.training.rules import Rule, cheapest_rule
-from lapso_torch.training.scaling import rescaled
-from lapso_torch.training.tuning import spread_over
+from lapso_torch.training.tuning import subsample
 
 # The baselines that apply a rule to a point forecast: that forecast, and the options of `cheapest_rule`.
 _RULES: dict[str, tuple[str, dict[str, bool]]] = {
@@ -46,7 +45,7 @@ _GOALS = {"cost": "realized cost", "regret": "regret", "counterfactual": "the co
 # On cost alone, a plain network lets single sites drift. A correction of quantiles is held by their spread.
 _ACCURACY_SHARES = {"abf": 0.03, "quantile": 0.0}
 # Where OBF starts from the rescaled ABF, a forecast scaled to nothing would have no gradient.
-_LEAST_STARTING_FACTOR = 0.25
+_MIN_STARTING_FACTOR = 0.25
 # Tuning scores its samples a dozen times or more, which is slow if each is a mixed-integer program.
 _TUNING_DAYS_OF_COMMITMENT = 12
 # A forecast as it is only serves as a reference, so fewer samples choose its fixed reserve.
@@ -69,7 +68,7 @@ class Forecasters:
     checkpoints: Path | None = None
     fingerprint: str = ""
     histories: dict[str, History] = field(default_factory=dict)
-    rules: dict[str, Rule] = field(default_factory=dict)
+    rules: dict[str, OperatorRule] = field(default_factory=dict)
 
     @property
     def rule_names(self) -> list[str]:
@@ -107,12 +106,12 @@ class Forecasters:
         """ABF, with the cheapest fixed requirements if there are reserves."""
         return self.abf.with_constants(self.rule("abf").fixed.flatten())
 
-    def rule(self, name: str) -> Rule:
+    def rule(self, name: str) -> OperatorRule:
         """The cheapest rule of one of `rule_names` on the training and validation samples."""
         if name not in self.rules:
             options = _RULES[name][1]
             most = self._tuning_samples or (None if options.get("scale", True) else _TUNING_SAMPLES_AS_IS)
-            samples = spread_over(*Samples(self._point_forecast(name), self.task.y)[self.task.seen], most)
+            samples = subsample(*Samples(self._point_forecast(name), self.task.y)[self.task.seen], most)
             self.rules[name] = cheapest_rule(samples, self.cost, self.task.targets, **options)
         return self.rules[name]
 
@@ -125,7 +124,7 @@ class Forecasters:
             **stage.model_dump(),
             tuning_samples=self._tuning_samples,
             seed=self.config.seed,
-            **self._begin("quantile", "quantiles on the pinball loss", stage, {}),
+            **self._announce_stage("quantile", "quantiles on the pinball loss", stage, {}),
         )
         labels = [*targets.sites.kinds, *targets.names[len(targets.sites) :]]
         levels = dict(zip(labels, model.levels.tolist(), strict=True))
@@ -152,7 +151,7 @@ class Forecasters:
         share = _ACCURACY_SHARES[start] if stage.accuracy_weight is None else stage.accuracy_weight
         if share:
             objective = Blend(objective, SquaredError(task.targets), self._accuracy_weight(loss, share))
-            goal += " with a pull toward accuracy"
+            goal += " plus a penalty on squared error"
         if not (start == "quantile" if stage.resample is None else stage.resample):
             validation_loss = self.cost if closed_loop else loss
             self._fit("obf", goal, "loss", model, task, objective, validation_loss=validation_loss)
@@ -179,9 +178,7 @@ class Forecasters:
 
     def _rescaled_abf(self, closed_loop: bool) -> MLPForecaster:
         rule = self.rule("scaled" if closed_loop else "abf")
-        factors = {
-            kind: max(factor, _LEAST_STARTING_FACTOR) for kind, factor in rule.factor_by_kind().items()
-        }
+        factors = {kind: max(factor, _MIN_STARTING_FACTOR) for kind, factor in rule.factor_by_kind().items()}
         return rescaled(self.abf, factors, self.task.targets.sites).with_constants(rule.fixed.flatten())
 
     def _accuracy_weight(self, loss: Loss, share: float) -> float:
@@ -192,7 +189,9 @@ class Forecasters:
         error = float(sample_losses(SquaredError(targets), prediction, y).mean())
         return share * max(float(regret.mean()), 0) / error if error else 0.0
 
-    def _begin(self, name: str, what: str, stage: Stage, description: dict[str, Any]) -> dict[str, Any]:
+    def _announce_stage(
+        self, name: str, what: str, stage: FitKeys, description: dict[str, Any]
+    ) -> dict[str, Any]:
         """Announce a stage, and give the options of its `fit`."""
         checkpoint = self.checkpoints and self.checkpoints / f"{name}.ckpt"
         verb = "Resuming" if checkpoint and checkpoint.exists() else "Training"
@@ -216,11 +215,11 @@ class Forecasters:
         **more: Any,
     ) -> None:
         stage = getattr(self.config, name)
-        options = self._begin(
+        options = self._announce_stage(
             name, f"{name.upper()} on {goal}", stage, self.trained(model, task).description()
         )
         history = fit_stage(model, loss, task, stage, seed=self.config.seed, **options, **more)
-        self.histories[name], hours = history, task.hours_per_sample
+        self.histories[name], hours = history, task.horizon
         per = f" for {hours} hours" if hours > 1 and name == "obf" else ""
         self.report(
             f"  kept epoch {history.best_epoch}: validation {measure}{per} {history.val_loss[0]:,.2f} -> "

@@ -48,7 +48,7 @@ def write(
             for name, rates in unstable.items()
         ]
         table += "\n\n" + format_table(["Hours below the gSCR limit", "DP-UR %", "RD-UR %"], rows)
-    text = f"{markdown_text(title)}\n\n{table}\n\n{textwrap.fill(verdict(saving), 100)}"
+    text = f"{markdown_text(title)}\n\n{table}\n\n{textwrap.fill(headline(saving), 100)}"
     folder.write_text(_TABLE, text + "\n")
 
     figure = Figure(figsize=(11, 4.5), layout="constrained")
@@ -71,17 +71,17 @@ def week_figure(title: str, task: ForecastTask, scores: Mapping[str, Score], bas
     return figure
 
 
-def verdict(saving: Mapping[str, Any]) -> str:
-    """The headline, from the figures of `saving_over_baselines`."""
+def headline(saving: Mapping[str, Any]) -> str:
+    """The sentence that ends a run, from the figures of `saving_over_baselines`."""
     mean, low, high, weeks = (saving[key] for key in ("mean", "low", "high", "weeks"))
     share = "" if math.isnan(saving["share"]) else f", or {abs(saving['share']):.1%} of its regret"
-    headline = (
+    claim = (
         f"OBF costs {abs(mean):,.2f} an hour {'less' if mean >= 0 else 'more'} than the best baseline "
         f"({LABELS[saving['baseline']]}){share}."
     )
     if math.isnan(low):
-        return f"{headline} That may be noise: an interval needs test hours in five weeks, not {weeks}."
+        return f"{claim} That may be noise: an interval needs test hours in five weeks, not {weeks}."
     interval = f"The saving's 95% interval over {weeks} weeks is {low:z,.2f} to {high:z,.2f}"
     if saving["within_noise"]:
-        return f"{headline} {interval}, so the difference is within noise."
-    return f"{headline} {interval}, so cost training {'paid' if mean > 0 else 'did harm'} here."
+        return f"{claim} {interval}, so the difference is within noise."
+    return f"{claim} {interval}, so cost training {'paid' if mean > 0 else 'did harm'} here."

@@ -28,15 +28,15 @@ def train(
     if config.accelerator == "cuda" and not torch.cuda.is_available():
         raise InputError("accelerator is cuda, but torch finds no GPU. Set accelerator=cpu.")
     checkpoints, may_change = Path(out) / _CHECKPOINTS, ["accelerator"]
-    begun = _stored_metadata(checkpoints) if earlier == "resume" else []
-    if any(metadata.get("version") == 1 for metadata in begun):
-        config, may_change = _with_first_method(config), [*may_change, *_METHOD_KEYS]
+    resumed = _stored_metadata(checkpoints) if earlier == "resume" else []
+    if any(metadata.get("version") == 1 for metadata in resumed):
+        config, may_change = _with_version_1_method(config), [*may_change, *_METHOD_KEYS]
     setting = Setting.read(config)
     config = setting.config  # with the peaks that `rescale` found
     task = setting.task(reserves=True)
     cost, fingerprint = setting.cost(task.targets), setting.fingerprint(task)
     with result_folder(out, config, [*_RESULTS, _CHECKPOINTS], earlier, may_change=may_change) as folder:
-        if any(metadata.get("inputs") != fingerprint for metadata in begun):
+        if any(metadata.get("inputs") != fingerprint for metadata in resumed):
             raise changed_inputs(folder)
         report("\n".join([*setting.describe(task.targets), *train_report.describe_task(task), ""]))
         forecasters = Forecasters(config, task, cost, report, checkpoints, fingerprint)
@@ -63,7 +63,7 @@ def _stored_metadata(checkpoints: Path) -> list[dict[str, Any]]:
     return [checkpoint_metadata(read_tensors(path), path) for path in paths if path.exists()]
 
 
-def _with_first_method(config: TrainConfig) -> TrainConfig:
+def _with_version_1_method(config: TrainConfig) -> TrainConfig:
     """Checkpoints of version 1 hold a plain network, which OBF fine-tunes. Such a run ends as it began."""
     network = config.network.model_copy(update={"correct": False})
     return config.model_copy(

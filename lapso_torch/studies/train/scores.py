@@ -65,7 +65,7 @@ def run_metrics(scores: dict[str, dict[str, Score]], forecasters: Forecasters) -
         "saving": saving_over_baselines(scores["test"], task.hours("test")),
         "gap_closed": gap_closed(scores["test"], "obf"),
         "factors": forecasters.rule("scaled").factor_by_kind(),
-        "rules": {name: forecasters.rule(name).figures() for name in forecasters.rule_names},
+        "rules": {name: forecasters.rule(name).to_dict() for name in forecasters.rule_names},
         "levels": dict(zip(task.targets.names, forecasters.quantile.levels.tolist(), strict=True)),
         "hours": {part: len(task.hours(part)) for part in scores},
         "targets": list(task.targets.names),

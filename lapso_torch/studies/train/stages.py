@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from lapso_torch.studies.train.config import FineTuning, Stage
+from lapso_torch.studies.train.config import FineTuningKeys, FitKeys
 from lapso_torch.training import ForecastTask, History, Loss
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ def fit_stage(
     model: nn.Module,
     loss: Loss,
     task: ForecastTask,
-    stage: Stage,
+    stage: FitKeys,
     *,
     seed: int,
     validation_loss: Loss | None = None,
@@ -32,6 +32,6 @@ def fit_stage(
         validation_loss=validation_loss,
         learning_rate=stage.learning_rate,
         weight_decay=stage.weight_decay,
-        layers=stage.layers if isinstance(stage, FineTuning) else "all",
+        layers=stage.layers if isinstance(stage, FineTuningKeys) else "all",
     )
     return fit(module, data or task.data(stage.batch_hours, seed=seed), stage.epochs, **fit_options)

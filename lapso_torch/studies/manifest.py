@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-LIST_FILE = ".written"
+MANIFEST_FILE = ".written"
 LOCK_FILE = ".lock"
 
 # What runs wrote below their top level before they kept a list. A later output needs no entry here.
@@ -20,35 +20,35 @@ _REPRODUCE = (
     rf"|(robust|obf_scale/[^/]+)/({_STUDY}|abf_heads\.json|forecaster_abf\.pt|{_EXACT})"
     r"|obf/((metrics|finished|seeds/\d+)\.json|(scatter|alignment|cosines|quarters_(plain|stable))\.png)"
 )
-_UNLISTED = {"train": _TRAIN, "sco": _SCO, "exact": _EXACT, "reproduce": _REPRODUCE}
+_LEGACY_FILES = {"train": _TRAIN, "sco": _SCO, "exact": _EXACT, "reproduce": _REPRODUCE}
 
 
 def record(folder: Path, file: Path) -> None:
     """Add `file` to the list in `folder`, if it lies in that folder."""
     if file.absolute().is_relative_to(folder.absolute()):
         folder.mkdir(parents=True, exist_ok=True)
-        with (folder / LIST_FILE).open("a", encoding="utf-8") as listing:
+        with (folder / MANIFEST_FILE).open("a", encoding="utf-8") as listing:
             # The line break comes first, so that a line that a full disk cut short spoils no other.
             listing.write("\n" + json.dumps(file.absolute().relative_to(folder.absolute()).as_posix()))
 
 
-def listed(folder: Path) -> set[str]:
+def read(folder: Path) -> set[str]:
     """The files in the list in `folder`, as paths from there."""
     names = set()
-    for line in (folder / LIST_FILE).read_text("utf-8", "replace").splitlines():
+    for line in (folder / MANIFEST_FILE).read_text("utf-8", "replace").splitlines():
         with suppress(ValueError):
             names.add(str(json.loads(line)))
     return names
 
 
-def list_unlisted_run(folder: Path, study: str, outputs: Collection[str]) -> None:
+def rebuild(folder: Path, study: str, outputs: Collection[str]) -> None:
     """Give a run that has no list one, from the names that its study gives to files."""
     found = [folder / name for name in outputs if (folder / name).is_file() or (folder / name).is_symlink()]
     for file in _files_below(folder, outputs):
-        match = re.fullmatch(_UNLISTED.get(study, ""), file.relative_to(folder).as_posix())
+        match = re.fullmatch(_LEGACY_FILES.get(study, ""), file.relative_to(folder).as_posix())
         if match and (not match.groupdict().get("row") or _is_row_of_study(file)):
             found.append(file)
-    (folder / LIST_FILE).touch()
+    (folder / MANIFEST_FILE).touch()
     for file in found:
         record(folder, file)
 
@@ -63,18 +63,18 @@ def _is_row_of_study(file: Path) -> bool:
 def remove_written(folder: Path, outputs: Collection[str]) -> None:
     """Remove the listed files among `outputs`, with those of runs inside them and the folders left empty."""
     present = set(_files_below(folder, outputs))
-    lists = [folder / LIST_FILE, *(file for file in present if file.name == LIST_FILE)]
-    written = {listing.parent / name for listing in lists for name in listed(listing.parent)}
+    lists = [folder / MANIFEST_FILE, *(file for file in present if file.name == MANIFEST_FILE)]
+    written = {listing.parent / name for listing in lists for name in read(listing.parent)}
     # A link that leads to such files is dropped, or the new run would take them for its own and resume.
     written |= {parent for file in written for parent in file.parents}
     for file in present:
         finished = file.with_name(re.sub(r"^\.[0-9a-f]{8}\.", "", file.name))  # a killed run's scratch file
-        if finished in written or file.name in (LIST_FILE, LOCK_FILE):
+        if finished in written or file.name in (MANIFEST_FILE, LOCK_FILE):
             file.unlink(missing_ok=True)
             for parent in file.relative_to(folder).parents[:-1]:
                 with suppress(OSError):
                     (folder / parent).rmdir()
-    (folder / LIST_FILE).unlink()
+    (folder / MANIFEST_FILE).unlink()
 
 
 def _files_below(folder: Path, names: Collection[str]) -> Iterator[Path]:

@@ -11,41 +11,44 @@ from lapso_torch.errors import unknown_name
 from lapso_torch.profiles.reader.options import Options
 
 _UNKNOWN = ("extra_forbidden", "invalid_key")
-_PLAINER = {"model": "Input should be a group of keys", "date": "Input should be a date like 2024-06-30"}
+_PLAIN_MESSAGES = {
+    "model": "Input should be a group of keys",
+    "date": "Input should be a date like 2024-06-30",
+}
 
 
-def describe_faults(model: type[BaseModel], error: ValidationError) -> list[str]:
-    """A line for each fault. A section's keys are listed once, however many are misspelt."""
+def describe_errors(model: type[BaseModel], error: ValidationError) -> list[str]:
+    """A line for each detail. A section's keys are listed once, however many are misspelt."""
     lines, listed = [], set()
-    for fault in error.errors():
-        keys, section = _follow(model, fault["loc"])
-        if fault["type"] in _UNKNOWN:
-            text = _unknown_key(model, section, str(fault["loc"][-1]), with_known=section not in listed)
+    for detail in error.errors():
+        keys, section = _follow(model, detail["loc"])
+        if detail["type"] in _UNKNOWN:
+            text = _unknown_key(model, section, str(detail["loc"][-1]), with_known=section not in listed)
             listed.add(section)
         else:
-            text = _wrong_value(fault)
+            text = _wrong_value(detail)
         lines.append(f"{'.'.join(keys)}: {text}" if keys else text)
     return list(dict.fromkeys(lines))
 
 
 def _unknown_key(model: type[BaseModel], section: type[BaseModel], key: str, *, with_known: bool) -> str:
-    if homes := [path for path in _all_keys(model) if path.rpartition(".")[2] == key]:
-        return f"Unknown key {key!r}. It belongs at {' or '.join(homes)}."
+    if places := [path for path in _all_keys(model) if path.rpartition(".")[2] == key]:
+        return f"Unknown key {key!r}. It belongs at {' or '.join(places)}."
     text = unknown_name("key", key, section.model_fields)
     return text if with_known else text.rpartition(" Known:")[0]
 
 
-def _wrong_value(fault: ErrorDetails) -> str:
-    if fault["type"] == "missing":
+def _wrong_value(detail: ErrorDetails) -> str:
+    if detail["type"] == "missing":
         return "this key is required."
-    if fault["type"] == "value_error":
-        return str(fault["ctx"]["error"])
-    expected = _PLAINER.get(fault["type"].partition("_")[0], fault["msg"])
-    return f"{expected}, not {reprlib.repr(fault['input'])}."
+    if detail["type"] == "value_error":
+        return str(detail["ctx"]["error"])
+    expected = _PLAIN_MESSAGES.get(detail["type"].partition("_")[0], detail["msg"])
+    return f"{expected}, not {reprlib.repr(detail['input'])}."
 
 
 def _follow(model: type[BaseModel], location: tuple[int | str, ...]) -> tuple[list[str], type[BaseModel]]:
-    """The known keys along a fault's location, less pydantic's union tags, and the last section reached."""
+    """The known keys along a detail's location, less pydantic's union tags, and the last section reached."""
     keys = []
     for step in location:
         if isinstance(step, int):

@@ -15,7 +15,7 @@ from lapso_torch.training.submodules import check_model
 
 
 @contextmanager
-def differentiating(model: nn.Module) -> Iterator[None]:
+def eval_with_grad(model: nn.Module) -> Iterator[None]:
     """Eval mode with autograd on, even under `no_grad` or `inference_mode`."""
     check_model(model)
     if any(map(nn.parameter.is_lazy, [*model.parameters(), *model.buffers()])):

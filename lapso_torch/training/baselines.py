@@ -1,22 +1,31 @@
 """What operators do with a point forecast: scale it, and hold a fixed reserve or a share of the forecast."""
 
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from lapso_torch.training.batches import Loss, Samples
+from lapso_torch.operations import Actuals
+from lapso_torch.training.batches import Loss, Samples, sample_losses
+from lapso_torch.training.forecasters import MLPForecaster
 from lapso_torch.training.targets import REQUIREMENTS, Targets
 from lapso_torch.training.task import zone_error
 from lapso_torch.training.tuning import cheapest_parameters
 
 _FACTOR_STEP = 0.25  # the change of a factor that is about as telling as one standard error more of reserve
-_MOST_ERRORS = 20.0  # a bound on a requirement, in standard errors
+_MAX_REQUIREMENT = 20.0  # a bound on a requirement, in standard errors
+# Cost need not be convex in the factor, so a coarse scan brackets the minimum before it is refined.
+_SCAN = (0.0, 0.3, 0.6, 0.8, 1.0, 1.2, 1.6, 2.0)
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class OperatorRule:
     """Turns a forecast, (..., sites), into all of `targets`.
 
     Attributes:
@@ -40,18 +49,18 @@ class Rule:
     def factor_by_kind(self) -> dict[str, float]:
         return dict(zip(_kinds(self.targets), self.factors.tolist(), strict=True))
 
-    def figures(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """The rule as plain data."""
-        figures: dict[str, Any] = {"factors": self.factor_by_kind()}
+        stored: dict[str, Any] = {"factors": self.factor_by_kind()}
         if self.targets.zones:
             for name, fixed, shares in zip(REQUIREMENTS, self.fixed, self.shares, strict=True):
-                figures[name] = {"fixed": fixed.tolist(), "share": shares.tolist()}
-        return figures
+                stored[name] = {"fixed": fixed.tolist(), "share": shares.tolist()}
+        return stored
 
 
 def cheapest_rule(
     samples: Samples, cost: Loss, targets: Targets, *, scale: bool = True, share: bool = False
-) -> Rule:
+) -> OperatorRule:
     """The rule with the lowest mean cost on `samples`, whose `x` is the forecast in MW at the sites.
 
     Args:
@@ -66,23 +75,59 @@ def cheapest_rule(
     mean = (forecast @ targets.net_by_zone().abs().double()).flatten(end_dim=-2).mean(0)
     share_step = torch.where(mean > 0, error / mean, 0)
 
-    def rule(parameters: Tensor) -> Rule:
+    def rule(parameters: Tensor) -> OperatorRule:
         factors, fixed, shares = parameters.split([kinds, 2 * zones, 2 * zones])
-        return Rule(
+        return OperatorRule(
             targets,
             1 + _FACTOR_STEP * factors,
             fixed.view(2, zones) * error,
             shares.view(2, zones) * share_step,
         )
 
-    reach, errors = scale / _FACTOR_STEP, [3.0] * zones + [2.0] * zones
+    factor_bound, errors = scale / _FACTOR_STEP, [3.0] * zones + [2.0] * zones
     start = [0.0] * kinds + ([count / 2 for count in errors] * 2 if share else errors + [0.0] * 2 * zones)
     if not (scale or zones):
         return rule(torch.tensor(start, dtype=torch.float64))
-    bounds = [(-reach, reach)] * kinds + [(0.0, _MOST_ERRORS)] * 2 * zones
-    bounds += [(0.0, _MOST_ERRORS * share)] * 2 * zones
+    bounds = [(-factor_bound, factor_bound)] * kinds + [(0.0, _MAX_REQUIREMENT)] * 2 * zones
+    bounds += [(0.0, _MAX_REQUIREMENT * share)] * 2 * zones
     return rule(cheapest_parameters(lambda values, x: rule(values)(x), samples, cost, targets, start, bounds))
 
 
 def _kinds(targets: Targets) -> list[str]:
     return list(dict.fromkeys(targets.sites.kinds))
+
+
+def best_factors(loss: Loss, prediction: Tensor, y: Actuals, targets: Targets) -> dict[str, float]:
+    """For each kind of target, the factor in [0, 2] on `prediction` that gives the lowest mean loss."""
+    factors = dict.fromkeys(targets.kinds, 1.0)
+    sweeps = 1 if len(factors) == 1 else 2
+    for kind in list(factors) * sweeps:
+
+        def mean_loss(factor: float, kind: str = kind) -> float:
+            trial = scaled(prediction, factors | {kind: factor}, targets)
+            return float(sample_losses(loss, trial, y).mean().nan_to_num(np.inf))
+
+        factors[kind] = _minimize_over_factor(mean_loss)
+    return factors
+
+
+def scaled(prediction: Tensor, factors: Mapping[str, float], targets: Targets) -> Tensor:
+    """`prediction`, (..., targets), with each column times the factor of its kind."""
+    return prediction * prediction.new_tensor([factors.get(kind, 1.0) for kind in targets.kinds])
+
+
+def rescaled(model: MLPForecaster, factors: Mapping[str, float], targets: Targets) -> MLPForecaster:
+    """A copy of `model` whose forecast is scaled likewise."""
+    result = copy.deepcopy(model)
+    result.output_scale = scaled(model.output_scale, factors, targets)
+    if model.existing is not None:
+        result.existing = scaled(model.existing.T, factors, targets).T.contiguous()
+    return result
+
+
+def _minimize_over_factor(function: Callable[[float], float]) -> float:
+    values = [function(factor) for factor in _SCAN]
+    best = min(range(len(_SCAN)), key=lambda position: (values[position], abs(_SCAN[position] - 1)))
+    bracket = _SCAN[max(best - 1, 0)], _SCAN[min(best + 1, len(_SCAN) - 1)]
+    refined = minimize_scalar(function, bounds=bracket, method="bounded", options={"xatol": _TOLERANCE})
+    return float(refined.x) if refined.fun < values[best] else _SCAN[best]

@@ -17,7 +17,7 @@ from lapso_torch.training.targets import Targets
 # The names under which a table holds actual power, whether or not the grid uses that column.
 _POWER = re.compile(r"(total_|net_)?(load|solar|wind)(_total|_area_\d+|(_\d+)*)(_pu)?")
 _NEARLY_A_YEAR = pd.Timedelta(days=330)
-_TOO_GOOD_A_CORRELATION = 0.9999
+_LEAK_CORRELATION = 0.9999
 
 
 def choose_features(
@@ -118,8 +118,8 @@ def _warn_of_copies(
 ) -> None:
     """Warn of a feature that is a target under another name or in another unit."""
     present = [column for column, hours in chosen.items() if 0 in hours]
-    features, actuals = _unit_columns(table[present]), _unit_columns(table[list(predicted)])
-    for feature, target in np.argwhere(np.abs(features.T @ actuals) > _TOO_GOOD_A_CORRELATION)[:1]:
+    features, actuals = _normalized_columns(table[present]), _normalized_columns(table[list(predicted)])
+    for feature, target in np.argwhere(np.abs(features.T @ actuals) > _LEAK_CORRELATION)[:1]:
         warnings.warn(
             f"The feature {present[feature]!r} is all but a copy of the target {predicted[target]!r}. Unless "
             "it is really known in advance, the results are too good: name the features in `columns`.",
@@ -127,7 +127,7 @@ def _warn_of_copies(
         )
 
 
-def _unit_columns(table: pd.DataFrame) -> np.ndarray:
+def _normalized_columns(table: pd.DataFrame) -> np.ndarray:
     values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
     centred = values - values.mean(0)
     return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
