@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "features",
         nargs="*",
         metavar="FEATURES",
-        help="time-series files or patterns (default: the embedded year)",
+        help="time-series files, patterns or PyPSA networks (default: the grid's own series)",
     )
     parser.add_argument("--out", required=True, type=Path, metavar="FILE", help="the CSV to write")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")

@@ -177,7 +177,7 @@ def _finite_values(column: pd.Series) -> NDArray[np.float64]:
         row = int(finite.argmin())
         raise InputError(
             f"The feature column {column.name!r} holds {column.iloc[row]} at {column.index[row]}, not a "
-            "finite number. Mend it, or see the `missing` option of read_profiles."
+            "finite number. Correct it, or see the `missing` option of read_profiles."
         )
     return values
 

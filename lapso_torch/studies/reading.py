@@ -1,8 +1,9 @@
 """Reading time series on a command's behalf."""
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from fnmatch import fnmatch
 from itertools import combinations, product
 from pathlib import Path
@@ -11,9 +12,9 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid import Grid
+from lapso_torch.grid import Grid, assign_profiles, load_grid
 from lapso_torch.grid.assign import column_peaks, rescaled_to
-from lapso_torch.profiles import read_profiles
+from lapso_torch.profiles import read_profiles, rts_gmlc_profiles
 from lapso_torch.profiles.names import column_key
 from lapso_torch.profiles.reader.options import Options, as_list, as_mapping, checked_options
 from lapso_torch.profiles.reader.read import FileRead, read_file
@@ -59,6 +60,33 @@ def describe_history(config: GridStudyConfig) -> str | None:
     return f"\n{' ' * 10}".join(lines)
 
 
+def default_features(config: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the series of a `train` config without `profiles`: its grid's own, or the embedded year."""
+    source, series = Path(config.get("grid", "")), None
+    if source.suffix.lower() == ".nc":
+        series = _network_series(source)
+    elif source.suffix.lower() in (".yaml", ".yml"):
+        with suppress(InputError):  # Most recipes have no network as their base, and may be long gone.
+            series = _network_series(source)
+    return rts_gmlc_profiles() if series is None else series
+
+
+def _network_series(path: Path) -> pd.DataFrame | None:
+    """Return the load and renewable series in a grid file, or None if it has none."""
+    with warnings.catch_warnings(action="ignore"):  # They concern its equipment, which is not used here.
+        grid = load_grid(path)
+        if grid.profiles is None:
+            return None
+        series = grid.profiles[list(dict.fromkeys(assign_profiles(grid).columns.values()))]
+    if grid.buses.shunt.any():
+        warnings.warn(
+            f"{path} has loads that turn negative. Each is measured from its lowest value in this file, "
+            "which may differ from that in training.",
+            stacklevel=2,
+        )
+    return series
+
+
 def feature_files(given: Any) -> list[Path]:
     """The files that a path, a pattern or a list of these names."""
     return [Path(str(file)) for source, _ in entries(given, {}) for file in matching(source)]
@@ -84,6 +112,8 @@ def read_features(
         blanks = {"missing": "keep"} if lagged and options.get("missing") != "zero" else {}
         return {"gaps": "keep", **_narrowed(options, columns), **blanks, **changes}
 
+    if all(file.suffix.lower() == ".nc" for file in files):
+        return read_table([_network_series(file) for file in files], adapted({}), "--read ")
     shared = config.get("reading", {})
     trained_on = entries(config.get("profiles") or "", shared)
     if len(trained_on) == 1 or not columns:

@@ -1,3 +1,4 @@
+import logging
 import sys
 import warnings
 
@@ -158,3 +159,10 @@ def test_other_files_and_a_missing_package_are_explained(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pypsa", None)
     with pytest.raises(InputError, match=r'pip install "lapso-torch\[pypsa\]"'):
         load_grid(tmp_path / "weather.nc")
+
+
+def test_reading_a_file_leaves_logging_as_it_was(template, tmp_path, monkeypatch):
+    template.export_to_netcdf(tmp_path / "network.nc")
+    monkeypatch.setattr(logging.root, "handlers", [])
+    load_grid(tmp_path / "network.nc")
+    assert logging.root.handlers == []

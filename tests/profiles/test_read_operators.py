@@ -18,6 +18,8 @@ def hours(start, count):
     [
         ("(CET/CEST)", 23),
         ("CET/CEST", 23),
+        ("(CET / CEST)", 23),
+        ("[CET]", 23),
         ("(Europe/Brussels)", 23),
         ("(UTC)", 24),
         ("GMT", 24),
@@ -28,6 +30,31 @@ def test_a_zone_after_an_interval_holds_for_its_start(read, zone, first):
     rows = "".join(f"13.01.2021 0{hour}:00 - 13.01.2021 0{hour + 1}:00 {zone},1\n" for hour in range(3))
     table = read(f"MTU,solar\n{rows}", timezone="Europe/Brussels")
     assert list(table.index) == hours(pd.Timestamp("2021-01-12", tz="UTC") + pd.Timedelta(hours=first), 3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "written"), [("time", 0), ("Hour ending", 1)])
+@pytest.mark.parametrize("by_old_clock", [False, True])
+@pytest.mark.parametrize("start", ["2021-03-27 22:00Z", "2021-10-30 22:00Z"])
+def test_abbreviations_place_shuffled_rows_around_a_clock_change(read, name, written, by_old_clock, start):
+    rows = []
+    for row in (0, 5, 3, 2, 4, 1):
+        begin = (pd.Timestamp(start) + pd.Timedelta(hours=row)).tz_convert("Europe/Berlin")
+        end = begin + pd.Timedelta(hours=written)
+        clock = begin if by_old_clock else end
+        rows.append(f"{end.tz_convert(None) + clock.utcoffset():%Y-%m-%d %H:%M} {clock.tzname()},{row}\n")
+    table = read(f"{name},load\n" + "".join(rows), timezone="Europe/Berlin")
+    assert (list(table.index), table.load.tolist()) == (hours(start, 6), list(range(6)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_abbreviation_that_the_zone_does_not_use_then_is_warned_of(read):
+    text = "time,load\n2021-07-13 02:00 {0},1\n2021-07-13 03:00 {0},2\n"
+    for name, zone in [("EST", "America/New_York"), ("CET", "UTC")]:
+        with pytest.warns(ProfileWarning, match=f"row 2: its time is marked {name}"):
+            read(text.format(name), timezone=zone)
+    for name, zone in [("EST", "UTC-5"), ("EPT", "America/New_York"), ("MESZ", "Europe/Berlin")]:
+        assert read(text.format(name), timezone=zone).index[0].hour == 2
 
 
 @pytest.mark.parametrize(("spring", "autumn"), list(product(["0134", "0124"], ["01223", "01123"])))
@@ -52,6 +79,8 @@ def test_a_filled_in_spring_hour_is_dropped_only_if_asked(read):
     ("name", "hour"),
     [
         *((name, 10) for name in ("INTERVALENDTIME_GMT", "endtime", "PERIODEND", "Ende", "Date de fin")),
+        *((name, 10) for name in ("VALIDTO", "TODATE", "dtend", "time_stop", "Endzeitpunkt", "Valid to UTC")),
+        *((name, 11) for name in ("Time (converted to UTC)", "Date to forecast", "total time")),
         *((name, 11) for name in ("INTERVALSTARTTIME_GMT", "calendar", "weekend time", "Datum von")),
     ],
 )
@@ -75,9 +104,11 @@ def test_rows_that_other_columns_tell_apart_are_series_and_never_to_be_averaged(
     assert table.shape == (3, 4)
 
 
-def test_readings_that_differ_only_in_value_may_be_averaged(read):
-    with pytest.raises(InputError, match="'mean'"):
-        read("time,load\n2025-02-04 10:00,1\n2025-02-04 10:00,2\n2025-02-04 11:00,3\n")
+def test_a_key_that_looks_like_a_value_gets_no_advice_to_average(read):
+    rows = "".join(f"2025-02-04 {hour}:00,{version},5\n" for hour, version in [(10, 1), (11, 1), (11, 2)])
+    with pytest.raises(InputError, match="duplicates='first' or 'last'") as refusal:
+        read(f"time,version,load\n{rows}")
+    assert "'mean'" not in str(refusal.value)
 
 
 @pytest.mark.parametrize(("mark", "padding"), list(product(",;\t", ["", "|", "||"])))

@@ -24,10 +24,13 @@ def using(package: str) -> Iterator[ModuleType]:
             f"Reading this network needs the package {package} ({error}). "
             f'Install it with: pip install "lapso-torch[{package}]"'
         ) from None
-    logger = logging.getLogger(package)
+    logger, placeholder = logging.getLogger(package), logging.NullHandler()
     level = logger.level
     logger.setLevel(logging.ERROR)
+    # PyPSA calls logging.basicConfig, which would print every library's log unless the root has a handler.
+    logging.root.addHandler(placeholder)
     try:
         yield module
     finally:
+        logging.root.removeHandler(placeholder)
         logger.setLevel(level)

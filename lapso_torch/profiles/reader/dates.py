@@ -38,8 +38,8 @@ _BARE_CLOCK = re.compile(
     re.VERBOSE,
 )
 _ZONE = re.compile(
-    r"""\s*\(?(?: (?:utc|gmt)?\s*(?P<sign>[+-])(?P<hours>\d{1,2})(?::?(?P<minutes>[0-5]\d))?
-    | (?P<utc>z|utc) | (?P<name>[a-z]+(?:/[a-z_]+)+|[a-z]{1,3}t|me[s]?z) )\)?
+    r"""\s*[(\[]?(?: (?:utc|gmt)?\s*(?P<sign>[+-])(?P<hours>\d{1,2})(?::?(?P<minutes>[0-5]\d))?
+    | (?P<utc>z|utc) | (?P<name>[a-z]+(?:\ ?/\ ?[a-z_]+)+|[a-z]{1,3}t|me[s]?z) )[)\]]?
     (?:\[[\w/+-]+\])? (?![\w.:/-])""",
     re.VERBOSE,
 )

@@ -47,8 +47,7 @@ def without_duplicates(readings: Readings, options: Options, note: Note) -> Read
             readings.rows[first],
             f"{_at(time[first])} is also in row {readings.rows[first - 1]} "
             f"({counted(repeated.sum(), 'repeat')} in all).{hint} "
-            "To keep one row for each time, set duplicates='first'"
-            + (" or 'last'." if keys else ", 'last' or 'mean'."),
+            "To keep one row for each time, set duplicates='first' or 'last'.",
             duplicates="first",
         )
     note(

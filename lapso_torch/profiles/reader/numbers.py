@@ -71,8 +71,8 @@ class _Scan:
                 self.cells.index[bad.argmax()],
                 f"column {self.cells.name!r} holds {cell}, which is not a number"
                 + (f" with decimal={mark!r}" if is_number(self.cells.iloc[bad.argmax()]) else "")
-                + f". Mend it, set missing_values=[{cell}] if it marks a missing value, or leave the column "
-                "out with `columns`.",
+                + f". Correct it, set missing_values=[{cell}] if it marks a missing value, or leave the "
+                "column out with `columns`.",
             )
         plain = pc.replace_substring(self.texts, "," if mark == "." else ".", "")
         if mark == ",":
@@ -133,7 +133,7 @@ def _without_markers(column: pd.Series, options: Options) -> pd.Series:
     if (infinite := np.isinf(column)).any():
         raise RowError(
             infinite.idxmax(),
-            f"column {column.name!r} is infinite. Mend it, or set missing_values=['inf', '-inf'].",
+            f"column {column.name!r} is infinite. Correct it, or set missing_values=['inf', '-inf'].",
         )
     lowest = column.min()
     isolated = lowest in _USUAL_MARKERS and not (column[column > lowest] < lowest / 2).any()

@@ -18,19 +18,25 @@ _WORDS = {
     "day": "day dy dd tag jour día dia giorno",
     "hour": "hour hr hh he hb hourending hourbeginning stunde heure heures hora ora uur",
     "minute": "minute min mi minuto",
-    "period": "period interval sp periode période periodo settlementperiod",
+    "period": "period interval intervall sp periode période periodo settlementperiod",
     "date": "date datum fecha data datetime timestamp time zeit uhrzeit zeitstempel tijd mtu utc epoch unix",
     "start": "start starts starting begin beginning from von beginn anfang début debut inicio inizio "
     "hb hourbeginning",
-    "end": "end ends ending ended until to bis ende eind einde fin fine he hourending",
+    "end": "end ends ending ended stop until till to bis ende eind einde slut slutt fin fine he hourending",
     "utc": "utc gmt",
     "issue": "issue issued init run created published publish updated reference",
-    "qualifier": "opr oper operating delivery settlement trading market local id no number of de est cet pst",
+    "qualifier": "opr oper operating delivery settlement trading market local id no number of de est cet pst "
+    "valid zeitpunkt tid dt ts",
 }
-_ANY, _TELLING = (
-    "|".join(word for meaning in meanings for word in _WORDS[meaning].split() if len(word) > 2)
-    for meanings in (_WORDS, ("start", "end", "utc"))
-)
+
+
+def _alternatives(*meanings: str) -> str:
+    """Return a pattern of the words with these meanings, less those short enough to turn up by chance."""
+    words = (word for meaning in meanings for word in _WORDS[meaning].split())
+    return "|".join(word for word in words if len(word) > 2 or word in ("to", "dt", "ts"))
+
+
+_ANY, _TELLING = _alternatives(*_WORDS), _alternatives("start", "end", "utc")
 _GLUED = re.compile(rf"({_ANY})??({_ANY})??({_TELLING})({_ANY})??({_ANY})??")
 
 
@@ -52,6 +58,8 @@ def says(name: str, *meanings: str) -> bool:
 
 
 def _words(name: str) -> list[str]:
+    # In a phrase such as "converted to UTC" or "date to forecast", "to" marks no end of an interval.
+    name = re.sub(rf"(?i)(?<=ed )to | to (?=[a-z])(?!(?:{_ANY})\b)", " ", name)
     key = column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     return [part for word in re.sub("_(of_day|0_23|1_24)$", "", key).split("_") for part in _unglued(word)]
 

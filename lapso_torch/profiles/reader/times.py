@@ -37,6 +37,7 @@ class Times:
     duration: np.ndarray
     label: str  # Whether `wall` is the "start" or the "end" of the row's interval.
     zone: dt.tzinfo | None = None  # That of a typed column.
+    zone_names: pd.Series | None = None  # What follows each time, such as "cest"; blank for none.
 
 
 def read_times(cells: pd.DataFrame, columns: TimeColumns, options: Options) -> Times:
@@ -65,7 +66,9 @@ def read_times(cells: pd.DataFrame, columns: TimeColumns, options: Options) -> T
         wall = wall + DAY * _closes_its_day(stamps)
         for shortfall in (1, 60):  # 00:59:59 and 00:59 both end the first hour.
             wall = wall + shortfall * ((wall + shortfall) % 300 == 0).all()
-    return Times(rows, wall, offset, duration, label, getattr(first.dtype, "tz", None))
+    return Times(
+        rows, wall, offset, duration, label, getattr(first.dtype, "tz", None), stamps.get("zone_name")
+    )
 
 
 def _stamps(seconds: pd.Series, offset: pd.Series | float = np.nan) -> pd.DataFrame:
@@ -79,9 +82,9 @@ def _refuse(column: pd.Series, wrong: np.ndarray, what: str = "a date and time t
         cell = as_texts(column[wrong].iloc[:1])[0]
         raise RowError(
             column.index[wrong.argmax()],
-            f"column {column.name!r} holds {quoted(cell) if cell else 'nothing'}, which is not {what}. Mend "
-            "the row; or set `time` to the right column, `time_format` to its spelling, or `header_row` or "
-            "`footer_rows` if the row is not data.",
+            f"column {column.name!r} holds {quoted(cell) if cell else 'nothing'}, which is not {what}. "
+            "Correct the row; or set `time` to the right column, `time_format` to its spelling, or "
+            "`header_row` or `footer_rows` if the row is not data.",
         )
 
 

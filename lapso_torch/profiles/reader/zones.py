@@ -39,9 +39,10 @@ def interval_starts(times: Times, options: Options, blank: np.ndarray, note: Not
         own = timezone(timedelta(seconds=times.offset[0]))
         return _index(times.wall - times.offset - shift).tz_localize(UTC).tz_convert(own)
 
-    seconds = _instants(times.wall - shift, times.offset, zone)
+    offset = np.where(known, times.offset, _abbreviated_offsets(times, zone, shift, note))
+    seconds = _instants(times.wall - shift, offset, zone)
     if shift:
-        seconds = _most_regular([seconds, _instants(times.wall, times.offset, zone) - shift], times.wall)
+        seconds = _most_regular([seconds, _instants(times.wall, offset, zone) - shift], times.wall)
     if (lost := np.isnan(seconds) & ~blank).any():
         row = times.rows[lost.argmax()]
         if options.nonexistent == "error":
@@ -56,6 +57,35 @@ def interval_starts(times: Times, options: Options, blank: np.ndarray, note: Not
     return _index(seconds).tz_localize(UTC).tz_convert(zone)
 
 
+def _abbreviated_offsets(times: Times, zone: tzinfo, shift: int, note: Note) -> np.ndarray | float:
+    """Return the UTC offsets that abbreviations such as CEST stand for in `zone`, and NaN for other rows."""
+    if times.zone_names is None:
+        return np.nan
+    names = times.zone_names.replace({"mez": "cet", "mesz": "cest"})
+    # "CET/CEST", "ET" and "EPT" (prevailing time) do not say whether daylight saving is in force.
+    names = names.where(names.str.fullmatch("[a-z]{3,4}(?<!pt)") & np.isnan(times.offset))
+    if names.isna().all():
+        return np.nan
+    offsets, conflicting = {}, names.notna().to_numpy()
+    for wall in (times.wall - shift, times.wall):  # An interval's end may carry the name of either clock.
+        local = _index(wall).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        expected = pd.Series(local.strftime("%Z"), dtype=object).fillna("").str.lower()
+        offsets |= dict(zip(expected, wall - _epoch_seconds(local), strict=True))
+        conflicting = conflicting & (expected.str.isalpha() & (expected != names.to_numpy())).to_numpy()
+    if not conflicting.any():
+        return names.map(offsets).to_numpy(float)
+    note(
+        f"row {times.rows[conflicting][0]}: its time is marked {names[conflicting].iloc[0].upper()}, which "
+        f"{zone} does not use then. It was read as a time in {zone}. If the file keeps another zone or one "
+        "offset all year, give that, as in timezone='UTC-5'."
+    )
+    return np.nan
+
+
+def _epoch_seconds(times: pd.DatetimeIndex) -> np.ndarray:
+    return (times - pd.Timestamp(0, tz=UTC)).total_seconds().to_numpy()
+
+
 def _index(seconds: np.ndarray) -> pd.DatetimeIndex:
     return pd.to_datetime(seconds, unit="s").as_unit("us")
 
@@ -65,8 +95,7 @@ def _instants(wall: np.ndarray, offset: np.ndarray, zone: tzinfo) -> np.ndarray:
     newest_first = wall[0] > wall[-1]
     earlier = ~pd.Index(wall).duplicated(keep="last" if newest_first else "first")
     placed = _index(wall).tz_localize(zone, ambiguous=earlier, nonexistent="NaT")
-    seconds = (placed - pd.Timestamp(0, tz=UTC)).total_seconds().to_numpy()
-    return np.where(np.isnan(offset), seconds, wall - offset)
+    return np.where(np.isnan(offset), _epoch_seconds(placed), wall - offset)
 
 
 def _most_regular(readings: list[np.ndarray], wall: np.ndarray) -> np.ndarray:

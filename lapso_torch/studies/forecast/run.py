@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.profiles import rts_gmlc_profiles, write_profiles
-from lapso_torch.studies.reading import feature_files, read_features
+from lapso_torch.profiles import write_profiles
+from lapso_torch.studies.reading import default_features, feature_files, read_features
 from lapso_torch.training import load_forecaster
 
 _DECIMALS = 4  # of a MW; the network's float32 holds no more
@@ -22,7 +22,7 @@ def forecast(
     reading: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> pd.DataFrame:
-    """Write a forecast for each hour of `features`, or of the embedded year, and return it.
+    """Write a forecast for each hour of `features`, or of the grid's default series, and return it.
 
     `features` is a file, a pattern or a list of these. Each is read with the options of the training
     file that it follows, changed by `reading`.
@@ -33,7 +33,7 @@ def forecast(
             raise InputError(
                 f"Name a file of features, with times and the columns {', '.join(trained.features.inputs)}."
             )
-        table = rts_gmlc_profiles()
+        table = default_features(trained.config)
     else:
         files = feature_files(features)
         if Path(out).resolve() in (file.resolve() for file in files):
