@@ -13,7 +13,7 @@ _watchers: list[Callable[[Path], None]] = []
 
 
 def shipped(relative: str) -> Path:
-    """A path under `data/` or `configs/`, in an installed wheel or in a checkout."""
+    """Locate a path under `data/` or `configs/`, in an installed wheel or in a checkout."""
     package = Path(__file__).parent
     installed = package / "_shipped"
     return (installed if installed.is_dir() else package.parent) / relative
@@ -53,7 +53,7 @@ def watching_writes(watcher: Callable[[Path], None]) -> Iterator[None]:
 
 
 def out_of_room(error: BaseException | None) -> OSError | None:
-    """The full disk, quota or limit on file size behind `error`. A writer may fail anew as it cleans up."""
+    """Find the full disk, quota or size limit behind `error`, which a failed clean-up may hide."""
     while error is not None and not (isinstance(error, OSError) and error.errno in _NO_ROOM):
         error = error.__context__
     return error

@@ -29,7 +29,7 @@ def check_size(*, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file that is within the limit."""
+    """Read a file, unless it is past the limit."""
     try:
         check_bytes(path.stat().st_size)
         with path.open("rb") as file:

@@ -50,7 +50,7 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_value(key: str, text: str) -> Any:
-    """The value in a command's `key=text`. Text that YAML has another use for, such as %d.%m, stays text."""
+    """Parse the value of a command's `key=text`. Text that is not YAML, such as %d.%m, stays text."""
     try:
         value = yaml.load(text, _UniqueKeyLoader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:

@@ -11,12 +11,12 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 
 
 def markdown_text(text: str) -> str:
-    """`text` as one line of Markdown that shows it as it is, whatever names it holds."""
+    """Escape `text` as one line of Markdown that shows it literally."""
     return _BLOCK_START.sub(r"\1\\\2", _inline(text).lstrip())
 
 
 def markdown_block(lines: Iterable[str]) -> str:
-    """`lines` as an indented block, which Markdown shows as it is."""
+    """Indent `lines` as a block, which Markdown shows literally."""
     return "\n".join(f"    {_CONTROL.sub(' ', part)}" for line in lines for part in line.splitlines() or [""])
 
 
@@ -26,7 +26,7 @@ def _inline(text: str) -> str:
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Aligned columns of text: the first to the left, the others to the right."""
+    """Format a table with its first column aligned to the left and the others to the right."""
     lines = [list(map(_inline, line)) for line in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])

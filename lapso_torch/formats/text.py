@@ -1,4 +1,4 @@
-"""Text as people's editors save it."""
+"""Decoding text files, whichever editor saved them."""
 
 import codecs
 
@@ -14,7 +14,7 @@ _BYTE_ORDER_MARKS = {
 
 
 def marked_encoding(data: bytes) -> str | None:
-    """The encoding, where the bytes themselves show it."""
+    """Return the encoding if the bytes themselves show it, and otherwise None."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -28,12 +28,12 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def without_file_marks(text: str) -> str:
-    """Files that were joined carry a byte-order mark at each seam, and DOS tools end a file with Ctrl-Z."""
+    """Remove byte-order marks, which joined files have at each seam, and DOS's closing Ctrl-Z."""
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def is_legacy(data: bytes) -> bool:
-    """Whether the bytes are in a code page, which can only be guessed."""
+    """Return whether the bytes are in a legacy code page, which can only be guessed."""
     try:
         data.decode(marked_encoding(data) or "utf-8")
     except UnicodeDecodeError:
@@ -42,6 +42,6 @@ def is_legacy(data: bytes) -> bool:
 
 
 def source_text(data: bytes) -> str:
-    """A script or config, with `\\n` line ends. Only comments and names leave ASCII, so none is refused."""
+    """Decode a script or config, with Unix line ends. Only comments and names can come out garbled."""
     text = data.decode(FALLBACK_ENCODING if is_legacy(data) else marked_encoding(data) or "utf-8", "replace")
     return without_file_marks(text).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")

@@ -14,7 +14,7 @@ Row = tuple[Any, ...]
 
 
 def checked_zip(data: bytes) -> zipfile.ZipFile:
-    """zipfile yields no more of a member than its declared size, so the declared sizes are a true bound."""
+    """Open a zip archive within the limit. zipfile reads no member past its declared size."""
     archive = zipfile.ZipFile(io.BytesIO(data))
     limits.check_bytes(sum(member.file_size for member in archive.infolist()), unpacked=True)
     return archive
@@ -22,7 +22,7 @@ def checked_zip(data: bytes) -> zipfile.ZipFile:
 
 @contextmanager
 def opened_worksheets(data: bytes, *, formulas: bool = False) -> Iterator[list[Any]]:
-    """The worksheets, to be read inside the block. A formula gives its saved result, unless `formulas`."""
+    """Yield the worksheets. A formula gives its saved result, or with `formulas` its own text."""
     from openpyxl import load_workbook
 
     try:
@@ -38,7 +38,7 @@ def opened_worksheets(data: bytes, *, formulas: bool = False) -> Iterator[list[A
 
 
 def worksheet_rows(worksheet: Any) -> Iterator[Row]:
-    """The values of every row from the first, blank ones too."""
+    """Yield the values of every row from the first, blank rows included."""
     worksheet.reset_dimensions()  # Many programs declare a wrong extent, which would cut the table short.
     cells = characters = 0
     for number, values in enumerate(worksheet.iter_rows(values_only=True), 1):

@@ -8,15 +8,22 @@ from lapso_torch.files import shipped
 
 
 def rts_gmlc_profiles() -> pd.DataFrame:
-    """The 8,616 hours of 2020 without 1-7 March, in MW, labelled by the start of the hour.
+    """Load the embedded RTS-GMLC year: the 8,616 hours of 2020 without 1-7 March.
 
-    Columns: `load_1` to `load_3`, each plant of `rts_gmlc_plants()`, and `<column>_day_ahead` for each.
+    Returns:
+        MW, indexed by the start of the hour. The columns are `load_1` to `load_3`, each plant of
+        `rts_gmlc_plants()`, and the forecast `<column>_day_ahead` of each.
     """
     return _stored_profiles().copy()
 
 
 def rts_gmlc_plants() -> pd.DataFrame:
-    """The plants by name, with `kind` ("solar" or "wind"), `capacity` (MW) and RTS-GMLC `bus` number."""
+    """List the solar and wind plants of the embedded year.
+
+    Returns:
+        A row for each plant, by name, with `kind` ("solar" or "wind"), `capacity` (MW) and its RTS-GMLC
+        `bus` number.
+    """
     return pd.read_csv(shipped("data/rts_gmlc/plants.csv"), index_col="plant")
 
 

@@ -1,4 +1,4 @@
-"""A forecaster's inputs, built from a table by a recipe that is stored with the forecaster."""
+"""A forecaster's inputs, built from a table by a specification that is stored with the forecaster."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal
@@ -15,7 +15,7 @@ from lapso_torch.profiles.names import find_columns
 SPEC_VERSION = 1
 
 # Each term is a fraction of its cycle, and enters as the sine and cosine of that angle.
-CALENDAR: dict[str, Callable[[pd.DatetimeIndex], Any]] = {
+CALENDAR: dict[str, Callable[[pd.DatetimeIndex], pd.Index]] = {
     "hour_of_day": lambda time: (time.hour + time.minute / 60) / 24,
     "day_of_week": lambda time: time.day_of_week / 7,
     "day_of_year": lambda time: (time.day_of_year - 1) / (365 + time.is_leap_year),
@@ -23,9 +23,14 @@ CALENDAR: dict[str, Callable[[pd.DatetimeIndex], Any]] = {
 
 
 class FeatureSpec(BaseModel):
-    """Which features to build. `feature_spec` makes one, and its docstring explains the fields.
+    """A specification of features, as `feature_spec` makes it.
 
-    `timezone` is the clock of the calendar terms, or None for a table whose times have no zone.
+    Attributes:
+        columns: For each column, the offsets in hours at which it is taken.
+        totals: For each sum, the columns that it adds up at the forecast hour.
+        calendar: The calendar terms, each of which gives a sine and a cosine.
+        edges: Whether a missing neighbour is replaced ("hold") or its row left out ("drop").
+        timezone: The clock of the calendar terms, or None for times without a zone.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -54,19 +59,35 @@ class FeatureSpec(BaseModel):
         return list(dict.fromkeys([*self.columns, *summed]))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain lists, strings and numbers, fit for JSON, YAML or a `weights_only` checkpoint."""
+        """Convert the specification to plain data.
+
+        Returns:
+            Lists, strings and numbers with a format version, fit for JSON, YAML or a checkpoint.
+        """
         return {"version": SPEC_VERSION, **self.model_dump()}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "FeatureSpec":
-        """The inverse of `to_dict`."""
+        """Restore a specification.
+
+        Args:
+            stored: What `to_dict` returned.
+
+        Returns:
+            The checked specification.
+
+        Raises:
+            InputError: If it is not valid, or comes from a later release.
+        """
         fields = dict(stored)
         check_version(fields.pop("version", SPEC_VERSION), SPEC_VERSION, "The feature spec")
         try:
             spec = cls(**fields)
         except ValidationError as error:
-            faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
-            raise InputError(f"The features are not valid. {'; '.join(faults)}.") from None
+            problems = (
+                f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}" for problem in error.errors()
+            )
+            raise InputError(f"The features are not valid. {'; '.join(problems)}.") from None
         _check_spec(spec)
         return spec
 
@@ -80,15 +101,30 @@ def feature_spec(
     calendar: Sequence[str] = ("hour_of_day", "day_of_year"),
     edges: Literal["hold", "drop"] = "hold",
 ) -> FeatureSpec:
-    """Describe features of `table`, so that `build_features` builds them alike from any later table.
+    """Specify features of a table, so that `build_features` builds them alike from any later table.
 
     Args:
-        columns: the columns to take at each of `offsets`, or each column with offsets of its own.
-        offsets: hours from the forecast hour; -1 is the hour before.
-        totals: sums of columns at the forecast hour, by name: `{"total_load": ["load_1", "load_2"]}`.
-        calendar: any of "hour_of_day", "day_of_week" and "day_of_year".
-        edges: what to do where a neighbour lies past an end of the table or in a gap. "hold" takes the
-            nearest hour on the way back to the forecast hour; "drop" leaves the row out.
+        table: Hourly series, as `read_profiles` returns them. Calendar terms keep its time zone.
+        columns: The columns to take at each of `offsets`, or a dict that gives each its own offsets.
+        offsets: Hours from the forecast hour; -1 is the hour before.
+        totals: Sums of columns at the forecast hour, by name: `{"total_load": ["load_1", "load_2"]}`.
+        calendar: Any of "hour_of_day", "day_of_week" and "day_of_year", each as a sine and a cosine.
+        edges: What to do where a neighbour lies past an end of the table or in a gap. "hold" takes the
+            nearest hour on the way back to the forecast hour, and "drop" leaves the row out. A column used
+            only at earlier hours needs "drop", since holding it would reveal its present value.
+
+    Returns:
+        The specification. Its `inputs` are the columns that a later table must have.
+
+    Raises:
+        InputError: If the table lacks a column, or a feature is repeated or would reveal the present.
+
+    Examples:
+        >>> from lapso_torch.profiles import build_features, feature_spec, rts_gmlc_profiles
+        >>> year = rts_gmlc_profiles()
+        >>> spec = feature_spec(year, {"load_1": [-24]}, calendar=["hour_of_day"], edges="drop")
+        >>> list(build_features(year, spec))
+        ['load_1[t-24]', 'hour_of_day_sin', 'hour_of_day_cos']
     """
     if isinstance(columns, str):
         columns = [columns]
@@ -108,7 +144,20 @@ def feature_spec(
 
 
 def build_features(table: pd.DataFrame, spec: FeatureSpec) -> pd.DataFrame:
-    """The unscaled features, (hours, len(spec.names)), on `table`'s index less any dropped edges."""
+    """Build the unscaled features of a table.
+
+    Neighbours are found by time, so the hours on the two sides of a gap are never taken for adjacent.
+
+    Args:
+        table: Hourly series with the columns `spec.inputs`. A lagged column may be blank where unused.
+        spec: The features to build. Times in another zone are converted to that of its calendar terms.
+
+    Returns:
+        A column for each of `spec.names`, on the table's index less any dropped edges.
+
+    Raises:
+        InputError: If a needed value is missing, or only one of `table` and `spec` has a time zone.
+    """
     time = _time_index(table)
     inputs = _input_columns(table, spec)
     offsets = {offset for own_offsets in spec.columns.values() for offset in own_offsets}
@@ -133,7 +182,7 @@ def build_features(table: pd.DataFrame, spec: FeatureSpec) -> pd.DataFrame:
 
 
 def _nearest_rows(time: pd.DatetimeIndex, offset: int) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """For each row, the row `offset` hours on or else the nearest short of that, and whether it is exact."""
+    """Find each row's neighbour at `offset` hours, or the nearest short of it, and whether exact."""
     wanted = time + pd.Timedelta(hours=offset)
     rows = time.get_indexer(wanted, method="backfill" if offset < 0 else "pad")
     return rows, time[rows] == wanted
@@ -183,7 +232,7 @@ def _finite_values(column: pd.Series) -> NDArray[np.float64]:
 
 
 def _zone_name(time: pd.DatetimeIndex) -> str | None:
-    """A name that `tz_convert` takes. Zones that have none, such as dateutil's, fall back on UTC."""
+    """Return a name that `tz_convert` takes. Zones without one, such as dateutil's, give UTC."""
     if time.tz is None:
         return None
     try:
@@ -194,7 +243,7 @@ def _zone_name(time: pd.DatetimeIndex) -> str | None:
 
 
 def _on_clock(time: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
-    """`time` on the clock that the features were defined on. A mismatch would shift every calendar term."""
+    """Convert `time` to the features' own zone, since a mismatch would shift every calendar term."""
     if zone is None and time.tz is not None:
         raise InputError(
             f"These features were defined on times without a zone, but the table's times are in {time.tz}. "

@@ -8,13 +8,13 @@ from lapso_torch.errors import InputError, unknown_name
 
 
 def column_key(label: object) -> str:
-    """A column's name without regard to letter case, spaces or a unit of MW: "Solar 5 (MW)" is `solar_5`."""
+    """Normalize a name's letter case, spaces and unit of MW: "Solar 5 (MW)" gives `solar_5`."""
     folded = unicodedata.normalize("NFC", str(label)).casefold()
     return re.sub(r"[\W_]+", "_", folded).strip("_").removesuffix("_mw")
 
 
 def find_columns(wanted: Iterable[str], labels: Iterable[object], what: str = "column") -> list[str]:
-    """For each wanted name, the label that equals it, or else the only one with the same `column_key`."""
+    """Find the label that equals each wanted name, or else the only one with the same `column_key`."""
     known = dict.fromkeys(map(str, labels))
     alike: dict[str, list[str]] = {}
     for label in known:

@@ -11,7 +11,13 @@ from lapso_torch.errors import InputError, unknown_name
 
 
 class Split(NamedTuple):
-    """Ascending row positions of each part."""
+    """The ascending row positions of each part of a split.
+
+    Attributes:
+        train: The rows to fit on.
+        validation: The rows by which a model is selected.
+        test: The rows that are held out.
+    """
 
     train: NDArray[np.intp]
     validation: NDArray[np.intp]
@@ -24,10 +30,26 @@ def split_blocks(
     block: int = 168,
     pattern: Sequence[str] = ("train", "train", "train", "validation", "test"),
 ) -> Split:
-    """Deal `rows` consecutive rows out in blocks of `block`, following `pattern` over and over.
+    """Split consecutive rows into training, validation and test blocks.
 
     Whole blocks keep neighbouring hours, which are nearly copies of each other, on one side of the split,
-    while every part still sees every season. The last block may be short.
+    while every part still sees every season.
+
+    Args:
+        rows: The number of rows.
+        block: The rows in a block; 168 hours are a week. The last block may be short.
+        pattern: The parts that successive blocks go to, repeated to the end.
+
+    Returns:
+        The row positions of each part.
+
+    Raises:
+        InputError: If a part would be empty.
+
+    Examples:
+        >>> from lapso_torch.profiles import split_blocks
+        >>> split_blocks(10, block=1).test.tolist()
+        [4, 9]
     """
     if not isinstance(block, Integral) or block < 1:
         raise InputError(f"block must be a positive whole number of rows, not {block!r}.")

@@ -7,14 +7,23 @@ import pandas as pd
 
 from lapso_torch.errors import InputError
 from lapso_torch.files import written_atomically
-from lapso_torch.profiles.reader.dates import month_number, split_stamp
+from lapso_torch.profiles.reader.dates import month_number, parse_timestamp
 
 
 def write_profiles(table: pd.DataFrame, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write `table` to a .csv or .csv.gz file, from which `read_profiles` gets the same times and values.
+    """Write a table as CSV, from which `read_profiles` gets the same times and values.
 
     Times are ISO 8601, with their UTC offset if they have a zone. A name that a spreadsheet would run as a
-    formula, or turn into a date or number, gets a leading apostrophe, which `read_profiles` removes.
+    formula, or turn into a date or number, gets a leading apostrophe, which `read_profiles` removes. To get
+    the table back as it was, pass `keep_names=True, gaps="keep", missing="keep"` and its `timezone`.
+
+    Args:
+        table: Numeric columns with a `DatetimeIndex`.
+        path: A name that ends in .csv or .csv.gz. The file is written atomically.
+        overwrite: Whether to replace an existing file.
+
+    Raises:
+        InputError: If the table or the path is not of that kind, or the file exists.
     """
     if not Path(path).name.lower().endswith((".csv", ".csv.gz")):
         raise InputError(
@@ -45,5 +54,5 @@ def _as_text(name: str) -> str:
     name = re.sub(r""";(?=[ "]*['=+\-@])""", ";'", name)
     word = re.fullmatch(r"([^\W\d]+)[ -]?\d{1,4}", name)
     converted = re.fullmatch(r"[\d .,:/%eE+-]*\d%?", name) and not re.fullmatch(r"0|[1-9]\d{0,10}", name)
-    dated = split_stamp(name) or (word and month_number(word[1]))
+    dated = parse_timestamp(name) or (word and month_number(word[1]))
     return f"'{name}" if name[0] in "'=+-@＝＋－＠" or converted or dated else name

@@ -1,4 +1,4 @@
-"""Reading time series on a command's behalf."""
+"""Reading the time series that a config or a command line names."""
 
 import re
 import warnings
@@ -17,26 +17,26 @@ from lapso_torch.grid.assign import column_peaks, rescaled_to
 from lapso_torch.profiles import read_profiles, rts_gmlc_profiles
 from lapso_torch.profiles.names import column_key
 from lapso_torch.profiles.reader.options import Options, as_list, as_mapping, checked_options
-from lapso_torch.profiles.reader.read import FileRead, read_file
-from lapso_torch.profiles.reader.several import entries, matching
+from lapso_torch.profiles.reader.read import FileResult, read_file
+from lapso_torch.profiles.reader.sources import expand_pattern, list_sources
 from lapso_torch.studies.config import GridStudyConfig
 
 Config = TypeVar("Config", bound=GridStudyConfig)
 Reading = dict[str, Any]
 # A training file or pattern, with its options for the features; None if it held none of them.
-Way = tuple[Path, Reading | None]
+TrainingFile = tuple[Path, Reading | None]
 
 _NAMES_AN_OPTION = re.compile(rf"\b({'|'.join(Options.model_fields)})=")
 
 
-def read_table(files: Any, options: Mapping[str, Any], spelling: str) -> pd.DataFrame:
-    """`read_profiles`, whose advice to set an option also says how: `spelling` followed by `name=value`."""
-    with _advising(spelling):
+def read_table(files: Any, options: Mapping[str, Any], prefix: str) -> pd.DataFrame:
+    """Call `read_profiles`, and make its errors show how an option is set here: `prefix`, then `name=`."""
+    with _explaining_options(prefix):
         return read_profiles(files, **options)
 
 
 def read_history(config: Config, grid: Grid) -> tuple[Config, Grid, pd.DataFrame | None]:
-    """The config's table (None if it names none), and the grid, tied to that table if `rescale` asks.
+    """Read the config's table (None if it names none), and tie the grid to it if `rescale` asks.
 
     The config comes back with the peaks under `rescale`, so that it scales later data in the same way.
     """
@@ -50,10 +50,10 @@ def read_history(config: Config, grid: Grid) -> tuple[Config, Grid, pd.DataFrame
 
 
 def describe_history(config: GridStudyConfig) -> str | None:
-    """The config's files, and the peaks that they are rescaled by; None if it names no files."""
+    """Describe the config's files and the peaks that rescale them, or return None if it has none."""
     if config.profiles is None:
         return None
-    lines = [str(file) for file, _ in entries(config.profiles, {})]
+    lines = [str(file) for file, _ in list_sources(config.profiles, {})]
     if isinstance(config.rescale, dict) and (peaks := list(config.rescale.items())):
         listed = ", ".join(f"{name} at {peak:,.6g}" for name, peak in peaks[:4]) + ", ..." * (len(peaks) > 4)
         lines.append(f"rescaled to the grid's full demand or capacity: {listed}")
@@ -88,8 +88,8 @@ def _network_series(path: Path) -> pd.DataFrame | None:
 
 
 def feature_files(given: Any) -> list[Path]:
-    """The files that a path, a pattern or a list of these names."""
-    return [Path(str(file)) for source, _ in entries(given, {}) for file in matching(source)]
+    """List the files that a path, a pattern or a list of these names."""
+    return [Path(str(file)) for source, _ in list_sources(given, {}) for file in expand_pattern(source)]
 
 
 def read_features(
@@ -100,42 +100,54 @@ def read_features(
     *,
     lagged: bool,
 ) -> pd.DataFrame:
-    """The `columns` of new files, each read as the like file of the `train` config was.
+    """Read new files of features, each with the options of the training file that it resembles.
 
     Args:
-        changes: options that replace the config's, for every file.
-        lagged: whether a column is still blank in the hours to forecast. Any blank that is needed is refused
-            later.
+        files: Time-series files, or PyPSA networks.
+        config: The `train` config that is stored with the forecaster.
+        columns: The features to read.
+        changes: Options that replace the config's, for every file.
+        lagged: Whether a column may still be blank in the hours to forecast. A blank that is needed is
+            refused later.
+
+    Returns:
+        The hourly table of `columns`.
     """
 
     def adapted(options: Mapping[str, Any]) -> Reading:
         blanks = {"missing": "keep"} if lagged and options.get("missing") != "zero" else {}
-        return {"gaps": "keep", **_narrowed(options, columns), **blanks, **changes}
+        return {"gaps": "keep", **_restricted(options, columns), **blanks, **changes}
 
     if all(file.suffix.lower() == ".nc" for file in files):
         return read_table([_network_series(file) for file in files], adapted({}), "--read ")
     shared = config.get("reading", {})
-    trained_on = entries(config.get("profiles") or "", shared)
+    trained_on = list_sources(config.get("profiles") or "", shared)
     if len(trained_on) == 1 or not columns:
         return read_table(files if columns else files[0], adapted(trained_on[0][1]), "--read ")
-    ways = [(Path(str(file)), adapted(own) if _may_give(own, columns) else None) for file, own in trained_on]
-    with _advising("--read "):
+    candidates = [
+        (Path(str(file)), adapted(own) if _may_hold(own, columns) else None) for file, own in trained_on
+    ]
+    with _explaining_options("--read "):
         sources = [
-            {"file": file, **way} for file in files for way in _ways_to_read(file, ways, adapted(shared))
+            {"file": file, **entry}
+            for file in files
+            for entry in _options_for(file, candidates, adapted(shared))
         ]
     joining = {key: value for key, value in adapted(shared).items() if key in ("missing", "timezone")}
     table = read_table(sources, joining, "--read ") if sources else pd.DataFrame()
     if lacking := [name for name in columns if column_key(name) not in map(column_key, table.columns)]:
-        raise InputError(f"No file gives the features {', '.join(lacking)}. In training, {_providers(ways)}.")
+        raise InputError(
+            f"No file gives the features {', '.join(lacking)}. In training, {_origins(candidates)}."
+        )
     return table
 
 
-def _ways_to_read(file: Path, ways: list[Way], plain: Reading) -> list[Reading]:
-    """The options of the training files that are named like `file`, or else of those whose columns it has."""
-    named = _named_like(file.absolute(), ways)
-    reads: list[tuple[Reading, FileRead]] = []
+def _options_for(file: Path, candidates: list[TrainingFile], plain: Reading) -> list[Reading]:
+    """Pick the options of the training files named like `file`, or else of those with its columns."""
+    named = _named_like(file.absolute(), candidates)
+    reads: list[tuple[Reading, FileResult]] = []
     errors = []
-    groups: list[list[Way]] = [named] if named else [ways, [(file, plain)]]
+    groups: list[list[TrainingFile]] = [named] if named else [candidates, [(file, plain)]]
     for group in groups:
         for options in (options for _, options in group if options is not None):
             try:
@@ -152,42 +164,44 @@ def _ways_to_read(file: Path, ways: list[Way], plain: Reading) -> list[Reading]:
     listed_twice = len({path for path, _ in named}) == 1  # once for each of its worksheets, say
     if not listed_twice and any(a.used & b.used for (_, a), (_, b) in combinations(reads, 2)):
         raise InputError(
-            f"{file} could be read like several of the training files, where {_providers(ways)}. Name it "
+            f"{file} could be read like several of the training files, where {_origins(candidates)}. Name it "
             "like the one that it follows, digits aside."
         )
-    return [_only(options, read.table.columns) for options, read in reads]
+    return [_for_found_columns(options, read.table.columns) for options, read in reads]
 
 
-def _named_like(file: Path, ways: list[Way]) -> list[Way]:
-    """The closest matches: by folder and name or by name alone, and in full or but for the dates in them."""
+def _named_like(file: Path, candidates: list[TrainingFile]) -> list[TrainingFile]:
+    """Find the closest names: with the folder or without, and in full or with digits ignored."""
 
-    def spelt(path: Path, depth: int, dated: bool) -> str:
+    def comparable(path: Path, depth: int, dated: bool) -> str:
         text = "/".join(path.parts[-depth:]).replace("[", "(")  # only * and ? are wildcards
         return text if dated else re.sub(r"\d+", "0", text)
 
     for detail in product((2, 1), (True, False)):
-        if named := [way for way in ways if fnmatch(spelt(file, *detail), spelt(way[0], *detail))]:
+        if named := [
+            entry for entry in candidates if fnmatch(comparable(file, *detail), comparable(entry[0], *detail))
+        ]:
             return named
     return []
 
 
-def _providers(ways: list[Way]) -> str:
-    names = dict.fromkeys("/".join(path.parts[-2:]) for path, options in ways if options is not None)
+def _origins(candidates: list[TrainingFile]) -> str:
+    names = dict.fromkeys("/".join(path.parts[-2:]) for path, options in candidates if options is not None)
     return f"the features came from {', '.join(names)}"
 
 
-def _only(options: Reading, found: pd.Index) -> Reading:
-    """The options for just the columns that a file was found to have, or to have parts of."""
-    return _narrowed(options, list(dict.fromkeys(re.sub(r" \(part \d+\)$", "", name) for name in found)))
+def _for_found_columns(options: Reading, found: pd.Index) -> Reading:
+    """Restrict the options to the columns that a file has, or has parts of."""
+    return _restricted(options, list(dict.fromkeys(re.sub(r" \(part \d+\)$", "", name) for name in found)))
 
 
-def _may_give(options: Mapping[str, Any], columns: list[str]) -> bool:
+def _may_hold(options: Mapping[str, Any], columns: list[str]) -> bool:
     read = options.get("columns")
     return read is None or bool(set(map(column_key, as_mapping(read))) & set(map(column_key, columns)))
 
 
-def _narrowed(options: Mapping[str, Any], columns: list[str]) -> Reading:
-    """The options that read a whole table, changed to read files that may hold only `columns` of it."""
+def _restricted(options: Mapping[str, Any], columns: list[str]) -> Reading:
+    """Adapt the options for a whole table to files that may hold only `columns` of it."""
     result, wanted = {**options, "columns": columns or None}, set(map(column_key, columns))
     for name in ("columns", "scale", "aggregate", "rename"):
         if isinstance(by_column := options.get(name), dict):
@@ -204,11 +218,11 @@ def _narrowed(options: Mapping[str, Any], columns: list[str]) -> Reading:
 
 
 @contextmanager
-def _advising(spelling: str) -> Iterator[None]:
+def _explaining_options(prefix: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
         if names := dict.fromkeys(_NAMES_AN_OPTION.findall(str(error))):
-            examples = ", ".join(f"`{spelling}{name}=VALUE`" for name in names)
+            examples = ", ".join(f"`{prefix}{name}=VALUE`" for name in names)
             raise InputError(f"{error} Here an option is set as {examples}.") from None
         raise

@@ -1,7 +1,7 @@
 import pytest
 
 from lapso_torch.errors import InputError
-from lapso_torch.formats.numbers import lone_number
+from lapso_torch.formats.numbers import parse_number
 from lapso_torch.formats.safe_yaml import parse_value, read_yaml
 from lapso_torch.formats.text import source_text
 from lapso_torch.formats.versions import check_version
@@ -22,13 +22,13 @@ def test_source_text_is_the_same_in_every_encoding(encoding):
     ],
 )
 def test_a_lone_number_has_one_reading(cell, value):
-    assert lone_number(cell) == value
+    assert parse_number(cell) == value
 
 
 @pytest.mark.parametrize("cell", ["1,234", "1_000", "5 MW", "1,2,3", ""])
 def test_a_doubtful_lone_number_is_refused(cell):
     with pytest.raises(ValueError):
-        lone_number(cell)
+        parse_number(cell)
 
 
 @pytest.mark.parametrize("text", ["%d.%m.%Y %H:%M", ",", "|", ";", "-", "#N/A", "Load [kW]", "UTC-5"])

@@ -42,11 +42,11 @@ def build_testbed(recipe: Recipe, draft: Draft, folder: Path) -> Grid:
 
 def _fitted_to_profiles(grid: Grid, recipe: Recipe, folder: Path) -> Grid:
     from lapso_torch.profiles import read_profiles
-    from lapso_torch.profiles.reader.several import entries
+    from lapso_torch.profiles.reader.sources import list_sources
 
     table = None
     if recipe.profiles:
-        files = entries(recipe.profiles.file, {})
+        files = list_sources(recipe.profiles.file, {})
         located = [own | {"file": folder / Path(str(file)).expanduser()} for file, own in files]
         table = read_profiles(located, **recipe.profiles.reading)
         if recipe.profiles.rescale:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lapso_torch.errors import InputError
-from lapso_torch.formats.numbers import lone_number, respelt
+from lapso_torch.formats.numbers import normalize_number, parse_number
 from lapso_torch.formats.workbooks import Row
 from lapso_torch.grid.tables import Columns, Floats
 
@@ -36,8 +36,8 @@ def to_number(cell: object) -> float:
         return np.nan
     if isinstance(cell, int | float):
         return float(cell)
-    text = respelt(str(cell).strip())
-    return _WORDS[text] if text in _WORDS else lone_number(text)
+    text = normalize_number(str(cell).strip())
+    return _WORDS[text] if text in _WORDS else parse_number(text)
 
 
 def _is_number(cell: object) -> bool:

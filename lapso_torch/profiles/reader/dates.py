@@ -1,4 +1,4 @@
-"""The grammar of dates and times of day, one cell at a time."""
+"""Parsing one cell as a date, a time of day or an interval."""
 
 import datetime as dt
 import re
@@ -46,8 +46,8 @@ _ZONE = re.compile(
 _INTERVAL = re.compile(r"\s+(?:-|to|bis)\s+|\s*[–—]\s*|/(?=\d{4}-\d\d-\d\dt)|(?<=^\d\d:\d\d)-|(?<=^\d:\d\d)-")
 
 
-class Stamp(NamedTuple):
-    """A cell taken apart. The date stays text, as its order can be told only from the whole column."""
+class Timestamp(NamedTuple):
+    """The parts of a cell. The date stays text, as only the whole column shows its order."""
 
     date: str
     clock: float | None = None  # Seconds after midnight.
@@ -56,8 +56,8 @@ class Stamp(NamedTuple):
     end_clock: float | None = None  # The end, where the cell is an interval.
 
 
-def split_stamp(cell: str) -> Stamp | None:
-    """The parts of a date, a time of day, both, or an interval of these; None if the cell is none of them."""
+def parse_timestamp(cell: str) -> Timestamp | None:
+    """Parse a date, a time of day, both, or an interval of these. Return None for anything else."""
     if len(cell) > 100:
         return None
     first, *rest = _INTERVAL.split(cell.lower().replace("\u2212", "-").strip("'=\""), maxsplit=1)
@@ -74,13 +74,13 @@ def split_stamp(cell: str) -> Stamp | None:
     return start._replace(end_clock=end.clock)
 
 
-def _split_instant(text: str) -> Stamp | None:
+def _split_instant(text: str) -> Timestamp | None:
     if clock := _BARE_CLOCK.match(text):
         before = clock["date"]
     elif clock := _CLOCK.search(text):
         before = text[: clock.start()]
     else:
-        return Stamp(text) if date_readings(text) else None
+        return Timestamp(text) if possible_dates(text) else None
     hour = int(clock["hour"])
     if clock["half"]:
         if hour > 12:
@@ -98,14 +98,14 @@ def _split_instant(text: str) -> Stamp | None:
         return None
     before = before[:-1] if before[-1:] == "t" and before[-2:-1].isdigit() else before
     date = f"{before} {after}".strip(" ,:_-")
-    if seconds > DAY or (date and not date_readings(date)):
+    if seconds > DAY or (date and not possible_dates(date)):
         return None
-    return Stamp(date, seconds, offset, name)
+    return Timestamp(date, seconds, offset, name)
 
 
 @lru_cache(maxsize=4096)
-def date_readings(text: str) -> dict[str, dt.date]:
-    """The dates that `text` can stand for, by order: "dmy", "mdy", "ymd", or "plain" if it has only one."""
+def possible_dates(text: str) -> dict[str, dt.date]:
+    """Return the dates that `text` can mean, by order: "dmy", "mdy", "ymd", or "plain" if only one."""
     text = _FILLER.sub(" ", text).strip(" ,.")
     if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
         return _valid({"plain": compact.groups()})
@@ -125,7 +125,7 @@ def date_readings(text: str) -> dict[str, dt.date]:
 
 
 def month_number(word: str) -> int | None:
-    """The month that `word` names or abbreviates, in one of the larger western European languages."""
+    """Return the month that `word` names or abbreviates in a western European language."""
     months = [
         number
         for number, names in enumerate(_MONTHS, 1)

@@ -1,23 +1,22 @@
 """Times of day that are given as numbers: hours 0-23 or 1-24, periods 1-96, 1330, or fractions of a day."""
 
 from datetime import tzinfo
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lapso_torch.profiles.reader.dates import DAY, HOUR
-from lapso_torch.profiles.reader.faults import RowError
+from lapso_torch.profiles.reader.errors import RowError
 from lapso_torch.profiles.reader.options import Options
-from lapso_torch.profiles.reader.time_columns import says
+from lapso_torch.profiles.reader.time_columns import name_means
 
 _PERIODS_IN_AN_HOUR = (1, 2, 4, 6, 12)
 
 
 def numbered_clock(
     day: pd.Series, number: pd.Series, minute: pd.Series | None, options: Options
-) -> dict[str, Any]:
-    """`clock` in seconds and, where a number stands for a whole interval, its `end_clock` and `offset`."""
+) -> dict[str, pd.Series]:
+    """Return `clock` in seconds and, where a number means an interval, its `end_clock` and `offset`."""
     if (number % 1 != 0).any():
         minutes = np.round(number * (1440 if number.max() <= 1 else 60))
         hundredths = np.round(number * 100)
@@ -28,7 +27,7 @@ def numbered_clock(
     if _is_hours_and_minutes(number):
         return {"clock": number // 100 * HOUR + number % 100 * 60}
 
-    if minute is not None and not says(str(minute.name), "period"):
+    if minute is not None and not name_means(str(minute.name), "period"):
         if (wrong := (number > 24) | (minute > 60)).any():
             raise RowError(wrong.idxmax(), "this is not an hour and a minute. Check `time`.")
         counts_from_one = number.min() == 1 and minute[number == 24].gt(0).any()
@@ -58,7 +57,9 @@ def _is_hours_and_minutes(number: pd.Series) -> bool:
 
 
 def _periods_in_an_hour(number: pd.Series) -> int:
-    if says(str(number.name), "hour") or (number.max() <= 25 and not says(str(number.name), "period")):
+    if name_means(str(number.name), "hour") or (
+        number.max() <= 25 and not name_means(str(number.name), "period")
+    ):
         return 1
     for count in _PERIODS_IN_AN_HOUR:
         if 23 * count <= number.max() <= 25 * count:
@@ -71,15 +72,15 @@ def _periods_in_an_hour(number: pd.Series) -> int:
 
 
 def _first_number(number: pd.Series, step: int, options: Options) -> int:
-    """The number of the interval that begins at midnight."""
+    """Return the number of the interval that begins at midnight."""
     name = str(number.name)
     if options.label is not None:
         return int(options.label == "end")
-    if says(name, "start", "end"):
-        return int(not says(name, "start"))
+    if name_means(name, "start", "end"):
+        return int(not name_means(name, "start"))
     if number.min() == 0:
         return 0
-    if number.max() >= DAY // step or says(name, "period"):
+    if number.max() >= DAY // step or name_means(name, "period"):
         return 1
     raise RowError(
         number.index[0],
@@ -91,7 +92,7 @@ def _first_number(number: pd.Series, step: int, options: Options) -> int:
 def _counted_from_midnight(
     day: pd.Series, clock: pd.Series, hours_in_day: pd.Series, zone: tzinfo
 ) -> tuple[pd.Series, pd.Series]:
-    """The clock's reading and offset on days of 23 or 25 hours that are numbered straight through.
+    """Return the local time and offset on days of 23 or 25 hours that are numbered straight through.
 
     Other markets skip or repeat a number. Those numbers already are the clock's reading.
     """

@@ -1,16 +1,14 @@
-"""From columns of text to numbers, under the decimal mark that the file shows."""
-
-from dataclasses import dataclass
+"""Parsing columns of text as numbers, with the decimal mark that the file uses."""
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lapso_torch.formats.numbers import EXPONENT, SHAPE, is_number, respelt
-from lapso_torch.profiles.reader.cells import Table
-from lapso_torch.profiles.reader.faults import Note, RowError, quoted
+from lapso_torch.formats.numbers import EXPONENT, NUMBER_PATTERNS, is_number, normalize_number
+from lapso_torch.profiles.reader.errors import RowError, Warn, quoted
 from lapso_torch.profiles.reader.options import Options, as_list
+from lapso_torch.profiles.reader.tables import RawTable
 
 UNIT = (
     r"[kmg]?(?:w[hp]?|va|var|v)|%|°\s?[cf]?|deg(?:rees?)? ?[cf]?|[cfk]|p\.?u\.?|[hk]?pa|mbar|mm|[-€$£]"
@@ -22,7 +20,7 @@ _BLANKS = [
 ]
 _USUAL_MARKERS = (-999, -999.9, -9999, -9999.9, -99999)
 
-# Typed cells are spelt so (see `cell_text`). They say nothing about the marks of the text around them.
+# Typed cells are written so (see `cell_text`). They say nothing about the marks of the text around them.
 _SCIENTIFIC = r"[-+]?\d+\.\d+[eE][-+]?\d+"
 
 
@@ -30,36 +28,28 @@ def _matches(texts: pa.Array, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
 
 
-@dataclass
-class _Scan:
+class _TextColumn:
     """One column of text: where it is blank, and where it is a number under each decimal mark."""
 
-    cells: pd.Series
-    texts: pa.Array
-    blank: np.ndarray
-    scientific: np.ndarray
-    fits: dict[str, np.ndarray]
-
-    @classmethod
-    def of(cls, cells: pd.Series, markers: list[str]) -> "_Scan":
+    def __init__(self, cells: pd.Series, markers: list[str]) -> None:
         texts = pa.chunked_array(pa.array(cells)).combine_chunks()
         blanks = pa.array(_BLANKS + [marker.lower() for marker in markers])
         blank = pc.is_in(pc.utf8_lower(texts), blanks).to_numpy(zero_copy_only=False)
         if (odd := ~blank & ~_matches(texts, rf"[-+]?[\d.,]+{EXPONENT}")).any():
             codes, spellings = pd.factorize(cells[odd])
-            plain = pa.array([respelt(cell) for cell in spellings], texts.type).take(codes)
+            plain = pa.array([normalize_number(cell) for cell in spellings], texts.type).take(codes)
             texts = pc.replace_with_mask(texts, pa.array(odd), plain)
-        scientific = _matches(texts, _SCIENTIFIC)
-        fits = {mark: (_matches(texts, shape) | scientific) & ~blank for mark, shape in SHAPE.items()}
-        return cls(cells, texts, blank, scientific, fits)
+        self.cells, self.texts, self.blank = cells, texts, blank
+        self.scientific = _matches(texts, _SCIENTIFIC)
+        self.fits = {m: (_matches(texts, NUMBER_PATTERNS[m]) | self.scientific) & ~blank for m in ".,"}
 
     def votes(self) -> dict[str, int]:
-        """For each decimal mark, the cells that are numbers under it alone."""
+        """Count, for each decimal mark, the cells that are numbers under that mark alone."""
         point, comma = self.fits["."], self.fits[","]
         return {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
 
     def holds_no_numbers(self) -> bool:
-        """Names or remarks. Numbers that all carry a unit are a fault, which reading them reports."""
+        """Return whether the cells are words. Numbers with a unit are not, so `values` reports them."""
         if self.blank.all() or self.fits["."].any() or self.fits[","].any():
             return False
         return not _matches(self.texts, rf"(?i)[€$£]? ?[-+]?[\d.,]+ ?(?:{UNIT})?|-?inf").any()
@@ -80,54 +70,54 @@ class _Scan:
         return pc.if_else(self.blank, None, plain).cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def read_numbers(table: Table, names: list[str], options: Options, note: Note) -> pd.DataFrame:
-    """The columns `names` as floats, NaN where blank. Columns of words are left out unless asked for."""
+def read_numbers(table: RawTable, names: list[str], options: Options, warn: Warn) -> pd.DataFrame:
+    """Parse the columns `names` as floats, NaN where blank. Columns of words are left out."""
     markers = as_list(options.missing_values)
-    scans = {
-        name: _Scan.of(table.cells[name], markers) for name in names if table.cells[name].dtype.kind == "U"
+    texts = {
+        name: _TextColumn(table.cells[name], markers) for name in names if table.cells[name].dtype.kind == "U"
     }
     words = [name for name in names if table.cells[name].dtype.kind == "M"]
-    words += [name for name, scan in scans.items() if scan.holds_no_numbers()]
+    words += [name for name, parsed in texts.items() if parsed.holds_no_numbers()]
     if words and options.columns is not None:
         cell = table.cells[words[0]]
         raise RowError(cell.index[0], f"column {words[0]!r} holds {quoted(cell.iloc[0])} and no numbers.")
     if words:
-        note(f"the columns {words} hold no numbers and were left out. Choose with `columns` to confirm it.")
+        warn(f"the columns {words} hold no numbers and were left out. Choose with `columns` to confirm it.")
 
-    shown = {mark for scan in scans.values() for mark, votes in scan.votes().items() if votes}
+    shown = {mark for parsed in texts.values() for mark, votes in parsed.votes().items() if votes}
     values = {}
     for name in (name for name in names if name not in words):
-        if name in scans:
-            mark = options.decimal or _decimal_mark(scans[name], shown, table.separator, note)
-            column = pd.Series(scans[name].values(mark), table.cells.index, name=name)
+        if name in texts:
+            mark = options.decimal or _decimal_mark(texts[name], shown, table.separator, warn)
+            column = pd.Series(texts[name].values(mark), table.cells.index, name=name)
         else:
             column = table.cells[name]
         values[name] = _without_markers(column, options)
     return pd.DataFrame(values, index=table.cells.index)
 
 
-def _decimal_mark(scan: _Scan, shown: set[str], separator: str, note: Note) -> str:
-    """The mark that the column shows, or else the rest of the file."""
-    votes = scan.votes()
+def _decimal_mark(parsed: _TextColumn, shown: set[str], separator: str, warn: Warn) -> str:
+    """Infer the decimal mark from the column, or else from the rest of the file."""
+    votes = parsed.votes()
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
     if len(shown) == 1:
         return next(iter(shown))
-    either = scan.fits["."] & ~scan.scientific
+    either = parsed.fits["."] & ~parsed.scientific
     for pattern, point_is_usual in ((".*,.*", False), (r".*\..*", separator != ";")):
-        if (doubtful := either & _matches(scan.texts, pattern)).any():
-            row, cell = scan.cells.index[doubtful.argmax()], quoted(scan.cells.iloc[doubtful.argmax()])
-            doubt = f"the mark in {cell}, column {scan.cells.name!r}, could set off decimals or thousands."
+        if (doubtful := either & _matches(parsed.texts, pattern)).any():
+            row, cell = parsed.cells.index[doubtful.argmax()], quoted(parsed.cells.iloc[doubtful.argmax()])
+            doubt = f"the mark in {cell}, column {parsed.cells.name!r}, could set off decimals or thousands."
             if not point_is_usual:
                 raise RowError(row, f"{doubt} Set decimal='.' or decimal=','.")
             if separator != ",":
-                note(f"row {row}: {doubt} It was read as a decimal point; set `decimal` to settle it.")
+                warn(f"row {row}: {doubt} It was read as a decimal point; set `decimal` to settle it.")
                 shown.add(".")
     return "."
 
 
 def _without_markers(column: pd.Series, options: Options) -> pd.Series:
-    """NaN for the user's markers of missing values. What is left must be believable."""
+    """Replace the user's `missing_values` by NaN, and refuse infinities and likely markers."""
     marked = pd.to_numeric(pd.Series(as_list(options.missing_values), dtype=object), errors="coerce")
     column = column.mask(column.isin(marked)) if len(marked) else column
     if (infinite := np.isinf(column)).any():

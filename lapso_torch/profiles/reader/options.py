@@ -1,4 +1,4 @@
-"""The options of `read_profiles`. docs/time-series.md explains each."""
+"""The options of `read_profiles`, whose docstring explains each."""
 
 import re
 from collections.abc import Mapping
@@ -46,7 +46,7 @@ class Options(BaseModel):
     max_fill_hours: PositiveInt | None = Field(None, le=8784)
 
     def longest_fill(self, method: str) -> int:
-        """In hours. A night without rows can be zero, but a straight line across it would be fiction."""
+        """Return the most hours to fill. A night without rows can be zero, but is no straight line."""
         return self.max_fill_hours or (24 if method == "zero" else 6)
 
     @property
@@ -62,7 +62,7 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         options = Options(**given)
     except ValidationError as error:
         name = str(error.errors()[0]["loc"][0])
-        reasons = dict.fromkeys(fault["msg"] for fault in error.errors() if fault["loc"][0] == name)
+        reasons = dict.fromkeys(problem["msg"] for problem in error.errors() if problem["loc"][0] == name)
         reason = "Give one character" if name == "separator" else "; or ".join(reasons)
         raise InputError(f"The option {name}={given[name]!r} is not valid. {reason}.") from None
     if options.timezone is not None:
@@ -75,7 +75,7 @@ def as_list(names: str | list[str] | None) -> list[str]:
 
 
 def as_mapping(columns: str | list[str] | Mapping[str, Any] | None) -> dict[str, Any]:
-    """`columns` or `rename` as a dict from the result's names to the source's."""
+    """Return `columns` or `rename` as a dict from the result's names to the source's."""
     return dict(columns) if isinstance(columns, Mapping) else {name: name for name in as_list(columns)}
 
 

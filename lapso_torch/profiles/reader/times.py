@@ -1,4 +1,4 @@
-"""From the time columns to what each row's clock showed."""
+"""Parsing the time columns into the local time and UTC offset of each row."""
 
 import datetime as dt
 import re
@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 from lapso_torch.errors import InputError
-from lapso_torch.profiles.reader.cells import as_texts
 from lapso_torch.profiles.reader.dates import (
     DAY,
     HOUR,
     YEARS,
-    Stamp,
-    date_readings,
+    Timestamp,
     month_number,
-    split_stamp,
+    parse_timestamp,
+    possible_dates,
 )
-from lapso_torch.profiles.reader.faults import RowError, quoted
+from lapso_torch.profiles.reader.errors import RowError, quoted
 from lapso_torch.profiles.reader.hour_numbers import numbered_clock
 from lapso_torch.profiles.reader.options import Options
-from lapso_torch.profiles.reader.time_columns import TimeColumns, says
+from lapso_torch.profiles.reader.tables import as_texts
+from lapso_torch.profiles.reader.time_columns import TimeColumns, name_means
 
 _EPOCH = dt.date(1970, 1, 1)
 _EPOCH_AS_SERIAL = 25_569  # Spreadsheets count days from 30 December 1899.
@@ -43,19 +43,19 @@ class Times:
 def read_times(cells: pd.DataFrame, columns: TimeColumns, options: Options) -> Times:
     rows, first = cells.index.to_numpy(), cells[columns.date[0]]
     if options.time_format and first.dtype.kind != "M":
-        stamps = _formatted(cells[columns.names], options.time_format)
+        stamps = _from_format(cells[columns.names], options.time_format)
         columns = TimeColumns(columns.names)
     elif len(columns.date) == 3:
-        stamps = _spelt(_joined_date(cells[columns.date]), options)
+        stamps = _from_text(_joined_date(cells[columns.date]), options)
     elif first.dtype.kind == "M":
-        stamps = _typed(first)
+        stamps = _from_datetimes(first)
     else:
-        stamps = _numbered(first) if _holds_numbers(first) else _spelt(first, options)
+        stamps = _from_numbers(first) if _holds_numbers(first) else _from_text(first, options)
     if columns.clock is not None:
         stamps = _with_clock(stamps, cells, columns, options)
 
     offset = stamps["offset"].to_numpy(float)
-    if np.isnan(offset).all() and any(says(name, "utc") for name in columns.names):
+    if np.isnan(offset).all() and any(name_means(name, "utc") for name in columns.names):
         offset = np.full(len(rows), _offset_in_name(" ".join(columns.names)))
     # Only the minutes of an interval's length are used, as its ends may straddle a change of the clocks.
     minutes = np.round((stamps["end_clock"] - stamps["clock"]).to_numpy(float) / 60)
@@ -72,7 +72,7 @@ def read_times(cells: pd.DataFrame, columns: TimeColumns, options: Options) -> T
 
 
 def _stamps(seconds: pd.Series, offset: pd.Series | float = np.nan) -> pd.DataFrame:
-    """The form that every spelling is brought to: seconds from 1970 to the day, and in it."""
+    """Build the table that every parser returns: seconds from 1970 to the day, and within the day."""
     day = seconds // DAY * DAY
     return pd.DataFrame({"day": day, "clock": seconds - day, "offset": offset, "end_clock": np.nan})
 
@@ -92,14 +92,14 @@ def _seconds(times: pd.Series) -> pd.Series:
     return (times.dt.tz_localize(None) - pd.Timestamp(0)).dt.total_seconds()
 
 
-def _typed(column: pd.Series) -> pd.DataFrame:
+def _from_datetimes(column: pd.Series) -> pd.DataFrame:
     _refuse(column, ~column.dt.year.between(*YEARS).to_numpy())
     if column.dt.tz is None:
         return _stamps(_seconds(column))
     return _stamps(_seconds(column), np.round(_seconds(column) - _seconds(column.dt.tz_convert("UTC"))))
 
 
-def _formatted(parts: pd.DataFrame, time_format: str) -> pd.DataFrame:
+def _from_format(parts: pd.DataFrame, time_format: str) -> pd.DataFrame:
     if not re.search("%[YyG]", time_format):
         raise InputError(f"time_format={time_format!r} has no year. Give a format like '%d/%m/%Y %H:%M'.")
     texts = map(" ".join, zip(*(as_texts(parts[name]) for name in parts), strict=True))
@@ -120,22 +120,20 @@ def _as_floats(column: pd.Series) -> pd.Series:
 
 
 def _holds_numbers(column: pd.Series) -> bool:
-    """Numbers other than dates run together, such as 2021010113."""
+    """Return whether the cells are numbers, other than dates run together such as 2021010113."""
     sample = column.iloc[:: len(column) // 50 + 1]
     numbers = _as_floats(sample)
-    compact = numbers.map(lambda number: split_stamp(f"{number:.0f}") is not None)
+    compact = numbers.map(lambda number: parse_timestamp(f"{number:.0f}") is not None)
     return bool(numbers.notna().mean() > 0.5 and compact.mean() <= 0.5)
 
 
-def _numbered(column: pd.Series) -> pd.DataFrame:
-    """Spreadsheet serial days, or Unix time in seconds down to nanoseconds."""
+def _from_numbers(column: pd.Series) -> pd.DataFrame:
+    """Parse spreadsheet serial days, or Unix time in seconds down to nanoseconds."""
     numbers = _as_floats(column)
     if numbers.median() < 1e5:
         _refuse(column, ~numbers.between(20_000, 100_000).to_numpy(), "a date or a spreadsheet's day number")
         # Serial days are saved with few decimals, so they are rounded to the finest step that those can show.
-        step = next(
-            (step for digits, step in ((2, HOUR), (3, 300)) if numbers.round(digits).equals(numbers)), 60
-        )
+        step = HOUR if numbers.round(2).equals(numbers) else 300 if numbers.round(3).equals(numbers) else 60
         return _stamps(np.round((numbers - _EPOCH_AS_SERIAL) * DAY / step) * step)
     unit = next((unit for unit in (1, 1e3, 1e6) if numbers.median() / unit < 7e9), 1e9)
     _refuse(column, ~(numbers / unit).between(1e8, 7e9).to_numpy(), "a date or a Unix time")
@@ -149,15 +147,15 @@ def _joined_date(parts: pd.DataFrame) -> pd.Series:
     return pd.Series(dates, parts.index, name=", ".join(parts.columns))
 
 
-def _split(column: pd.Series, options: Options, *, dated: bool) -> pd.DataFrame:
-    """The fields of `Stamp` for each row."""
+def _parse_column(column: pd.Series, options: Options, *, dated: bool) -> pd.DataFrame:
+    """Parse each cell into the fields of `Timestamp`."""
     codes, cells = pd.factorize(pd.Series(as_texts(column)))
-    split = [split_stamp(cell) for cell in cells]
+    split = [parse_timestamp(cell) for cell in cells]
     bad = np.array(
         [stamp is None or not (stamp.date if dated else stamp.clock is not None) for stamp in split]
     )
     _refuse(column, bad[codes], "a date and time that can be read" if dated else "a time of day")
-    stamps = pd.DataFrame(split, columns=Stamp._fields).iloc[codes].set_axis(column.index)
+    stamps = pd.DataFrame(split, columns=Timestamp._fields).iloc[codes].set_axis(column.index)
     stamps = stamps.astype(dict.fromkeys(["clock", "offset", "end_clock"], float))
 
     # In "2021-01-01 13:00-14:00" the end looks like an offset, but it moves with the start.
@@ -176,8 +174,8 @@ def _split(column: pd.Series, options: Options, *, dated: bool) -> pd.DataFrame:
     return stamps
 
 
-def _spelt(column: pd.Series, options: Options) -> pd.DataFrame:
-    stamps = _split(column, options, dated=True)
+def _from_text(column: pd.Series, options: Options) -> pd.DataFrame:
+    stamps = _parse_column(column, options, dated=True)
     codes, dates = pd.factorize(stamps["date"])
     first_rows = column.index[np.unique(codes, return_index=True)[1]]
     days = _days(list(dates), list(first_rows), options.day_first)
@@ -186,9 +184,9 @@ def _spelt(column: pd.Series, options: Options) -> pd.DataFrame:
 
 
 def _days(dates: list[str], rows: list[int], day_first: bool | None) -> list[int]:
-    """Days from 1970, under the one order of day, month and year that fits every date."""
+    """Count days from 1970, under the one order of day, month and year that fits every date."""
     orders = {None: ["dmy", "mdy", "ymd"], True: ["dmy"], False: ["mdy"]}[day_first]
-    readings = [date_readings(date) for date in dates]
+    readings = [possible_dates(date) for date in dates]
     because = f"day_first={day_first}"
     for date, row, reading in zip(dates, rows, readings, strict=True):
         fitting = [order for order in orders if order in reading or "plain" in reading]
@@ -214,15 +212,15 @@ def _days(dates: list[str], rows: list[int], day_first: bool | None) -> list[int
 def _with_clock(
     stamps: pd.DataFrame, cells: pd.DataFrame, columns: TimeColumns, options: Options
 ) -> pd.DataFrame:
-    """The days of `stamps`, with the time of day from columns of its own."""
+    """Add the time of day, from columns of its own, to the days of `stamps`."""
     assert columns.clock is not None
     clock = cells[columns.clock]
     _refuse(cells[columns.date[0]], (stamps["clock"] != 0).to_numpy(), "a date without a time of day")
     # A workbook gives the time 24:00 as the first of January 1900, and markets write hours as 13 - 14.
     texts = ["24:00" if cell == "1900-01-01 00:00:00" else cell for cell in as_texts(clock)]
     texts = [re.sub(r"^(\d\d?)\s*[-–]\s*(\d\d?)$", r"\1:00-\2:00", cell) for cell in texts]
-    if any(map(split_stamp, texts[:5])):
-        split = _split(pd.Series(texts, clock.index, name=clock.name), options, dated=False)
+    if any(map(parse_timestamp, texts[:5])):
+        split = _parse_column(pd.Series(texts, clock.index, name=clock.name), options, dated=False)
         return split.assign(day=stamps["day"])
 
     def numbers(name: str) -> pd.Series:
@@ -239,13 +237,13 @@ def _with_clock(
 
 
 def _offset_in_name(name: str) -> float:
-    """The offset in a name such as "Time (UTC+01:00)"."""
+    """Return the offset in seconds in a name such as "Time (UTC+01:00)"."""
     zone = re.search(r"(?i)(?:utc|gmt)\s*([+-])(\d\d?)(?::?(\d\d))?", name)
     return int(f"{zone[1]}1") * (HOUR * int(zone[2]) + 60 * int(zone[3] or 0)) if zone else 0.0
 
 
 def _closes_its_day(stamps: pd.DataFrame) -> np.ndarray:
-    """The rows where 00:00 stands for 24:00: 22:00, 23:00 and 00:00 follow each other under one date."""
+    """Mark the rows where 00:00 means 24:00, since it follows 22:00 and 23:00 under one date."""
     day, clock = stamps["day"], stamps["clock"]
     rising_to_it = (clock.shift(1) >= DAY - HOUR) & (clock.shift(1) - clock.shift(2)).between(1, HOUR)
     return ((clock == 0) & (day == day.shift(2)) & rising_to_it).to_numpy()
@@ -255,8 +253,8 @@ def _label(stamps: pd.DataFrame, columns: TimeColumns, options: Options) -> str:
     if options.label is not None:
         return options.label
     for name in reversed(columns.names):
-        if says(name, "start", "end"):
-            return "start" if says(name, "start") else "end"
+        if name_means(name, "start", "end"):
+            return "start" if name_means(name, "start") else "end"
     if (closing := _closes_its_day(stamps)).any():
         raise RowError(
             stamps.index[closing.argmax()],

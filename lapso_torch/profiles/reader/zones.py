@@ -1,4 +1,4 @@
-"""From what the clocks showed to the instants at which the rows' intervals begin."""
+"""Converting local times to the instants at which the rows' intervals begin."""
 
 from datetime import UTC, timedelta, timezone, tzinfo
 
@@ -6,23 +6,19 @@ import numpy as np
 import pandas as pd
 
 from lapso_torch.profiles.reader.dates import DAY, HOUR
-from lapso_torch.profiles.reader.faults import Note, RowError, counted
+from lapso_torch.profiles.reader.errors import RowError, Warn, counted
 from lapso_torch.profiles.reader.options import Options
 from lapso_torch.profiles.reader.times import Times
 
 
 def usual_step(seconds: np.ndarray) -> int:
-    """The commonest distance between distinct times, an hour at the most."""
+    """Return the commonest step in seconds between distinct times, and at most an hour."""
     steps, counts = np.unique(np.diff(np.unique(seconds)), return_counts=True)
     return min(int(steps[counts.argmax()]), HOUR) if len(steps) else HOUR
 
 
-def result_zone(times: Times, zone: tzinfo | None) -> tzinfo | None:
-    return zone or times.zone or (None if np.isnan(times.offset).all() else UTC)
-
-
-def interval_starts(times: Times, options: Options, blank: np.ndarray, note: Note) -> pd.DatetimeIndex:
-    """Each row's start. It is NaT for a row in the hour that spring skips, if it is `blank` or dropped."""
+def interval_starts(times: Times, options: Options, blank: np.ndarray, warn: Warn) -> pd.DatetimeIndex:
+    """Return each row's start, or NaT in the hour that spring skips if the row is `blank` or dropped."""
     zone = options.zone or times.zone
     known = ~np.isnan(times.offset)
     if zone is None and known.any() and not known.all():
@@ -39,7 +35,7 @@ def interval_starts(times: Times, options: Options, blank: np.ndarray, note: Not
         own = timezone(timedelta(seconds=times.offset[0]))
         return _index(times.wall - times.offset - shift).tz_localize(UTC).tz_convert(own)
 
-    offset = np.where(known, times.offset, _abbreviated_offsets(times, zone, shift, note))
+    offset = np.where(known, times.offset, _abbreviated_offsets(times, zone, shift, warn))
     seconds = _instants(times.wall - shift, offset, zone)
     if shift:
         seconds = _most_regular([seconds, _instants(times.wall, offset, zone) - shift], times.wall)
@@ -53,11 +49,11 @@ def interval_starts(times: Times, options: Options, blank: np.ndarray, note: Not
                 "times end their intervals, set label='end'; if that hour was filled in, set "
                 "nonexistent='drop'.",
             )
-        note(f"{counted(lost.sum(), 'row')} in hours that the clocks skip, from row {row}, dropped.")
+        warn(f"{counted(lost.sum(), 'row')} in hours that the clocks skip, from row {row}, dropped.")
     return _index(seconds).tz_localize(UTC).tz_convert(zone)
 
 
-def _abbreviated_offsets(times: Times, zone: tzinfo, shift: int, note: Note) -> np.ndarray | float:
+def _abbreviated_offsets(times: Times, zone: tzinfo, shift: int, warn: Warn) -> np.ndarray | float:
     """Return the UTC offsets that abbreviations such as CEST stand for in `zone`, and NaN for other rows."""
     if times.zone_names is None:
         return np.nan
@@ -74,7 +70,7 @@ def _abbreviated_offsets(times: Times, zone: tzinfo, shift: int, note: Note) -> 
         conflicting = conflicting & (expected.str.isalpha() & (expected != names.to_numpy())).to_numpy()
     if not conflicting.any():
         return names.map(offsets).to_numpy(float)
-    note(
+    warn(
         f"row {times.rows[conflicting][0]}: its time is marked {names[conflicting].iloc[0].upper()}, which "
         f"{zone} does not use then. It was read as a time in {zone}. If the file keeps another zone or one "
         "offset all year, give that, as in timezone='UTC-5'."
@@ -91,7 +87,7 @@ def _index(seconds: np.ndarray) -> pd.DatetimeIndex:
 
 
 def _instants(wall: np.ndarray, offset: np.ndarray, zone: tzinfo) -> np.ndarray:
-    """UTC seconds, NaN where the time does not exist. The file's order tells the repeated hours apart."""
+    """Convert to UTC seconds, NaN where a time does not exist. Row order separates repeated hours."""
     newest_first = wall[0] > wall[-1]
     earlier = ~pd.Index(wall).duplicated(keep="last" if newest_first else "first")
     placed = _index(wall).tz_localize(zone, ambiguous=earlier, nonexistent="NaT")
@@ -99,7 +95,7 @@ def _instants(wall: np.ndarray, offset: np.ndarray, zone: tzinfo) -> np.ndarray:
 
 
 def _most_regular(readings: list[np.ndarray], wall: np.ndarray) -> np.ndarray:
-    """Where clocks change, an interval's end is written either as the new clock shows it or as the old would.
+    """Choose between reading intervals' ends by the old clock and by the new, where clocks change.
 
     One file may do each, so each change is judged by the rows around it, and a tie by the whole file.
     """
@@ -112,5 +108,5 @@ def _most_regular(readings: list[np.ndarray], wall: np.ndarray) -> np.ndarray:
 
 
 def _irregularity(seconds: np.ndarray) -> int:
-    """How many times are missing, and how many different steps the rest take."""
+    """Count the missing times, plus the different steps that the rest take."""
     return int(np.isnan(seconds).sum()) + len(np.unique(np.diff(np.sort(seconds[~np.isnan(seconds)]))))

@@ -1,4 +1,4 @@
-"""The forms that a source takes on its way: a `Sheet` of rows, a `Table` of columns, then `Readings`."""
+"""The stages of a source: `RawRows` of text, a `RawTable` of named columns, then timed `Readings`."""
 
 import datetime as dt
 import math
@@ -21,7 +21,7 @@ NumberedRow = tuple[int, Sequence[str]]
 
 
 @dataclass
-class Table:
+class RawTable:
     """Named columns, indexed by their row numbers in the source. Text is trimmed, and "" where blank."""
 
     cells: pd.DataFrame
@@ -49,7 +49,7 @@ class Readings:
         return self.values.index.as_unit("s").asi8
 
 
-class Sheet:
+class RawRows:
     """The rows of a text file or worksheet that are not blank, header and all.
 
     Cells are kept in one Arrow array, as Python strings would take six times the memory.
@@ -60,7 +60,7 @@ class Sheet:
         numbers: list[int] = []
         lengths: list[int] = []
         chunks = []
-        filled = _filled_within_limits(rows)
+        filled = _nonblank_rows(rows)
         while chunk := list(islice(filled, 256)):
             numbers += [number for number, _ in chunk]
             lengths += [len(cells) for _, cells in chunk]
@@ -86,7 +86,7 @@ class Sheet:
         return pd.Series(pd.arrays.ArrowExtensionArray(taken), index=self.numbers[rows])
 
 
-def _filled_within_limits(rows: Iterable[NumberedRow]) -> Iterable[NumberedRow]:
+def _nonblank_rows(rows: Iterable[NumberedRow]) -> Iterable[NumberedRow]:
     width = count = 0
     for number, cells in rows:
         if any(map(str.strip, cells)):
@@ -98,7 +98,7 @@ def _filled_within_limits(rows: Iterable[NumberedRow]) -> Iterable[NumberedRow]:
 
 
 def cell_text(value: object) -> str:
-    """A typed cell as text that reads back to the same value under any decimal mark or date order."""
+    """Write a typed cell as text that reads back the same under any decimal mark or date order."""
     if isinstance(value, str):
         return value.strip()
     if value is None or value is pd.NA or value is pd.NaT:
@@ -123,7 +123,7 @@ def as_texts(column: pd.Series) -> list[str]:
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:
-    """Names with their spaces tidied; a blank or repeated one is told apart by its position."""
+    """Collapse the spaces in names, and add its position to a blank or repeated one."""
     # pandas calls a column without a name "Unnamed: 0".
     tidy = pd.Index([" ".join(re.sub(r"Unnamed: \d\w*", "", name).split()) for name in names])
     return [

@@ -1,4 +1,4 @@
-"""From the bytes of a delimited text file to its rows."""
+"""Decoding a delimited text file and splitting it into rows."""
 
 import csv
 import io
@@ -11,29 +11,29 @@ from lapso_torch.errors import InputError
 from lapso_torch.formats import limits
 from lapso_torch.formats.numbers import is_number
 from lapso_torch.formats.text import FALLBACK_ENCODING, marked_encoding, without_file_marks
-from lapso_torch.profiles.reader.cells import NumberedRow, Sheet
-from lapso_torch.profiles.reader.dates import split_stamp
-from lapso_torch.profiles.reader.faults import Note, RowError
+from lapso_torch.profiles.reader.dates import parse_timestamp
+from lapso_torch.profiles.reader.errors import RowError, Warn
 from lapso_torch.profiles.reader.layout import PROBED_ROWS
 from lapso_torch.profiles.reader.options import Options
+from lapso_torch.profiles.reader.tables import NumberedRow, RawRows
 
 # The comma comes last, as it also splits the decimals of files with another separator.
 _SEPARATORS = "\t;|,"
 _END = "end of the file"
 
 
-def text_sheet(data: bytes, options: Options, note: Note) -> Sheet:
+def read_delimited(data: bytes, options: Options, warn: Warn) -> RawRows:
     limits.check_size(rows=max(data.count(b"\n"), data.count(b"\r")))
-    text = without_file_marks(_decoded(data, options.encoding, note))
+    text = without_file_marks(_decoded(data, options.encoding, warn))
     if "\0" in text:
         raise InputError("it is not text. Save the table as CSV, xlsx or Parquet, or name its `encoding`.")
     separator = {"tab": "\t", r"\t": "\t"}.get(options.separator or "", options.separator)
     separator = separator or _likeliest_separator(text)
     limits.check_size(cells=text.count(separator))
-    return Sheet(_rows(text, separator), separator)
+    return RawRows(_rows(text, separator), separator)
 
 
-def _decoded(data: bytes, encoding: str | None, note: Note) -> str:
+def _decoded(data: bytes, encoding: str | None, warn: Warn) -> str:
     encoding = encoding or marked_encoding(data)
     if encoding is None:
         with suppress(UnicodeDecodeError):
@@ -49,12 +49,12 @@ def _decoded(data: bytes, encoding: str | None, note: Note) -> str:
             "encoding='cp1251'.",
         ) from None
     if encoding is None and "\0" not in text:
-        note("it is not UTF-8, and was read as Windows-1252. If its names look wrong, set `encoding`.")
+        warn("it is not UTF-8, and was read as Windows-1252. If its names look wrong, set `encoding`.")
     return text
 
 
 def _likeliest_separator(text: str) -> str:
-    """The first separator that sets numbers or times apart on about as many lines as any other."""
+    """Pick the first separator that sets numbers or times apart on about as many lines as any."""
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE):
         return declared[1]
     lines = list(islice(filter(str.strip, re.split(r"[\r\n]+", text[: 2**20])), PROBED_ROWS))
@@ -63,7 +63,7 @@ def _likeliest_separator(text: str) -> str:
         """A time counts for more than a number, which the details above a table have too."""
         split = next(csv.reader([line[:2000]], delimiter=separator, skipinitialspace=True))
         cells = [cell.strip() for cell in split[:12]] if len(split) > 1 else []
-        return 3 if any(map(split_stamp, cells)) else any(map(is_number, cells))
+        return 3 if any(map(parse_timestamp, cells)) else any(map(is_number, cells))
 
     scores = {mark: sum(evidence(line, mark) for line in lines) for mark in _SEPARATORS}
     best = max(scores.values())

@@ -1,12 +1,11 @@
-"""How the reader's steps report a problem. `read_profiles` adds the file's name."""
+"""The reader's errors and warnings. `read_profiles` puts the file's name before each message."""
 
 from collections.abc import Callable
-from typing import Any
 
 from lapso_torch.errors import InputError
 
 # Tells the user that something was left out, filled in or assumed.
-Note = Callable[[str], None]
+Warn = Callable[[str], None]
 
 
 class RowError(InputError):
@@ -16,16 +15,16 @@ class RowError(InputError):
         super().__init__(f"row {row}: {problem}")
 
 
-class Flaw(RowError):
-    """A problem that an option settles. `past` is such a setting, under which reading can look for more."""
+class DataQualityError(RowError):
+    """A duplicate, blank or gap. With the options `fallback`, reading can go on to look for others."""
 
-    def __init__(self, row: Any, problem: str, **past: str) -> None:
+    def __init__(self, row: int, problem: str, **fallback: str) -> None:
         super().__init__(row, problem)
-        self.row, self.problem, self.past = row, problem, past
+        self.row, self.problem, self.fallback = row, problem, fallback
 
 
 def quoted(cell: object) -> str:
-    """A cell's content for a message, short and without control characters."""
+    """Return a cell's content for a message, shortened and without control characters."""
     text = str(cell)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
