@@ -1,4 +1,4 @@
-"""Train forecasters on what the grid then pays."""
+"""Decision-focused learning for power systems: train forecasters on what the grid then pays."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

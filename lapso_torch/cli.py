@@ -21,7 +21,19 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141  # the shell's statuses for Ctrl-C, and fo
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status. Without `argv`, the process is the command's own."""
+    """Run one `lapso-torch` command.
+
+    Args:
+        argv: the words after `lapso-torch`. By default they come from `sys.argv`, and the process's threads,
+            garbage collector and output are then also set up for a command-line run.
+
+    Returns:
+        The exit status: 0 on success, 1 after an error, 130 after Ctrl-C, and 141 if the output's pipe
+        closed.
+
+    Raises:
+        SystemExit: after `--help` or `--version`, or if the arguments cannot be parsed.
+    """
     if argv is None:
         _tune_process()
     found = _find_commands()
@@ -92,7 +104,7 @@ def _explained(error: Exception, args: argparse.Namespace) -> str:
 
 
 def _discard_output() -> None:
-    """Python flushes at exit, and would fail again."""
+    """Send standard output nowhere, since Python flushes it at exit and would fail again."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

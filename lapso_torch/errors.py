@@ -5,19 +5,19 @@ from difflib import get_close_matches
 
 
 class LapsoError(Exception):
-    """Base of every error that `lapso_torch` raises on purpose."""
+    """The base class of every error that `lapso_torch` raises on purpose."""
 
 
 class InputError(LapsoError, ValueError):
-    """An argument, config or file that cannot be used as given."""
+    """An argument, config or file cannot be used as given. This is also a `ValueError`."""
 
 
 class SolveError(LapsoError, RuntimeError):
-    """A sample of a batch that has no checked optimum."""
+    """A sample of a batch has no checked optimum. This is also a `RuntimeError`."""
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
-    """A sentence for a name that is not among `known`, with the likeliest intended one."""
+    """Return a message for a name that is not among `known`, which suggests the closest one."""
     names = list(known)
     close = get_close_matches(str(name), names, n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""

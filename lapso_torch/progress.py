@@ -13,7 +13,7 @@ _REFRESH = 0.5
 def show_progress(label: str, total: int | None = None, done: Callable[[], int] = int) -> Iterator[None]:
     """Show the time so far, or `done()` of `total` samples, on a line that is cleared at the end.
 
-    Compiled code cannot report, so a thread watches it. It shows only the main thread's.
+    Compiled code cannot report its progress, so a thread polls `done`. Only work on the main thread is shown.
     """
     if not (sys.stderr and sys.stderr.isatty()) or threading.current_thread() is not threading.main_thread():
         yield

@@ -44,7 +44,7 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def study_config(model: type[Config], args: argparse.Namespace) -> Config:
-    """The config that the arguments of `add_study_arguments` describe."""
+    """Load the config that the arguments of `add_study_arguments` describe."""
     from lapso_torch.studies.config import load_config
     from lapso_torch.studies.results import CONFIG_FILE
 
@@ -69,13 +69,13 @@ def study_config(model: type[Config], args: argparse.Namespace) -> Config:
 
 
 def split_overrides(words: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The arguments that name something, and those of the form `key=value`."""
+    """Separate the arguments that name something from those of the form `key=value`."""
     overrides = [word for word in words if _is_override(word)]
     return [word for word in words if word not in overrides], overrides
 
 
 def _looks_like_a_config(model: "type[StudyConfig]", path: Path) -> bool:
-    """A YAML file with mostly this study's keys, unlike a grid's recipe."""
+    """Tell whether a file is YAML with mostly this study's keys, unlike a grid's recipe."""
     if path.suffix.lower() not in (".yaml", ".yml") or not path.is_file():
         return not path.suffix
     with path.open(encoding="utf-8", errors="replace") as file:

@@ -38,7 +38,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The callback loads on first use, since Lightning takes seconds to import."""
+    """Import the callback on first use, since Lightning takes seconds to import."""
     if name != "LogAlignment":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from lapso_torch.diagnostics.callback import LogAlignment

@@ -1,4 +1,4 @@
-"""Whether objectives pull a forecaster's weights the same way: cosines of their per-sample gradients."""
+"""Gradient alignment: the cosines between several objectives' per-sample gradients."""
 
 import math
 import warnings
@@ -43,6 +43,7 @@ class Alignment:
 
     @property
     def mean(self) -> float:
+        """The mean cosine, or NaN if no sample has one."""
         return float(self.cosine.nanmean())
 
     @property
@@ -51,11 +52,26 @@ class Alignment:
         return int((self.cosine > 0).sum()) / self.count if self.count else math.nan
 
     def interval(self, level: float = 0.95, *, block: int | None = None, seed: int = 0) -> Estimate:
-        """The mean with its block-bootstrap interval, for samples in time order."""
+        """Estimate the mean cosine by a block bootstrap. The samples must be in time order.
+
+        Args:
+            level: the confidence level.
+            block: how many neighbouring samples are drawn together; by default about the root of their
+                number.
+            seed: the seed of the bootstrap.
+
+        Returns:
+            The mean and its interval.
+        """
         return block_mean(self.cosine, level=level, block=block, seed=seed)
 
     def summary(self) -> dict[str, float]:
-        """The statistics as plain numbers, with a 95% interval, and the three counts."""
+        """Collect the statistics as plain numbers.
+
+        Returns:
+            `mean`, its 95% interval from `low` to `high`, `share_positive`, and the numbers of samples
+            `count`, `zero` and `failed`.
+        """
         mean, low, high, count = self.interval()
         counts = {"count": count, "zero": int(self.zero.sum()), "failed": int(self.failed.sum())}
         return {"mean": mean, "low": low, "high": high, "share_positive": self.share_positive, **counts}
@@ -72,6 +88,7 @@ class AlignmentMatrix:
     """Alignment between every two of several objectives: `matrix["abf", "obf"]` is an `Alignment`.
 
     Attributes:
+        names: the objectives' names.
         products: (samples, objectives, objectives), the inner products of the gradients.
     """
 
@@ -91,11 +108,15 @@ class AlignmentMatrix:
 
     @property
     def mean(self) -> Tensor:
-        """(objectives, objectives): each pair's mean cosine, over the samples on which it has one."""
+        """Each pair's mean cosine over the samples on which it has one, (objectives, objectives)."""
         return torch.tensor([[self[a, b].mean for b in self.names] for a in self.names], dtype=torch.float64)
 
     def pairs(self) -> dict[tuple[str, str], Alignment]:
-        """Each two different objectives, once."""
+        """List each pair of different objectives once.
+
+        Returns:
+            Their alignment, by their two names.
+        """
         return {(a, b): self[a, b] for a, b in combinations(self.names, 2)}
 
     def __repr__(self) -> str:
@@ -122,16 +143,38 @@ def gradient_alignment(
     layers: Layers = "all",
     chunk_size: int | None = None,
 ) -> Alignment:
-    """For each sample, the cosine between the gradients of two losses by the model's parameters.
+    """Compute, for each sample, the cosine between two losses' gradients in the model's parameters.
 
-    The model is run in eval mode, and its modes, buffers and `.grad` are left as they were.
+    The model is run in eval mode, and its modes, buffers and `.grad` are left as they were. A sample's loss
+    must not depend on the other samples.
+
+    The result is that of an autograd loop over the samples, but the model's backward pass runs under `vmap`.
+    Models that `vmap` cannot run (torch's recurrent layers, branches on data), models that mix samples, and
+    losses that read the weights go through the loop itself, at its speed.
 
     Args:
-        loss_a, loss_b: map `(prediction, y)` to one loss a sample, (batch,); or a `DecisionChain`.
-        x, y: tensors, or tuples or dicts of them, with samples on the first axis.
-        layers: "all", "last" (the last submodule with parameters), names of submodules or parameters,
-            or the parameters themselves. Frozen ones are left out.
+        model: any network from `x` to a prediction, which may be a tuple or dict of tensors.
+        loss_a: maps `(prediction, y)` to one loss a sample, (batch,); or a `DecisionChain`.
+        loss_b: the loss to compare it with.
+        x: the inputs: a tensor, or a tuple or dict of tensors, with samples on the first axis.
+        y: the outcomes, in the same form.
+        layers: "all", "last" (the last submodule with parameters), names of submodules or parameters, or the
+            parameters themselves. Frozen ones are left out, and a shared one counts once.
         chunk_size: samples at a time. The default holds about 16 million gradient entries.
+
+    Returns:
+        The cosines and their statistics. It warns if no sample has a cosine.
+
+    Raises:
+        InputError: if a loss has no gradient, or no chosen parameter requires one.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> model, x, y = torch.nn.Linear(3, 1), torch.randn(8, 3), torch.randn(8, 1)
+        >>> squared, absolute = (lambda p, y: (p - y).square()), (lambda p, y: (p - y).abs())
+        >>> round(lt.gradient_alignment(model, squared, absolute, x, y).mean, 3)
+        1.0
     """
     losses = {"a": loss_a, "b": loss_b}
     alignment = alignment_matrix(model, losses, x, y, layers=layers, chunk_size=chunk_size)["a", "b"]
@@ -153,7 +196,22 @@ def alignment_matrix(
     layers: Layers = "all",
     chunk_size: int | None = None,
 ) -> AlignmentMatrix:
-    """`gradient_alignment` for every two of the named losses, each of which is evaluated once."""
+    """Compute `gradient_alignment` for every two of several losses, each of which is evaluated once.
+
+    Args:
+        model: any network from `x` to a prediction.
+        losses: two or more per-sample losses, by name.
+        x: the inputs, with samples on the first axis.
+        y: the outcomes of the same samples.
+        layers: the parameters to differentiate, as for `gradient_alignment`.
+        chunk_size: samples at a time, as for `gradient_alignment`.
+
+    Returns:
+        The alignment of each pair. Printed, it is a table.
+
+    Raises:
+        InputError: if there are fewer than two losses.
+    """
     if not isinstance(losses, Mapping) or len(losses) < 2:
         raise InputError('Alignment needs two or more losses by name, such as {"abf": ..., "obf": ...}.')
     weights = _chosen_parameters(model, layers)
@@ -162,12 +220,12 @@ def alignment_matrix(
 
 
 def as_layer_list(layers: Layers) -> list[str | Tensor]:
-    """As a list, which unlike `module.parameters()` can be read more than once."""
+    """Return `layers` as a list, which unlike `module.parameters()` can be read more than once."""
     return [layers] if isinstance(layers, str | Tensor) else list(layers)
 
 
 def _chosen_parameters(model: nn.Module, layers: Layers) -> dict[str, Tensor]:
-    """The unfrozen parameters that were asked for, each once, however many layers share it."""
+    """Return the unfrozen parameters that were asked for, each once, however many layers share it."""
     check_model(model)
     wanted = {tensor for entry in as_layer_list(layers) for tensor in _parameters_named(model, entry)}
     if not wanted <= set(model.parameters()):

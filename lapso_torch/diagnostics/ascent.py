@@ -9,6 +9,7 @@ from torch import Tensor
 
 # The uncertain tensors by name, each with samples on its first axis.
 Point = dict[str, Tensor]
+# Each sample's highest value so far, and where it was reached.
 Maximum = tuple[Tensor, Point]
 
 # Each step of an input is this share of the one before. The first crosses the whole box.
@@ -30,14 +31,14 @@ class ProjectedAscent:
     steps: int
 
     def corner(self, random: torch.Generator) -> Point:
-        """A random corner, the same for every sample."""
+        """Draw a random corner of the boxes, the same for every sample."""
         return {
             name: torch.where(torch.rand(lower.shape[1:], generator=random).to(lower) < 0.5, lower, upper)
             for name, (lower, _, upper) in self.boxes.items()
         }
 
     def best(self, starts: Sequence[Point]) -> Maximum:
-        """Each sample's highest value and its point. What a start leaves out begins at its nominal value."""
+        """Return each sample's highest value and its point. What a start leaves out begins as nominal."""
         maxima = [
             self._ascend({name: start.get(name, box.nominal) for name, box in self.boxes.items()})
             for start in starts
@@ -72,7 +73,7 @@ class ProjectedAscent:
         return (part + step_size * gradient.nan_to_num(0).sign()).clamp(lower, upper)
 
     def _mix_hours(self, best: Maximum, points: Sequence[Point]) -> Maximum:
-        """Over a horizon, each hour has its own worst side: try the other maxima in it, an hour at a time."""
+        """Try the other starts' maxima an hour at a time, since each hour has its own worst side."""
         shapes = {part.shape[1] if part.ndim > 2 else 0 for part in best[1].values()}
         if len(shapes) > 1 or len(points) < 2:
             return best

@@ -14,10 +14,19 @@ from lapso_torch.training.lightning.packages import Callback
 
 
 class LogAlignment(Callback):
-    """Logs `alignment/A/B` and `alignment/A/B/share_positive` for every two of `losses`, on `x` and `y`.
+    """A Lightning callback that logs `alignment/A/B` and `alignment/A/B/share_positive` for each pair.
 
-    It measures the `model` of a `ForecastModule`, or else the Lightning module itself, after every
-    `every`-th epoch. `history` keeps `{"epoch": ..., name: value}` for each, and survives resuming.
+    It measures the `model` of a `ForecastModule`, or else the Lightning module itself.
+
+    Args:
+        losses: two or more per-sample losses, by name.
+        x: the inputs on which alignment is measured, with samples on the first axis.
+        y: the outcomes of the same samples.
+        every: the number of epochs between measurements.
+        layers: the parameters to differentiate, as for `gradient_alignment`.
+
+    Attributes:
+        history: `{"epoch": ..., name: value}` for each measurement. It survives resuming.
     """
 
     def __init__(

@@ -25,26 +25,38 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CostDistribution:
-    """Equally likely costs, (samples, members, analogues). Every statistic is (samples,)."""
+    """The distribution of each sample's cost, from `Ensemble.cost_distribution`.
+
+    Attributes:
+        draws: equally likely costs, (samples, members, analogues).
+    """
 
     draws: Tensor
 
     @property
     def mean(self) -> Tensor:
+        """The expected cost, (samples,)."""
         return self.draws.mean((1, 2))
 
     @property
     def model_variance(self) -> Tensor:
-        """How much the members disagree on the expected cost: the part that more data would shrink."""
+        """The variance of the members' expected costs, (samples,), which more data would shrink."""
         return _variances(self.draws)[0]
 
     @property
     def data_variance(self) -> Tensor:
-        """How much the cost varies given a member. The two parts sum to the variance of the draws."""
+        """The variance of cost given a member, (samples,). With `model_variance` it sums to the total."""
         return _variances(self.draws)[1]
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The ends of the central range that holds this share of the draws."""
+        """Find the central range of each sample's costs.
+
+        Args:
+            level: the share of the draws that the range holds.
+
+        Returns:
+            The lower and the upper end, each (samples,).
+        """
         if not 0 < level <= 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
         tails = self.draws.new_tensor([1 - level, 1 + level]) / 2
@@ -61,8 +73,12 @@ class Ensemble(nn.Module):
 
     Args:
         members: two or more trained networks, each from `x` to MW of `targets`.
+        targets: what the members' outputs are.
         held_out: samples that no member was trained on, with `Actuals` as `y`.
         analogues: how many held-out errors each forecast borrows.
+
+    Raises:
+        InputError: if there are too few members or held-out samples, or an outcome is not finite.
     """
 
     past_forecast: Tensor
@@ -88,11 +104,25 @@ class Ensemble(nn.Module):
             raise InputError("Some held-out outcomes are not finite. Leave those samples out.")
 
     def forward(self, x: Tensor) -> Tensor:
-        """The mean of the members' clamped forecasts."""
+        """Average the members' clamped forecasts.
+
+        Args:
+            x: the features, (samples, [hours,] features).
+
+        Returns:
+            MW, (samples, [hours,] targets).
+        """
         return torch.stack([self.targets.clamp(member(x)) for member in self.members]).mean(0)
 
     def outcomes(self, x: Tensor) -> Tensor:
-        """Equally likely outcomes in MW, clamped: (samples, members, analogues, [hours,] targets)."""
+        """List equally likely outcomes.
+
+        Args:
+            x: the features, (samples, [hours,] features).
+
+        Returns:
+            Clamped MW, (samples, members, analogues, [hours,] targets).
+        """
         forecasts = self._forecasts(x)
         distance = torch.cdist(
             forecasts.mean(1).flatten(1),
@@ -103,6 +133,15 @@ class Ensemble(nn.Module):
         return self.targets.clamp(forecasts[:, :, None] + self.past_error[nearest][:, None])
 
     def spread(self, x: Tensor) -> Spread:
+        """Compute the standard deviation of the outcome.
+
+        Args:
+            x: the features, (samples, [hours,] features).
+
+        Returns:
+            A named tuple of the `model` part, the `data` part and the `total`, each in MW and shaped
+            (samples, [hours,] targets).
+        """
         parts = [_variances(self.outcomes(chunk)) for chunk in x.split(self._chunk)]
         model, data = map(torch.cat, zip(*parts, strict=True))
         return Spread(model.sqrt(), data.sqrt(), (model + data).sqrt())
@@ -111,12 +150,17 @@ class Ensemble(nn.Module):
     def cost_distribution(
         self, loss: Loss, x: Tensor, y: Actuals, *, forecast: Tensor | None = None
     ) -> CostDistribution:
-        """What each sample may cost, when dispatch is on one forecast and redispatch on each outcome.
+        """Dispatch on one forecast, and redispatch on each possible outcome.
 
         Args:
             loss: the realized cost, such as a `RealizedCost`.
+            x: the features, (samples, [hours,] features).
             y: supplies what is not forecast, such as the load. Its values of the targets are not read.
-            forecast: what dispatch is given, if not the ensemble's mean: a cost-trained forecast, say.
+            forecast: the MW that dispatch is given, (samples, [hours,] targets); by default the members'
+                mean.
+
+        Returns:
+            What each sample may cost.
         """
         if not isinstance(y, Actuals):
             raise InputError("y must be Actuals(renewable, load), since the load is part of the cost.")
@@ -131,7 +175,7 @@ class Ensemble(nn.Module):
         return CostDistribution(torch.cat(costs).reshape(-1, len(self.members), self.analogues))
 
     def _forecasts(self, x: Tensor) -> Tensor:
-        """(samples, members, [hours,] targets), clamped, in float64."""
+        """Return the clamped forecasts, (samples, members, [hours,] targets), in float64."""
         forecasts = torch.stack([predict(member, x) for member in self.members], 1).double()
         if not forecasts.isfinite().all():
             raise InputError("A member's forecast is not finite. Check x for NaN.")
@@ -157,9 +201,17 @@ def fit_ensemble(
     """Train members on accuracy, each from its own start and on its own resample of the training days.
 
     Args:
+        task: the samples. Its validation samples supply the ensemble's errors.
+        members: the number of networks, at least 2.
         network: makes an untrained network; by default `task.forecaster(correct=False)`.
-        analogues: as for `Ensemble`, which takes its errors from the validation samples.
-        fit_options: passed to `fit`.
+        epochs: the number of epochs for each member.
+        learning_rate: AdamW's rate at the start of a cosine decay.
+        analogues: how many held-out errors each forecast borrows.
+        seed: the seed of the initial weights, the resamples and the order of batches.
+        **fit_options: passed to `fit`.
+
+    Returns:
+        The trained ensemble.
     """
     from lapso_torch.training import ForecastData, ForecastModule, fit  # only here: they import Lightning
 
@@ -190,5 +242,5 @@ def _random(seed: int) -> torch.Generator:
 
 
 def _variances(draws: Tensor) -> tuple[Tensor, Tensor]:
-    """The law of total variance on (samples, members, analogues, ...): between members, and within."""
+    """Split the variance of (samples, members, analogues, ...) into that between and within members."""
     return draws.mean(2).var(1, correction=0), draws.var(2, correction=0).mean(1)

@@ -18,7 +18,14 @@ _MIN_BLOCKS = 5
 
 
 class Estimate(NamedTuple):
-    """A mean, the ends of its interval, and how many samples it rests on."""
+    """A mean with its confidence interval. `f"{estimate:.1f}"` formats all three numbers.
+
+    Attributes:
+        mean: the mean of the values that are not NaN.
+        low: the interval's lower end, or NaN if there are too few values.
+        high: its upper end.
+        samples: the number of values in the mean.
+    """
 
     mean: float
     low: float
@@ -40,11 +47,27 @@ def cost_difference(
     block: int | None = None,
     seed: int = 0,
 ) -> Estimate:
-    """The mean of `cost - baseline`, with a paired block-bootstrap interval. Negative means cheaper.
+    """Estimate the mean of `cost - baseline`, by a paired bootstrap in circular blocks.
 
     Args:
-        cost, baseline: (samples,), for the same samples in time order. A pair with a NaN is left out.
+        cost: (samples,), in time order.
+        baseline: (samples,), for the same samples. A pair with a NaN is left out.
+        level: the confidence level.
         block: how many neighbouring samples are drawn together; by default about the root of their number.
+        seed: the seed of the bootstrap.
+
+    Returns:
+        The mean difference, negative if `cost` is lower. With fewer than five blocks, its interval is NaN.
+
+    Raises:
+        InputError: if the lengths differ, or a value is infinite.
+
+    Examples:
+        >>> import numpy as np
+        >>> from lapso_torch.diagnostics import cost_difference
+        >>> baseline = np.linspace(100, 200, 50)
+        >>> f"{cost_difference(baseline - 5, baseline):.1f}"
+        '-5.0 [-5.0, -5.0]'
     """
     first, second = _series(cost), _series(baseline)
     if first.shape != second.shape:
@@ -58,7 +81,7 @@ def cost_difference(
 def block_mean(
     values: Tensor | ArrayLike, *, level: float = 0.95, block: int | None = None, seed: int = 0
 ) -> Estimate:
-    """The mean of the values that are not NaN, by a circular block bootstrap.
+    """Estimate the mean of the values that are not NaN, by a circular block bootstrap.
 
     The interval's ends are NaN where the values fill fewer than five blocks.
     """
@@ -85,14 +108,21 @@ def block_mean(
 
 
 def weekly_mean(values: Tensor | ArrayLike, time: pd.DatetimeIndex, *, level: float = 0.95) -> Estimate:
-    """The mean of the values that are not NaN, with an interval that treats whole weeks as independent.
+    """Estimate a mean, with an interval that treats whole weeks as independent.
 
     It is Student's t interval with a standard error that is clustered by week. Weeks are counted from the
-    first hour. The interval's ends are NaN where the values lie in fewer than five weeks.
+    first hour.
 
     Args:
-        values: (samples,), such as one forecast's cost less another's.
+        values: (samples,), such as one forecast's cost less another's. NaN is left out.
         time: each sample's hour, or every hour of every sample.
+        level: the confidence level.
+
+    Returns:
+        The mean. Its interval is NaN if the values lie in fewer than five weeks.
+
+    Raises:
+        InputError: if `time` does not match the samples, or a value is infinite.
     """
     series = _series(values)
     _check_level(level)
@@ -107,7 +137,7 @@ def weekly_mean(values: Tensor | ArrayLike, time: pd.DatetimeIndex, *, level: fl
 
 
 def weeks_of(time: pd.DatetimeIndex, samples: int) -> NDArray[np.intp]:
-    """The week in which each sample starts, counted from the first of `time`."""
+    """Return the week in which each sample starts, counted from the first of `time`."""
     if not samples or not len(time) or len(time) % samples:
         raise InputError(f"Give an hour, or every hour, for each of the {samples} samples; not {len(time)}.")
     starts = time[:: len(time) // samples]
@@ -120,7 +150,7 @@ def _check_level(level: float) -> None:
 
 
 def _block_sums(values: NDArray[np.generic], block: int) -> NDArray[np.float64]:
-    """The sum of the block that starts at each position, wrapping round the end."""
+    """Sum the block that starts at each position, wrapping round the end."""
     running = np.concatenate([[0.0], values, values[: block - 1]]).cumsum()
     return running[block:] - running[:-block]
 

@@ -47,9 +47,11 @@ class Score:
     requirements: Tensor | None = None
 
     def summary(self) -> dict[str, float]:
-        """The means: `cost` and `regret` per hour, `rmse` and `bias` in MW a site, and `mape`.
+        """Average the record over its samples.
 
-        With reserves, `reserve_up` and `reserve_down` are the mean requirements in MW.
+        Returns:
+            `cost` and `regret` per hour, `rmse` and `bias` in MW a site, and `mape` in percent. With
+            reserves, `reserve_up` and `reserve_down` are the mean requirements in MW.
         """
         figures = {
             "cost": float(self.cost.mean()),
@@ -67,7 +69,20 @@ class Score:
 def score_forecasts(
     forecasts: Mapping[str, Tensor], y: Actuals, cost: Loss, targets: Targets
 ) -> dict[str, Score]:
-    """Score each forecast, (samples, [hours,] targets), after the perfect one, which is named "oracle"."""
+    """Score forecasts on their realized cost and their accuracy.
+
+    Args:
+        forecasts: MW by name, each (samples, [hours,] targets).
+        y: the actual output and load in MW.
+        cost: a per-sample loss, such as a `RealizedCost`.
+        targets: what the forecasts' columns are.
+
+    Returns:
+        A score by name, beginning with that of the perfect forecast, "oracle".
+
+    Raises:
+        InputError: if a forecast has another shape, or is named "oracle".
+    """
     if "oracle" in forecasts:
         raise InputError('The name "oracle" is kept for the perfect forecast. Give this one another.')
     actual, sites = targets.sites.select(y), len(targets.sites)
@@ -87,7 +102,7 @@ def score_forecasts(
 
 
 def metrics_table(summaries: Mapping[str, Mapping[str, float]]) -> str:
-    """A row for each forecast's `Score.summary()`."""
+    """Format a table with a row for each forecast's `Score.summary()`."""
     columns = {"cost": "Cost/h", "regret": "Regret/h", "rmse": "RMSE MW", "bias": "Bias MW", "mape": "MAPE %"}
     if any("reserve_up" in summary for summary in summaries.values()):
         columns |= {"reserve_up": "Up MW", "reserve_down": "Down MW"}

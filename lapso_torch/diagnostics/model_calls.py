@@ -16,7 +16,7 @@ from lapso_torch.training.submodules import check_model
 
 @contextmanager
 def eval_with_grad(model: nn.Module) -> Iterator[None]:
-    """Eval mode with autograd on, even under `no_grad` or `inference_mode`."""
+    """Put the model in eval mode with autograd on, even under `no_grad` or `inference_mode`."""
     check_model(model)
     if any(map(nn.parameter.is_lazy, [*model.parameters(), *model.buffers()])):
         raise InputError(
@@ -40,12 +40,12 @@ def eval_with_grad(model: nn.Module) -> Iterator[None]:
 
 
 def as_samples(x: Any, y: Any) -> Samples:
-    """`x` and `y` as tensors that carry no graph and that autograd may save."""
+    """Return `x` and `y` as tensors that carry no graph and that autograd may save."""
     with torch.inference_mode(False):
         return Samples(*apply_to_collection((x, y), (Tensor, np.ndarray), _plain))
 
 
-def _plain(values: Any) -> Tensor:
+def _plain(values: Tensor | np.ndarray) -> Tensor:
     if isinstance(values, np.ndarray):
         return torch.from_numpy(values.copy())
     return values.clone() if values.is_inference() else values.detach()

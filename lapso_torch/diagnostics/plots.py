@@ -47,7 +47,15 @@ _SOURCES = {"nominal": "Nominal", "input": "Worst input", "load": "Worst load", 
 
 
 def plot_cost_against_error(scores: Mapping[str, Score], axes: Axes | None = None) -> Axes:
-    """A point for each sample: its regret against the forecast's error, summed over sites."""
+    """Draw a point for each sample: its regret against the forecast's error, summed over sites.
+
+    Args:
+        scores: by name, from `score_forecasts`.
+        axes: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     axes = _or_new(axes)
     for name, score in scores.items():
         error = score.error.sum(-1).reshape(len(score.cost), -1).mean(1)
@@ -63,7 +71,15 @@ def plot_cost_against_error(scores: Mapping[str, Score], axes: Axes | None = Non
 
 
 def plot_regret(scores: Mapping[str, Score], axes: Axes | None = None) -> Axes:
-    """A bar for each forecast: its mean regret, with its RMSE beside its name."""
+    """Draw a bar for each forecast's mean regret, with its RMSE beside its name.
+
+    Args:
+        scores: by name, from `score_forecasts`.
+        axes: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     axes = _or_new(axes)
     summaries = {name: score.summary() for name, score in scores.items()}
     bars = axes.barh(
@@ -81,9 +97,18 @@ def plot_regret(scores: Mapping[str, Score], axes: Axes | None = None) -> Axes:
 
 
 def plot_seasonal_cost(scores: Mapping[str, Score], time: pd.DatetimeIndex, axes: Axes | None = None) -> Axes:
-    """Bars by quarter of the year: each forecast's cost above the perfect forecast's, in percent of that.
+    """Draw each forecast's regret by quarter of the year, in percent of the perfect forecast's cost.
 
-    `time` holds each sample's hour, or every hour of every sample.
+    Args:
+        scores: by name, from `score_forecasts`.
+        time: each sample's hour, or every hour of every sample.
+        axes: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if `time` does not match the samples.
     """
     axes = _or_new(axes)
     scores = {name: score for name, score in scores.items() if name != "oracle"}
@@ -115,12 +140,18 @@ def plot_week(
     week: int | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
-    """One week on two axes: the actual total, the forecasts and their reserve bands; and the hourly saving.
+    """Draw one week: the actual total, the forecasts and their reserve bands; and below, the hourly saving.
 
     Args:
-        scores: two or more, on the samples `y`. The saving is that of the last over the one before it.
+        scores: two or more. The saving is that of the last over the one before it.
+        y: the outcomes on which they were scored.
+        targets: what the forecasts' columns are.
         time: every hour of every sample.
         week: counted from the first of `time`. By default it is the week with the median saving.
+        axes: two axes to draw on; by default those of a new figure.
+
+    Returns:
+        The two axes.
 
     Raises:
         InputError: if there are fewer than two scores, or no sample lies in that week.
@@ -170,7 +201,15 @@ def plot_week(
 
 
 def plot_cosines(alignments: Alignment | AlignmentMatrix, axes: Axes | None = None) -> Axes:
-    """A histogram of the per-sample cosines: of one alignment, or of each pair in a matrix."""
+    """Draw a histogram of the per-sample cosines.
+
+    Args:
+        alignments: one alignment, or a matrix, of which each pair is drawn.
+        axes: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     axes = _or_new(axes)
     if isinstance(alignments, Alignment):
         pairs = {"Cosines": alignments}
@@ -192,7 +231,15 @@ def plot_cosines(alignments: Alignment | AlignmentMatrix, axes: Axes | None = No
 
 
 def plot_alignment_matrix(matrix: AlignmentMatrix, axes: Axes | None = None) -> Axes:
-    """The mean cosine of every two objectives, as a heat map."""
+    """Draw the mean cosine of every two objectives, as a heat map.
+
+    Args:
+        matrix: from `alignment_matrix`.
+        axes: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     axes = _or_new(axes)
     means, labels = matrix.mean.numpy(), [_wrapped(name) for name in matrix.names]
     image = axes.imshow(means, cmap="RdBu", vmin=-1, vmax=1)
@@ -207,7 +254,15 @@ def plot_alignment_matrix(matrix: AlignmentMatrix, axes: Axes | None = None) -> 
 
 
 def plot_worst_case(tests: Mapping[str, StressTest], axes: Axes | None = None) -> Axes:
-    """Bars of each forecaster's mean cost: as it is, and at the worst found for each source of error."""
+    """Draw each forecaster's mean cost: the nominal one, and the worst found for each source of error.
+
+    Args:
+        tests: the results of `stress_test`, by the forecaster's name.
+        axes: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     axes = _or_new(axes)
     cases = {name: {"nominal": test.nominal, **test.by_source} for name, test in tests.items()}
     sources = [source for source in _SOURCES if any(source in costs for costs in cases.values())]
@@ -223,7 +278,16 @@ def plot_worst_case(tests: Mapping[str, StressTest], axes: Axes | None = None) -
 def plot_cost_distribution(
     distribution: CostDistribution, realized: Tensor | None = None, axes: Axes | None = None
 ) -> Axes:
-    """Sample by sample: the expected cost, its 90% range, the model's part in it, and the `realized` cost."""
+    """Draw each sample's expected cost, its 90% range, and the model's part in that range.
+
+    Args:
+        distribution: from `Ensemble.cost_distribution`.
+        realized: the costs that were really paid, (samples,), which are drawn as points.
+        axes: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     axes = _or_new(axes)
     mean, model = (part.numpy(force=True) for part in (distribution.mean, distribution.model_variance.sqrt()))
     samples, (low, high) = np.arange(len(mean)), (end.numpy(force=True) for end in distribution.interval(0.9))
@@ -247,7 +311,7 @@ def plot_cost_distribution(
 
 
 def grouped_bars(axes: Axes, ticks: Sequence[str], heights: Mapping[str, Sequence[float]], form: str) -> None:
-    """At each tick, a bar for each name in `heights`, labelled by the format string `form`."""
+    """Draw a bar for each name in `heights` at each tick, labelled by the format string `form`."""
     width = 0.8 / max(len(heights), 1)
     taken = {COLOURS.get(name) for name in heights}
     spare = cycle([colour for colour in PALETTE if colour not in taken])

@@ -47,9 +47,18 @@ class Candidate:
         *,
         violated: Callable[[ChainSolution], Tensor] | None = None,
     ) -> "Candidate":
-        """Run `model` through `loss`, a `RealizedCost` or a `DecisionChain`, on validation samples.
+        """Measure a model's cost, time and violations.
 
-        `violated` says of each sample whether it breaks a constraint. By default: whether load is shed.
+        Args:
+            model: any network from `x` to a prediction.
+            loss: a `RealizedCost` or a `DecisionChain`.
+            x: the inputs of validation samples, in time order.
+            y: their outcomes.
+            violated: maps a `ChainSolution` to booleans with samples on the first axis, true where a
+                constraint is broken. By default a violation is load shed.
+
+        Returns:
+            The measurements, without a `gap`.
         """
         chain, targets = split_cost(loss)
         samples, costs, broken, seconds = as_samples(x, y), [], [], 0.0
@@ -68,6 +77,11 @@ class Candidate:
         return cls(torch.cat(costs), seconds / len(samples), violations)
 
     def figures(self) -> dict[str, float | None]:
+        """Collect the figures that `select_model` compares.
+
+        Returns:
+            The share of samples `unsolved`, the `gap`, the `seconds`, the `violations` and the mean `cost`.
+        """
         cost = block_mean(self.cost)
         return {
             "unsolved": 1 - cost.samples / len(self.cost) if len(self.cost) else math.nan,
@@ -80,11 +94,12 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelSelection:
-    """Printed, it is a table.
+    """The result of `select_model`. Printed, it is a table.
 
     Attributes:
         chosen: the cheapest candidate within the limits, or None if none is.
-        rejected: why, for each candidate outside them.
+        rejected: the reason, for each candidate outside the limits.
+        figures: each candidate's `figures()`.
         excess: each other candidate's cost above the chosen one's, with its 95% interval.
     """
 
@@ -124,9 +139,25 @@ def select_model(
     max_violations: float | None = None,
     block: int | None = None,
 ) -> ModelSelection:
-    """The cheapest candidate within the limits, by the rule that also selects stability assessors.
+    """Choose the cheapest candidate within some limits, by the rule that also selects stability assessors.
 
-    A limit of None is no limit. Unsolved samples are refused by default, since they leave the mean cost.
+    The limits are the paper's axes of solution quality, tractability and constraint satisfaction. A limit of
+    None is no limit.
+
+    Args:
+        candidates: the measurements by name, all on the same validation samples.
+        max_unsolved: the largest share of samples without a checked optimum. None are allowed by default,
+            since they drop out of the mean cost.
+        max_gap: the largest relative gap of a mixed-integer solve.
+        max_seconds: the longest time a sample, to forecast and solve.
+        max_violations: the largest share of samples that break a constraint.
+        block: the block length of the intervals, as for `cost_difference`.
+
+    Returns:
+        The choice, and how the others compare with it.
+
+    Raises:
+        InputError: if there is no candidate, or their numbers of samples differ.
     """
     if len({len(candidate.cost) for candidate in candidates.values()}) != 1:
         raise InputError("Give one or more candidates, all measured on the same samples.")

@@ -1,11 +1,12 @@
-"""The dearest forecaster input and second-stage load that gradient ascent finds, for any network."""
+"""Stress tests: the worst-case input and real-time load that gradient ascent finds, for any network."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from lapso_torch.diagnostics.ascent import Box, Point, ProjectedAscent
@@ -18,15 +19,20 @@ from lapso_torch.training.exact.boxes import box_around
 from lapso_torch.training.losses import placed_forecast, split_cost
 from lapso_torch.training.submodules import submodule
 
+# A share of the nominal value, or the ends (lower, upper).
+Uncertainty = float | Sequence[Tensor | ArrayLike]
+
 
 @dataclass(frozen=True, eq=False)
 class StressTest:
-    """Costs are (samples,). Each was reached, so the true worst case is at least as high.
+    """The result of `stress_test`. Each cost was reached, so the true worst case is at least as high.
 
     Attributes:
+        nominal: the cost without any error, (samples,).
         by_source: the cost with "input" alone uncertain, with "load" alone, and with "both", as far as asked.
-        cost: the highest of those; infinite where a masking layer met a point with no solution.
-        input, load: where `cost` is reached; None for what was held fixed.
+        cost: the highest of those, (samples,); infinite where a masking layer met a point with no solution.
+        input: the input at which `cost` is reached, or None if it was held fixed.
+        load: the load in MW at which `cost` is reached, or None if it was held fixed.
     """
 
     nominal: Tensor
@@ -42,8 +48,8 @@ def stress_test(
     x: Any,
     y: Any,
     *,
-    input_error: Any = None,
-    load_error: Any = None,
+    input_error: Uncertainty | None = None,
+    load_error: Uncertainty | None = None,
     layer: str | None = None,
     steps: int = 12,
     restarts: int = 4,
@@ -54,11 +60,22 @@ def stress_test(
     Each error is a share of the nominal value (0.05 is ±5%) or a pair (lower, upper); None holds it fixed.
 
     Args:
+        model: any network from `x` to a prediction.
         loss: any per-sample loss. With `load_error`, a `RealizedCost` or a `DecisionChain`.
+        x: the inputs, with samples on the first axis.
+        y: the outcomes. With `load_error`, they must be `Actuals`.
         input_error: the box of `x`, or of the input of `layer`.
-        load_error: the box of the load that redispatch meets. `y` must then be `Actuals`.
+        load_error: the box of the load that redispatch meets.
         layer: the name of a submodule, or "last" for the paper's embedding.
-        steps, restarts: the gradient steps from each start, and the random starts beyond the fixed ones.
+        steps: the number of projected sign-gradient steps from each start.
+        restarts: the number of random starts, beyond the fixed ones.
+        seed: the seed of those starts.
+
+    Returns:
+        The highest costs found, and where they are reached.
+
+    Raises:
+        InputError: if neither error is given, or one is neither a share nor a finite box.
     """
     if input_error is None and load_error is None:
         raise InputError("Nothing is uncertain. Give input_error, load_error or both, such as 0.05 for ±5%.")
@@ -119,7 +136,7 @@ class _StressedCost(NamedTuple):
 def _search(
     stressed: _StressedCost, boxes: dict[str, Box], steps: int, restarts: int, random: torch.Generator
 ) -> tuple[Tensor, dict[str, Tensor], Point]:
-    """The nominal cost, the highest cost by source, and the point of the highest of all."""
+    """Return the nominal cost, the highest cost by source, and the point of the highest of all."""
     with torch.no_grad():
         nominal = stressed.cost({})
     # Cost mostly maxima where the plan is furthest short of the load, or furthest beyond it.
@@ -145,7 +162,10 @@ def _search(
 
 
 def _extreme_input(stressed: _StressedCost, box: Box, sign: int, steps: int) -> Tensor:
-    """The input with the highest total forecast, or the lowest. Cost has no slope where that is clamped."""
+    """Find the input with the highest total forecast, or with `sign` -1 the lowest.
+
+    The ascent starts there too, since cost has no gradient where the forecast is clamped.
+    """
 
     def total(point: Point) -> Tensor:
         forecast = stressed.forecast(point)
@@ -158,7 +178,7 @@ def _extreme_input(stressed: _StressedCost, box: Box, sign: int, steps: int) -> 
     return ProjectedAscent(total, {"input": box}, steps).best([{}])[1]["input"]
 
 
-def _box(name: str, nominal: Any, error: Any) -> Box:
+def _box(name: str, nominal: Tensor, error: Uncertainty) -> Box:
     if not isinstance(nominal, Tensor) or not nominal.is_floating_point():
         raise InputError(
             f"To be stressed, {name} must be one floating-point tensor. Name a layer whose input is one."

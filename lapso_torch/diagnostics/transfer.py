@@ -31,7 +31,13 @@ class Transfer(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TransferReport:
-    """`transfers[trained, used]` for each two objectives. Printed, it is a table."""
+    """The result of `transfer_report`. Printed, it is a table.
+
+    Attributes:
+        transfers: a named tuple for each pair `(trained, used)` of objectives. It holds their `alignment` at
+            the model's weights, the model's mean `cost` under `used`, and its `excess` over the model that
+            was trained there, or None if there is none.
+    """
 
     transfers: dict[tuple[str, str], Transfer]
 
@@ -60,11 +66,21 @@ def transfer_report(
     layers: Layers = "all",
     block: int | None = None,
 ) -> TransferReport:
-    """Use each model under each other objective, on held-out samples in time order.
+    """Use each model under each other objective, and set its loss beside the gradients' alignment.
 
     Args:
         models: each under the name, in `losses`, of the objective that trained it.
-        layers, block: as for `gradient_alignment` and `cost_difference`.
+        losses: two or more per-sample losses, by name.
+        x: the inputs of held-out samples, in time order.
+        y: their outcomes.
+        layers: the parameters to differentiate, as for `gradient_alignment`.
+        block: the block length of the intervals, as for `cost_difference`.
+
+    Returns:
+        The figures for each pair of objectives.
+
+    Raises:
+        InputError: if a model's name is not among the losses.
     """
     for name in models:
         if name not in losses:

@@ -31,7 +31,7 @@ class ContingencyKeys(Section):
 
 
 class ComponentKeys(Section):
-    """What every study's `operation` has."""
+    """The keys that every study has under `operation`."""
 
     renewable_scale: PositiveFloat = 1.0
     costs: Literal["linear", "quadratic"] | None = None
@@ -48,14 +48,14 @@ class ComponentKeys(Section):
         return self.reserves is not None and self.reserves.load_share is None
 
     def operated_grid(self, source: str) -> Grid:
-        """The grid `source`, as these keys have it operated."""
+        """Load the grid `source`, and apply the keys that change it."""
         grid = load_grid(source, costs=self.costs).scale_renewables(self.renewable_scale)
         if self.storage == "unused" and len(grid.storage):
             grid = grid.with_storage(in_service=False)
         return grid.with_links(in_service=False) if len(grid.links) and not self.links else grid
 
     def components(self, grid: Grid) -> list["Component"]:
-        # Only now, so that a fault in a config is reported without the wait for torch and cvxpy.
+        # Only now, so that an error in a config is reported without the wait for torch and cvxpy.
         from lapso_torch.operations import Contingencies, Overload, Reserves, Storage
         from lapso_torch.operations.arguments import one_each
 
@@ -86,7 +86,7 @@ class ComponentKeys(Section):
         return [*parts, Storage(reoptimize=True)] if self.storage == "reoptimize" else parts
 
     def describe_components(self, grid: Grid) -> list[str]:
-        """A line that names what the model has beyond generators, loads and lines, if anything."""
+        """Return a line that names what the model has beyond generators, loads and lines, if anything."""
         counts = {"storage units": grid.storage.in_service.sum(), "links": grid.links.in_service.sum()}
         chosen = {
             "reserves": self.reserves,

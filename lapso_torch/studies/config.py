@@ -33,7 +33,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _defaults_if_bare(cls, given: Any) -> Any:
-        """YAML reads a heading whose keys are all commented out as null."""
+        """Take the defaults for a heading whose keys are all commented out, which YAML reads as null."""
         return {} if given is None else given
 
 
@@ -47,7 +47,7 @@ class StudyConfig(Section):
 
     @classmethod
     def default_source(cls, overrides: Sequence[str]) -> str | None:
-        """The shipped config that `overrides` apply to when none is named; None for the bare defaults."""
+        """Name the shipped config that applies when none is given, or None for the bare defaults."""
         return cls.default_name
 
 
@@ -73,7 +73,7 @@ def _resolve_if_file(value: Any, info: ValidationInfo) -> Any:
 
 
 def _profile_files(value: Any, info: ValidationInfo) -> Any:
-    """One path or pattern as it is; anything else as a list of {"file": path, option: value}."""
+    """Resolve one path or pattern, and turn anything else into a list of {"file": path, option: value}."""
     if value is None or isinstance(value, str | Path):
         return _resolve_path(value, info)
     files = [
@@ -113,7 +113,7 @@ class GridStudyConfig(StudyConfig):
 
     @classmethod
     def default_source(cls, overrides: Sequence[str]) -> str | None:
-        """A grid given by `grid=` alone must not inherit the settings of the 14-bus study."""
+        """Follow `grid=`, so that another grid does not inherit the settings of the 14-bus study."""
         grids = [override.removeprefix("grid=") for override in overrides if override.startswith("grid=")]
         if not grids:
             return cls.default_name
@@ -121,7 +121,7 @@ class GridStudyConfig(StudyConfig):
 
 
 def shipped_configs(study: str) -> dict[str, Path]:
-    """The configs that come with the package for one study, by name."""
+    """List the configs that come with the package for one study, by name."""
     return {path.stem: path for path in sorted(shipped(f"configs/{study}").glob("*.yaml"))}
 
 
@@ -145,13 +145,13 @@ def load_config(
 
 
 def dump_config(config: StudyConfig) -> str:
-    """YAML with every key spelt out, which `load_config` reads back to an equal config."""
+    """Return YAML with every key spelt out, which `load_config` reads back to an equal config."""
     tree = config.model_dump(mode="json")
     return yaml.safe_dump(tree, sort_keys=False, default_flow_style=False, allow_unicode=True)
 
 
 def overridden(tree: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
-    """A copy of `tree` with each `dotted.key=value` set."""
+    """Return a copy of `tree` with each `dotted.key=value` set."""
     tree = dict(tree)
     for override in overrides:
         _apply_override(tree, override)

@@ -1,4 +1,4 @@
-"""Pydantic's findings in a config, as sentences that name the key and the remedy."""
+"""Pydantic's validation errors, as sentences that name the config key and the remedy."""
 
 import reprlib
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _PLAIN_MESSAGES = {
 
 
 def describe_errors(model: type[BaseModel], error: ValidationError) -> list[str]:
-    """A line for each detail. A section's keys are listed once, however many are misspelt."""
+    """Return a line for each error. A section's keys are listed once, however many are misspelt."""
     lines, listed = [], set()
     for detail in error.errors():
         keys, section = _follow(model, detail["loc"])
@@ -48,7 +48,7 @@ def _wrong_value(detail: ErrorDetails) -> str:
 
 
 def _follow(model: type[BaseModel], location: tuple[int | str, ...]) -> tuple[list[str], type[BaseModel]]:
-    """The known keys along a detail's location, less pydantic's union tags, and the last section reached."""
+    """Return the keys along an error's location, without pydantic's union tags, and the last section."""
     keys = []
     for step in location:
         if isinstance(step, int):

@@ -1,4 +1,4 @@
-"""The list of files that a run has written, so that replacing the run removes those and no others."""
+"""The manifest of the files that a run has written, so that replacing the run removes only those."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 MANIFEST_FILE = ".written"
 LOCK_FILE = ".lock"
 
-# What runs wrote below their top level before they kept a list. A later output needs no entry here.
+# What runs wrote below their top level before they kept a manifest. A later output needs no entry here.
 _DAY, _HEAD = r"\d{4}-\d\d-\d\d", r"(obf|robust_[\d.e+-]+|uc|sgd)"
 _TRAIN = r"checkpoints/[ao]bf\.ckpt"
 _SCO = rf"seeds/{_DAY}\.json|(days/{_DAY}|assessors|training)/(?P<row>[^/]+)\.json"
@@ -24,7 +24,7 @@ _LEGACY_FILES = {"train": _TRAIN, "sco": _SCO, "exact": _EXACT, "reproduce": _RE
 
 
 def record(folder: Path, file: Path) -> None:
-    """Add `file` to the list in `folder`, if it lies in that folder."""
+    """Add `file` to the manifest of `folder`, if it lies in that folder."""
     if file.absolute().is_relative_to(folder.absolute()):
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / MANIFEST_FILE).open("a", encoding="utf-8") as listing:
@@ -33,7 +33,7 @@ def record(folder: Path, file: Path) -> None:
 
 
 def read(folder: Path) -> set[str]:
-    """The files in the list in `folder`, as paths from there."""
+    """Return the files in the manifest of `folder`, as paths from there."""
     names = set()
     for line in (folder / MANIFEST_FILE).read_text("utf-8", "replace").splitlines():
         with suppress(ValueError):
@@ -42,7 +42,7 @@ def read(folder: Path) -> set[str]:
 
 
 def rebuild(folder: Path, study: str, outputs: Collection[str]) -> None:
-    """Give a run that has no list one, from the names that its study gives to files."""
+    """Write the manifest of a run that has none, from the names that its study gives to files."""
     found = [folder / name for name in outputs if (folder / name).is_file() or (folder / name).is_symlink()]
     for file in _files_below(folder, outputs):
         match = re.fullmatch(_LEGACY_FILES.get(study, ""), file.relative_to(folder).as_posix())
@@ -54,7 +54,10 @@ def rebuild(folder: Path, study: str, outputs: Collection[str]) -> None:
 
 
 def _is_row_of_study(file: Path) -> bool:
-    """Users name the rows of `sco`. Its own files are results, and the assessors whose training it saved."""
+    """Tell by its content whether `sco` wrote a file, since users choose the names of its rows.
+
+    Its own files are results, and the assessors whose training it saved.
+    """
     if file.parent.name == "assessors":
         file = file.parents[1] / "training" / file.name
     return file.is_file() and file.read_bytes().split()[:2] == [b"{", b'"version":']
@@ -78,7 +81,7 @@ def remove_written(folder: Path, outputs: Collection[str]) -> None:
 
 
 def _files_below(folder: Path, names: Collection[str]) -> Iterator[Path]:
-    """Each of `names` that is a file or a link, and those inside the others. Links are not followed."""
+    """Yield each of `names` that is a file or a link, and those in the others. Links are not followed."""
     for path in (folder / name for name in names):
         if path.is_symlink() or path.is_file():
             yield path

@@ -26,7 +26,7 @@ RESULTS_VERSION = 1
 
 # What to do where the folder holds an earlier run.
 Earlier = Literal["refuse", "resume", "overwrite"]
-# Takes what a study has to say, a line or a table at a time.
+# Takes a study's progress and results, a line or a table at a time.
 Report = Callable[[str], None]
 
 
@@ -108,7 +108,7 @@ def changed_inputs(folder: ResultFolder) -> InputError:
 
 
 def results_json(results: Mapping[str, Any]) -> str:
-    """Strict JSON with the format's version; a figure that is not finite becomes null."""
+    """Return strict JSON with the format's version. A figure that is not finite becomes null."""
     return (
         json.dumps({"version": RESULTS_VERSION, **_as_json_data(results)}, indent=2, allow_nan=False) + "\n"
     )

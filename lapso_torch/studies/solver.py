@@ -14,7 +14,7 @@ SolverName = Literal["highs", "scip", "gurobi", "mosek"]
 
 
 class SolverKeys(Section):
-    """Options are kept by solver, so that changing `name` alone leaves a config usable."""
+    """The keys under `solver`. Options are kept by solver, so that `name` can be changed by itself."""
 
     name: SolverName = "highs"
     gap: Gap = 1e-3

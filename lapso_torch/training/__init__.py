@@ -43,7 +43,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Lightning takes seconds to import, and using a trained forecaster does not need it."""
+    """Import Lightning on first use. It takes seconds, and a trained forecaster does not need it."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.lightning"), name)

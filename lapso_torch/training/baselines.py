@@ -1,4 +1,4 @@
-"""What operators do with a point forecast: scale it, and hold a fixed reserve or a share of the forecast."""
+"""Baselines from a point forecast: scale it, and hold a fixed reserve or a share of the forecast."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ from lapso_torch.training.targets import REQUIREMENTS, Targets
 from lapso_torch.training.task import zone_error
 from lapso_torch.training.tuning import cheapest_parameters
 
-_FACTOR_STEP = 0.25  # the change of a factor that is about as telling as one standard error more of reserve
+_FACTOR_STEP = 0.25  # a change of factor that moves the cost about as much as one standard error of reserve
 _MAX_REQUIREMENT = 20.0  # a bound on a requirement, in standard errors
 # Cost need not be convex in the factor, so a coarse scan brackets the minimum before it is refined.
 _SCAN = (0.0, 0.3, 0.6, 0.8, 1.0, 1.2, 1.6, 2.0)
@@ -26,12 +26,12 @@ _TOLERANCE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class OperatorRule:
-    """Turns a forecast, (..., sites), into all of `targets`.
+    """A rule of thumb that turns a forecast, (..., sites), into all of `targets`.
 
     Attributes:
         factors: one for each kind of site, in the order in which the kinds first appear.
         fixed: (2, zones), the upward and the downward requirement in MW.
-        shares: (2, zones), what each adds for a MW that is forecast in its zone.
+        shares: (2, zones), what each requirement adds for a MW that is forecast in its zone.
     """
 
     targets: Targets
@@ -50,7 +50,7 @@ class OperatorRule:
         return dict(zip(_kinds(self.targets), self.factors.tolist(), strict=True))
 
     def to_dict(self) -> dict[str, Any]:
-        """The rule as plain data."""
+        """Return the rule as `metrics.json` holds it."""
         stored: dict[str, Any] = {"factors": self.factor_by_kind()}
         if self.targets.zones:
             for name, fixed, shares in zip(REQUIREMENTS, self.fixed, self.shares, strict=True):
@@ -61,9 +61,12 @@ class OperatorRule:
 def cheapest_rule(
     samples: Samples, cost: Loss, targets: Targets, *, scale: bool = True, share: bool = False
 ) -> OperatorRule:
-    """The rule with the lowest mean cost on `samples`, whose `x` is the forecast in MW at the sites.
+    """Find the rule with the lowest mean cost.
 
     Args:
+        samples: the forecast in MW at the sites as `x`, and the outcomes as `y`.
+        cost: a per-sample loss of `targets`.
+        targets: the sites and any reserve requirements.
         scale: whether the factors are chosen, between 0 and 2. Otherwise they are 1.
         share: whether requirements may grow with the forecast. Otherwise they are fixed.
     """
@@ -98,7 +101,7 @@ def _kinds(targets: Targets) -> list[str]:
 
 
 def best_factors(loss: Loss, prediction: Tensor, y: Actuals, targets: Targets) -> dict[str, float]:
-    """For each kind of target, the factor in [0, 2] on `prediction` that gives the lowest mean loss."""
+    """Find the factor in [0, 2] for each kind of target that minimizes the mean loss, without gradients."""
     factors = dict.fromkeys(targets.kinds, 1.0)
     sweeps = 1 if len(factors) == 1 else 2
     for kind in list(factors) * sweeps:
@@ -112,12 +115,12 @@ def best_factors(loss: Loss, prediction: Tensor, y: Actuals, targets: Targets) -
 
 
 def scaled(prediction: Tensor, factors: Mapping[str, float], targets: Targets) -> Tensor:
-    """`prediction`, (..., targets), with each column times the factor of its kind."""
+    """Multiply each column of `prediction`, (..., targets), by the factor of its kind."""
     return prediction * prediction.new_tensor([factors.get(kind, 1.0) for kind in targets.kinds])
 
 
 def rescaled(model: MLPForecaster, factors: Mapping[str, float], targets: Targets) -> MLPForecaster:
-    """A copy of `model` whose forecast is scaled likewise."""
+    """Return a copy of `model` whose outputs are multiplied by the factors of their kinds."""
     result = copy.deepcopy(model)
     result.output_scale = scaled(model.output_scale, factors, targets)
     if model.existing is not None:

@@ -13,8 +13,8 @@ from torch.utils.data import Dataset
 from lapso_torch.errors import InputError
 from lapso_torch.operations import Actuals, CommitmentChain, DecisionChain, ScenarioCost, WorstCaseCost
 
-# Maps `(prediction, y)` to one loss a sample, shaped (batch,).
 Loss = Callable[[Any, Any], Tensor]
+"""The type of a loss: it maps `(prediction, y)` to one value a sample, (batch,). A chain will do too."""
 
 # These reduce over the batch unless they are told not to.
 CHAINS = (DecisionChain, CommitmentChain, ScenarioCost, WorstCaseCost)
@@ -23,9 +23,21 @@ SCORING_BATCH = 512
 
 
 class Samples(Dataset[Any]):
-    """Inputs `x` and outcomes `y`: tensors, or tuples or dicts of tensors such as `Actuals`.
+    """A data set of inputs and outcomes in memory. `samples[rows]` gives the pair `(x, y)` for those rows.
 
-    The first axis of each counts samples. `samples[rows]` gives the pair `(x, y)` for those rows.
+    Args:
+        x: the inputs: a tensor, or a tuple or dict of tensors. The first axis of each counts the samples.
+        y: the outcomes in the same form, usually `Actuals` in MW.
+
+    Raises:
+        InputError: if the lengths differ or are zero, or if a NumPy or pandas object stands in for a tensor.
+
+    Examples:
+        >>> import torch
+        >>> from lapso_torch.training import Samples
+        >>> x, y = Samples(torch.zeros(10, 3), torch.arange(10))[2:4]
+        >>> x.shape, y
+        (torch.Size([2, 3]), tensor([2, 3]))
     """
 
     def __init__(self, x: Any, y: Any) -> None:
@@ -45,12 +57,19 @@ class Samples(Dataset[Any]):
         return _rows_of(self.x, rows), _rows_of(self.y, rows)
 
     def chunks(self, size: int = SCORING_BATCH) -> Iterator[tuple[Any, Any]]:
-        """`(x, y)` in order, at most `size` samples at a time."""
+        """Split the samples into consecutive chunks.
+
+        Args:
+            size: the largest number of samples in a chunk.
+
+        Returns:
+            An iterator over the pairs `(x, y)`, in order.
+        """
         return (self[start : start + size] for start in range(0, len(self), size))
 
 
 def predict(model: nn.Module, x: Tensor) -> Tensor:
-    """`model(x)` in eval mode and without gradients, in chunks. The model's modes are left as they were."""
+    """Return `model(x)`, computed in eval mode, without gradients and in chunks. Modes are restored."""
     modes = {module: module.training for module in model.modules()}
     model.eval()
     try:
@@ -62,7 +81,7 @@ def predict(model: nn.Module, x: Tensor) -> Tensor:
 
 
 def each_loss(loss: Loss, prediction: Any, y: Any, samples: int) -> Tensor:
-    """`loss(prediction, y)`, checked to be (samples,). A bare chain is asked for each sample's cost."""
+    """Return `loss(prediction, y)`, checked to be (samples,). A chain is asked for each sample's cost."""
     values = loss(prediction, y, reduction="none") if isinstance(loss, CHAINS) else loss(prediction, y)
     if not isinstance(values, Tensor) or values.numel() != samples:
         gave = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
@@ -74,14 +93,14 @@ def each_loss(loss: Loss, prediction: Any, y: Any, samples: int) -> Tensor:
 
 
 def sample_losses(loss: Loss, prediction: Any, y: Any) -> Tensor:
-    """`loss(prediction, y)` without gradients and in chunks: (samples,)."""
+    """Return `loss(prediction, y)`, (samples,), computed without gradients and in chunks."""
     with torch.no_grad():
         chunks = Samples(prediction, y).chunks()
         return torch.cat([each_loss(loss, *chunk, count_samples(chunk)) for chunk in chunks])
 
 
 def tensors_in(value: Any) -> list[Tensor]:
-    """The tensors in a tensor, tuple, dict or dataclass."""
+    """List the tensors in a tensor, tuple, dict or dataclass."""
     if isinstance(value, Tensor):
         return [value]
     found: list[Tensor] = []
@@ -102,7 +121,7 @@ def _rows_of(value: Any, rows: Any) -> Any:
     return apply_to_collection(value, Tensor, lambda tensor: tensor[rows])
 
 
-def _refuse_array(array: Any) -> None:
+def _refuse_array(array: object) -> None:
     raise InputError(
         f"x and y must be tensors, but hold a {type(array).__name__}. Convert it with torch.tensor."
     )

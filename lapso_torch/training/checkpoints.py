@@ -21,7 +21,7 @@ _FOLDER_FLAG = 0x10
 
 
 def read_tensors(path: str | Path) -> dict[str, Any]:
-    """The dict in a torch file, on the CPU. No code in the file can run, and its checksums must hold."""
+    """Read a torch file's dict onto the CPU. No code in the file can run, and its checksums must hold."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     content = Path(path).read_bytes()
@@ -39,7 +39,7 @@ def read_tensors(path: str | Path) -> dict[str, Any]:
 
 
 def _verify_checksums(content: bytes) -> None:
-    """A torch file is a ZIP archive with a CRC for each member, which `torch.load` does not check."""
+    """Check the CRC of each member of a torch file's ZIP archive, which `torch.load` does not do."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = archive.infolist()
         # torch reads nothing from a member that is marked as a folder, and leaves its tensor uninitialized.
@@ -59,7 +59,7 @@ def write_tensors(stored: dict[str, Any], path: str | Path, *, overwrite: bool =
 
 
 def without_numpy(value: Any) -> Any:
-    """`value` with Python's numbers and lists for NumPy's, which load only by running pickled code."""
+    """Replace NumPy's numbers and arrays by Python's, since NumPy's load only by running pickled code."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if type(value) in (list, tuple):
@@ -79,7 +79,7 @@ def stamp(checkpoint: dict[str, Any], metadata: dict[str, Any]) -> None:
 
 
 def checkpoint_metadata(checkpoint: dict[str, Any], path: str | Path) -> dict[str, Any]:
-    """The `metadata` that `fit` stored in a checkpoint."""
+    """Return the `metadata` that `fit` stored in a checkpoint."""
     if _KEY not in checkpoint:
         raise InputError(f"{path} is not a forecaster or a checkpoint that lapso_torch saved.")
     check_version(checkpoint[_KEY]["version"], CHECKPOINT_VERSION, f"The checkpoint {path}")
@@ -87,7 +87,7 @@ def checkpoint_metadata(checkpoint: dict[str, Any], path: str | Path) -> dict[st
 
 
 def best_weights(checkpoint: dict[str, Any]) -> dict[str, Tensor]:
-    """The model's `state_dict` at the best epoch up to a checkpoint."""
+    """Return the model's `state_dict` at the best epoch up to a checkpoint."""
     weights = checkpoint["callbacks"][BEST_KEY]["weights"]
     return {
         name.removeprefix("model."): value for name, value in weights.items() if name.startswith("model.")

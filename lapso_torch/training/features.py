@@ -33,7 +33,7 @@ def choose_features(
     calendar: Sequence[str] | None = None,
     total_load: bool | None = None,
 ) -> FeatureSpec:
-    """The features that were asked for, with a default for each choice that is None.
+    """Return the features that were asked for, with a default for each choice that is None.
 
     `sources` gives the table's column behind each of the grid's sites.
     """
@@ -73,7 +73,7 @@ def choose_features(
 def existing_weights(
     inputs: pd.DataFrame, day_ahead: np.ndarray, targets: Targets, profiles: BusProfiles
 ) -> np.ndarray | None:
-    """The matrix (sites, features) that turns `inputs` into `day_ahead`, or None if one is not a feature."""
+    """Return the matrix (sites, features) that turns `inputs` into `day_ahead`, or None if there is none."""
     keys = [column_key(label).replace("_mw" + DAY_AHEAD, DAY_AHEAD) for label in inputs.columns]
     weights = np.zeros((len(targets), len(keys)))
     for site, name in enumerate(targets.names):
@@ -91,7 +91,7 @@ def _day_ahead_of(table: pd.DataFrame, actuals: Sequence[str]) -> list[str]:
 
 
 def _not_actuals(table: pd.DataFrame, sources: Mapping[str, str]) -> list[str]:
-    """Weather, day-ahead forecasts and the like: every numeric column that does not hold actual power."""
+    """List the numeric columns that do not hold actual power, such as weather and day-ahead forecasts."""
     keys = {label: column_key(label) for label in table.select_dtypes(["number", "bool"]).columns}
     has_a_forecast = {key.removesuffix(DAY_AHEAD) for key in keys.values() if key.endswith(DAY_AHEAD)}
     actual = has_a_forecast | set(map(column_key, sources.values()))

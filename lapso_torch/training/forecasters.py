@@ -23,9 +23,21 @@ class MLPForecaster(nn.Module):
     `DecisionChain` does that.
 
     Args:
+        features: the number of inputs.
+        outputs: the number of forecast values.
         hidden: the widths of the ReLU layers.
         existing: (outputs, features), such that `x @ existing.T` is a forecast in MW. The network then learns
             a correction to that forecast, which `fit_scaling` starts at zero.
+
+    Raises:
+        InputError: if `existing` has another shape.
+
+    Examples:
+        >>> import torch
+        >>> from lapso_torch.training import MLPForecaster
+        >>> x, actual = torch.randn(100, 8), 20 * torch.rand(100, 4)
+        >>> MLPForecaster(8, 4).fit_scaling(x, actual)(x).shape
+        torch.Size([100, 4])
     """
 
     input_mean: Tensor
@@ -54,11 +66,20 @@ class MLPForecaster(nn.Module):
 
     @property
     def first_layer(self) -> nn.Linear:
+        """The linear layer that reads the standardized features."""
         return next(layer for layer in (*self.body, self.head) if isinstance(layer, nn.Linear))
 
     @torch.no_grad()
     def fit_scaling(self, x: Tensor, target: Tensor) -> Self:
-        """Standardize by the features `x`, and start from the existing forecast or the mean `target`."""
+        """Set the scaling from training data, and start from the existing forecast or the mean target.
+
+        Args:
+            x: the raw features, (..., features).
+            target: the actual values in MW, (..., outputs).
+
+        Returns:
+            This network, changed in place.
+        """
         x, target = x.flatten(end_dim=-2).double(), target.flatten(end_dim=-2).double()
         self.input_mean.copy_(x.mean(0))
         # A feature that never varied teaches nothing, and must not move the forecast when it later does.
@@ -77,7 +98,14 @@ class MLPForecaster(nn.Module):
 
     @torch.no_grad()
     def with_constants(self, megawatts: Tensor) -> Self:
-        """A copy with further outputs, which are `megawatts` whatever the input until they are trained."""
+        """Add outputs that are constant until they are trained, such as reserve requirements.
+
+        Args:
+            megawatts: the value of each new output, (new outputs,).
+
+        Returns:
+            A copy of this network, with the new outputs after its own.
+        """
         model, more = copy.deepcopy(self), len(megawatts)
         scale = torch.where(megawatts > 0, megawatts, 1.0).to(self.output_scale)
         model.head.weight = nn.Parameter(pad(self.head.weight, (0, 0, 0, more)))
@@ -89,11 +117,29 @@ class MLPForecaster(nn.Module):
         return model
 
     def embed(self, x: Tensor) -> Tensor:
-        """The last hidden layer, (..., hidden[-1]), on which `head` is linear."""
+        """Compute the last hidden layer, on which `head` is linear.
+
+        Args:
+            x: the raw features, (..., features).
+
+        Returns:
+            The activations, (..., hidden[-1]).
+
+        Raises:
+            InputError: if `x` has another number of features.
+        """
         if x.shape[-1:] != self.input_mean.shape:
             raise InputError(f"x must be shaped (..., {len(self.input_mean)}), not {tuple(x.shape)}.")
         return self.body(((x - self.input_mean) / self.input_scale).to(self.head.weight.dtype))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Forecast from raw features.
+
+        Args:
+            x: the raw features, (..., features).
+
+        Returns:
+            The forecast in MW, (..., outputs), not clamped.
+        """
         output = self.head(self.embed(x)) * self.output_scale
         return output if self.existing is None else output + linear(x.to(self.existing), self.existing)

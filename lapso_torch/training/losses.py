@@ -18,6 +18,9 @@ class SquaredError(nn.Module):
 
     A negative prediction of an actual zero costs nothing, since it is clamped before use. That lets a
     network reach exactly zero at night. Reserve requirements have no actual value, and are left out.
+
+    Args:
+        targets: what the prediction's columns are.
     """
 
     def __init__(self, targets: Targets) -> None:
@@ -25,6 +28,15 @@ class SquaredError(nn.Module):
         self.targets = targets
 
     def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        """Compute each sample's mean squared error.
+
+        Args:
+            prediction: MW, (batch, [hours,] targets).
+            y: the actual output and load in MW.
+
+        Returns:
+            The loss in MW², (batch,).
+        """
         self.targets.check(prediction, y)
         actual = self.targets.select(y)
         error = torch.where(actual > 0, prediction, prediction.clamp(min=0)) - actual
@@ -39,6 +51,17 @@ class RealizedCost(nn.Module):
     Args:
         chain: a `DecisionChain`.
         targets: what the prediction's columns are. Without it, the prediction goes to the chain as it is.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> from lapso_torch.training import RealizedCost, Targets
+        >>> grid = lt.load_grid("ieee14")
+        >>> cost = RealizedCost(lt.DecisionChain(lt.Dispatch(grid), lt.Redispatch(grid)), Targets.of(grid))
+        >>> y = lt.Actuals(renewable=torch.full((2, 4), 10.0), load=torch.full((2, 11), 12.0))
+        >>> correct, too_high = cost(torch.tensor([[10.0] * 4, [12.0] * 4]), y)
+        >>> bool(correct < too_high)
+        True
     """
 
     def __init__(self, chain: nn.Module, targets: Targets | None = None) -> None:
@@ -46,11 +69,20 @@ class RealizedCost(nn.Module):
         self.chain, self.targets = chain, targets
 
     def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        """Compute each sample's realized cost.
+
+        Args:
+            prediction: MW, (batch, [hours,] targets).
+            y: the actual output and load in MW.
+
+        Returns:
+            The cost, summed over the horizon, (batch,).
+        """
         return self.chain(placed_forecast(self.targets, prediction, y), y, reduction="none")
 
 
 def split_cost(loss: object) -> tuple[DecisionChain, Targets | None]:
-    """The two stages behind a cost, and what its prediction's columns are."""
+    """Return the `DecisionChain` behind a cost, and the targets of its prediction if it has any."""
     chain, targets = (loss.chain, loss.targets) if isinstance(loss, RealizedCost) else (loss, None)
     if not isinstance(chain, DecisionChain):
         raise InputError(
@@ -60,8 +92,10 @@ def split_cost(loss: object) -> tuple[DecisionChain, Targets | None]:
     return chain, targets
 
 
-def placed_forecast(targets: Targets | None, prediction: Tensor, y: Actuals) -> Any:
-    """What a chain takes as its forecast. Without `targets`, that is the prediction as it is."""
+def placed_forecast(
+    targets: Targets | None, prediction: Tensor, y: Actuals
+) -> Tensor | Actuals | dict[str, Tensor]:
+    """Return what a chain takes as its forecast. Without `targets`, that is the prediction as it is."""
     return prediction if targets is None else targets.place(prediction, y)
 
 
@@ -81,6 +115,15 @@ class InwardGradients(nn.Module):
         self.cost, self.targets = cost, targets
 
     def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        """Compute the cost of the prediction, clamped to 0.001 MW inside its limits if it needs a gradient.
+
+        Args:
+            prediction: MW, (batch, [hours,] targets).
+            y: the actual output and load in MW.
+
+        Returns:
+            The cost, (batch,).
+        """
         self.targets.check(prediction, y)
         if prediction.requires_grad:
             prediction = _InwardClamp.apply(prediction, prediction.new_tensor(self.targets.capacity))
@@ -102,7 +145,7 @@ class _InwardClamp(torch.autograd.Function):
 
 
 class Blend(nn.Module):
-    """`first + weight * second`, sample by sample."""
+    """The sum of two per-sample losses, `first + weight * second`."""
 
     def __init__(self, first: Loss, second: Loss, weight: float) -> None:
         super().__init__()

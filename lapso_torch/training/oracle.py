@@ -16,7 +16,10 @@ _MAX_CACHED = 1_000_000  # outcomes that are drawn afresh each epoch must not fi
 
 
 class _AgainstOracle(nn.Module):
-    """Remembers values by the outcome's own numbers, so any loader and any order of batches will do."""
+    """A loss that subtracts the perfect forecast's value.
+
+    That value is cached under a hash of the outcome, so any loader and any order of batches will do.
+    """
 
     def __init__(self, targets: Targets | None) -> None:
         super().__init__()
@@ -36,7 +39,7 @@ class _AgainstOracle(nn.Module):
         return self._value(y.renewable if self.targets is None else self.targets.select(y), y)
 
     def _oracle(self, y: Actuals) -> Tensor:
-        if in_torch_func() or any(part.requires_grad for part in y):  # a label has no gradient by y
+        if in_torch_func() or any(part.requires_grad for part in y):  # a cached value has no gradient in y
             return self._perfect(y)
         rows = torch.cat([part.flatten(1) for part in y], 1).double().numpy(force=True)
         keys = [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in rows]
@@ -50,7 +53,9 @@ class _AgainstOracle(nn.Module):
 
 
 class Regret(_AgainstOracle):
-    """A cost less that of the perfect forecast. Its gradient by the prediction is the cost's own.
+    """A cost less that of the perfect forecast. It has the same gradient as the cost.
+
+    The perfect forecast's cost is computed once for each outcome, and cached.
 
     Args:
         cost: a per-sample loss that does not change, such as a `RealizedCost`; or a `DecisionChain`.
@@ -62,6 +67,15 @@ class Regret(_AgainstOracle):
         self.cost = cost
 
     def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        """Compute each sample's regret.
+
+        Args:
+            prediction: MW, (batch, [hours,] targets).
+            y: the actual output and load in MW, both with a batch axis.
+
+        Returns:
+            The cost above the perfect forecast's, summed over the horizon, (batch,).
+        """
         return self._excess(prediction, y)
 
     def _value(self, prediction: Tensor, y: Actuals) -> Tensor:
@@ -76,6 +90,9 @@ class CounterfactualLoss(_AgainstOracle):
     Args:
         dispatch: a `Dispatch`, or a stable or stochastic one.
         targets: what the prediction's columns are; by default every plant.
+
+    Raises:
+        InputError: if `dispatch` is not a `Dispatch`.
     """
 
     def __init__(self, dispatch: Dispatch, targets: Targets | None = None) -> None:
@@ -86,6 +103,15 @@ class CounterfactualLoss(_AgainstOracle):
         self.dispatch, self._columns = dispatch, columns
 
     def forward(self, prediction: Tensor, y: Actuals) -> Tensor:
+        """Compute each sample's counterfactual loss.
+
+        Args:
+            prediction: MW, (batch, [hours,] targets).
+            y: the actual output and load in MW, both with a batch axis.
+
+        Returns:
+            The squared difference between the two optimal costs, (batch,).
+        """
         return self._excess(prediction, y).square()
 
     def _value(self, prediction: Tensor, y: Actuals) -> Tensor:

@@ -26,16 +26,22 @@ _MAX_SCORE = 8.0
 
 
 class QuantileForecaster(MLPForecaster):
-    """From raw features, (..., features), to the MW of `targets`. `fit_quantiles` makes one.
+    """A forecaster that reads quantiles at chosen levels, and adds a correction. `fit_quantiles` makes one.
 
     Each site's forecast is one of its quantiles. A zone's upward requirement reaches from its total forecast
     down to a low quantile of its total, and the downward one up to a high quantile. The network `body` and
     `head` moves each of those quantiles by a multiple of its spread. That correction starts at zero, and is
     the only part that `fit` trains.
 
+    The *series* are the sites, followed by each reserve zone's output less its load.
+
+    Args:
+        networks: the trained networks behind the quantiles. They are frozen here.
+        targets: what the outputs are.
+        hidden: the widths of the correction's ReLU layers.
+
     Attributes:
-        networks: the frozen networks behind the quantiles.
-        scores: (targets,), the normal score of each output's quantile level.
+        scores: (targets,), the normal score of each output's quantile level: 0 is the median.
     """
 
     scores: Tensor
@@ -56,25 +62,57 @@ class QuantileForecaster(MLPForecaster):
 
     @property
     def levels(self) -> Tensor:
-        """(targets,), each output's quantile level, between 0 and 1."""
+        """Each output's quantile level, between 0 and 1, shaped (targets,)."""
         return torch.special.ndtr(self.scores.double())
 
     def embed(self, x: Tensor) -> Tensor:
+        """Compute the last hidden layer of the correction.
+
+        Args:
+            x: the raw features, (..., features).
+
+        Returns:
+            The activations, (..., hidden[-1]).
+        """
         return self._embedding(x, self.networks.quantiles(x))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Forecast the sites and any reserve requirements.
+
+        Args:
+            x: the raw features, (..., features).
+
+        Returns:
+            The corrected quantiles in MW, (..., targets), not clamped.
+        """
         quantiles = self.networks.quantiles(x)
         spread = self.spread(quantiles)[..., self._series_of_output]
         correction = self.head(self._embedding(x, quantiles)) * self.output_scale * spread
         return self.outputs_at(quantiles, self.scores, correction)
 
     def spread(self, quantiles: Tensor) -> Tensor:
-        """The unit of the correction, (..., series) in MW. It is zero for a plant that is surely idle."""
+        """Compute the unit of the correction, which is zero for a plant that is surely idle.
+
+        Args:
+            quantiles: MW, (..., series, levels), from `networks.quantiles`.
+
+        Returns:
+            Each series' spread in MW, (..., series).
+        """
         bound = pad(quantiles[..., : self._sites, -1], (0, self._zones), value=torch.inf)
         return median_and_spread(quantiles)[1] + self.least_spread.minimum(bound)
 
     def outputs_at(self, quantiles: Tensor, scores: Tensor, correction: Tensor | float = 0.0) -> Tensor:
-        """The MW of the targets, from `quantiles` read at `scores` and moved by `correction`."""
+        """Turn quantiles into forecasts and reserve requirements.
+
+        Args:
+            quantiles: MW, (..., series, levels), from `networks.quantiles`.
+            scores: the normal score of the level at which each output is read, (targets,).
+            correction: the MW added to each of those quantiles, (..., targets).
+
+        Returns:
+            MW, (..., targets).
+        """
         values = quantile_at(quantiles[..., self._series_of_output, :], scores) + correction
         if not self._zones:
             return values
@@ -85,7 +123,11 @@ class QuantileForecaster(MLPForecaster):
 
     @torch.no_grad()
     def start_correction(self, x: Tensor) -> None:
-        """Set the correction to zero, and scale its inputs by the features `x`."""
+        """Set the correction to zero, and fit the scaling of its inputs.
+
+        Args:
+            x: the raw features of the training samples, (samples, [hours,] features).
+        """
         quantiles = torch.cat([self.networks.quantiles(chunk) for chunk in x.split(SCORING_BATCH)])
         self.fit_scaling(self._inputs(x, quantiles), torch.zeros(1, len(self.scores)))
         self.head.weight.zero_()
@@ -120,16 +162,21 @@ def fit_quantiles(
     site and, with reserves, two for each zone. The result forecasts with the networks' mean.
 
     Args:
+        task: the samples. Its test samples are not read.
         cost: a per-sample loss of `task.targets`, such as a `RealizedCost`.
-        batch_hours: as for `task.data`.
+        epochs: the number of passes over the samples.
+        learning_rate: AdamW's rate at the start of a cosine decay.
+        weight_decay: AdamW's weight decay.
+        batch_hours: the hours in each network's batch, as for `task.data`.
         tuning_samples: at most this many samples choose the levels; by default all do.
-        fit_options: passed to `fit`.
+        seed: the seed of the initial weights and of the order of batches.
+        **fit_options: passed to `fit`.
+
+    Returns:
+        The forecaster in eval mode, with its `levels` chosen and its correction at zero.
     """
-    from lapso_torch.training.lightning import (
-        ForecastData,
-        ForecastModule,
-        fit,
-    )  # Lightning is slow to import
+    # Only here, since Lightning is slow to import.
+    from lapso_torch.training.lightning import ForecastData, ForecastModule, fit
 
     x, y = Samples(task.x, task.y)[task.seen]
     actual, fold = task.targets.sites.select(y).float(), folds_of(len(x), task.horizon)
@@ -156,14 +203,14 @@ def fit_quantiles(
 
 
 def held_out_quantiles(networks: QuantileNetworks, task: ForecastTask) -> Tensor:
-    """The quantiles of each of `task.seen`, from the network that never trained on it."""
+    """Return the quantiles of each of `task.seen`, from the network that never trained on it."""
     samples = Samples(task.x[task.seen], folds_of(len(task.seen), task.horizon))
     with torch.no_grad():
         return torch.cat([networks.quantiles(x, fold) for x, fold in samples.chunks()])
 
 
 def cheapest_scores(model: QuantileForecaster, samples: Samples, cost: Loss, targets: Targets) -> Tensor:
-    """The normal score of each output's cheapest level, on `samples` whose `x` are quantiles."""
+    """Return the normal score of each output's cheapest level, on `samples` whose `x` are quantiles."""
     kinds, zones = list(dict.fromkeys(targets.sites.kinds)), targets.zones
     shared = [*map(kinds.index, targets.sites.kinds), *range(len(kinds), len(kinds) + 2 * zones)]
     start = [0.0] * len(kinds) + [-2.5] * zones + [1.5] * zones

@@ -66,7 +66,7 @@ class QuantileNetworks(nn.Module):
         return torch.stack([member(x) for member in self.members], -2).unflatten(-1, (-1, len(SCORES)))
 
     def quantiles(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
-        """Ascending quantiles within each series' limits, (..., series, levels).
+        """Return ascending quantiles within each series' limits, (..., series, levels).
 
         They are the networks' mean; or, given each sample's `fold`, those of the network that never saw it.
         """
@@ -108,13 +108,13 @@ class CrossFittedPinball(nn.Module):
 
 
 def folds_of(samples: int, horizon: int) -> Tensor:
-    """The fold of each sample, dealt out in weeks or less, since neighbouring hours share their errors."""
+    """Return each sample's fold. Folds take whole weeks if they can, as nearby hours share their errors."""
     block = max(1, min(168 // horizon, samples // (2 * FOLDS)))
     return torch.arange(samples) // block % FOLDS
 
 
 def quantile_at(quantiles: Tensor, scores: Tensor) -> Tensor:
-    """Each series' quantile at its normal score, (..., series), interpolated or extrapolated linearly."""
+    """Return each series' quantile at its normal score, (..., series), by linear inter- or extrapolation."""
     position = (scores - float(SCORES[0])) / _STEP
     below = position.detach().floor().clamp(0, len(SCORES) - 2)
     share, levels = (position - below)[:, None], torch.arange(len(SCORES), device=scores.device)
@@ -123,5 +123,9 @@ def quantile_at(quantiles: Tensor, scores: Tensor) -> Tensor:
 
 
 def median_and_spread(quantiles: Tensor) -> tuple[Tensor, Tensor]:
-    """Both (..., series) in MW. The spread of a normal distribution is its standard deviation."""
+    """Return the median and the spread of each series, both (..., series) in MW.
+
+    The spread is the slope of the central quantiles against their normal scores. For a normal distribution,
+    that is the standard deviation.
+    """
     return quantiles[..., _MIDDLE], (quantiles[..., _MIDDLE + 2] - quantiles[..., _MIDDLE - 2]) / (4 * _STEP)

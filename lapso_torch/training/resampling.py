@@ -30,7 +30,8 @@ class ResampledOutcomes:
     a random factor near 1.
 
     Args:
-        model: from `fit_quantiles` on the same task.
+        task: the samples. Its test samples are not read.
+        model: the result of `fit_quantiles` on the same task.
         neighbours: how many samples lend their errors to each; by default twice the root of their number.
     """
 
@@ -69,7 +70,15 @@ class ResampledOutcomes:
         self._probabilities = density / density.sum()
 
     def draw(self, rows: Tensor, generator: torch.Generator | None = None) -> tuple[Actuals, Tensor]:
-        """An outcome for each of `rows`, which are positions in `task.seen`, and its weight in a mean."""
+        """Draw one outcome for each of some samples. Large errors are drawn more often, and weigh less.
+
+        Args:
+            rows: the samples' positions in `task.seen`, (batch,).
+            generator: the source of random numbers; by default torch's global one.
+
+        Returns:
+            The outcomes in MW, and each one's importance weight in a mean, (batch,).
+        """
         rank = torch.multinomial(self._probabilities, len(rows), replacement=True, generator=generator)
         errors = self._scale[rows] * self._errors[self._nearest[rows, rank]]
         stretch = (_STRETCH * torch.randn(len(rows), generator=generator)).exp()
@@ -80,10 +89,17 @@ class ResampledOutcomes:
         )
 
     def data(self, batch_hours: int | None = None, *, seed: int = 0) -> "ForecastData":
-        """A data module for a `WeightedLoss`, whose batches are `(x, (outcome, weight))`.
+        """Serve resampled outcomes for training with a `WeightedLoss`.
 
-        It trains on all of `task.seen`, with new outcomes in each epoch. It validates on the validation
+        Training covers all of `task.seen`, with new outcomes in each epoch. Validation covers the validation
         samples, with resampled outcomes that stay the same.
+
+        Args:
+            batch_hours: the hours in a batch, as for `task.data`.
+            seed: the seed of the draws and of the order of batches.
+
+        Returns:
+            A Lightning data module whose batches are `(x, (outcome, weight))`.
         """
         from lapso_torch.training.lightning import ForecastData
 
@@ -99,7 +115,7 @@ class ResampledOutcomes:
 
 
 class _ResampledSamples(Samples):
-    """Draws from torch's own generator, which `fit` seeds at the start of each epoch."""
+    """Samples with a new outcome at each access, drawn from the generator that `fit` seeds each epoch."""
 
     def __init__(self, x: Tensor, outcomes: ResampledOutcomes) -> None:
         super().__init__(x, torch.arange(len(x)))
@@ -110,12 +126,25 @@ class _ResampledSamples(Samples):
 
 
 class WeightedLoss(nn.Module):
-    """A per-sample `loss` for `y = (outcome, weight)`, as `ResampledOutcomes.data` serves it."""
+    """A loss for the weighted outcomes that `ResampledOutcomes.data` serves.
+
+    Args:
+        loss: any per-sample loss of `(prediction, outcome)`.
+    """
 
     def __init__(self, loss: Loss) -> None:
         super().__init__()
         self.loss = loss
 
     def forward(self, prediction: Tensor, y: tuple[Actuals, Tensor]) -> Tensor:
+        """Compute each sample's loss times its weight.
+
+        Args:
+            prediction: MW, (batch, [hours,] targets).
+            y: the outcomes in MW, and their weights, (batch,).
+
+        Returns:
+            The weighted loss, (batch,).
+        """
         outcome, weight = y
         return weight * each_loss(self.loss, prediction, outcome, len(weight))

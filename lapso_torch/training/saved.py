@@ -34,11 +34,23 @@ _FAR_DEVIATIONS, _TINY_SHARE, _DAY = 6, 0.03, 24
 
 @dataclass(frozen=True, eq=False)
 class TrainedForecaster:
-    """A network with the recipe for its inputs and the names of its outputs.
+    """A network with the recipe for its inputs and the names of its outputs, which saves as one file.
 
     Attributes:
+        model: the network, from features to MW.
+        features: how the features are built from a table.
+        targets: what the outputs are.
         seen: the hours that it was trained or selected on, in seconds since 1970.
         config: the `train` config that made it, as plain data; empty if there was none.
+
+    Examples:
+        >>> import lapso_torch as lt
+        >>> from lapso_torch.profiles import rts_gmlc_profiles
+        >>> from lapso_torch.training import TrainedForecaster, forecast_task, load_forecaster
+        >>> task = forecast_task(lt.load_grid("ieee14"))
+        >>> TrainedForecaster.of(task.forecaster(), task).save("forecaster.pt")
+        >>> load_forecaster("forecaster.pt").forecast(rts_gmlc_profiles()[:24]).shape
+        (24, 4)
     """
 
     model: MLPForecaster
@@ -51,7 +63,19 @@ class TrainedForecaster:
     def of(
         cls, model: MLPForecaster, task: ForecastTask, *, config: dict[str, Any] | None = None
     ) -> "TrainedForecaster":
-        """`model`, as trained on `task`."""
+        """Bundle a network with the task that it was trained on.
+
+        Args:
+            model: an `MLPForecaster` or a `QuantileForecaster`.
+            task: the source of the features, the targets and the hours seen.
+            config: a `train` config as plain data, from which `evaluate` takes its defaults.
+
+        Returns:
+            A forecaster that holds `model` itself, not a copy.
+
+        Raises:
+            InputError: for any other kind of network, which could not be loaded without running code.
+        """
         if not isinstance(model, MLPForecaster):
             raise InputError(
                 f"Only an MLPForecaster can be rebuilt from a file without running code, not a "
@@ -61,7 +85,15 @@ class TrainedForecaster:
         return cls(model, task.features, task.targets, torch.tensor(seen), config or {})
 
     def refitted(self, model: MLPForecaster, hours: pd.DatetimeIndex) -> "TrainedForecaster":
-        """This forecaster with `model` in its place, which has also been trained on `hours`."""
+        """Replace the network by one that was trained further.
+
+        Args:
+            model: the new network.
+            hours: the hours of that further training, which then count as seen.
+
+        Returns:
+            A new forecaster with the same features and targets.
+        """
         return replace(self, model=model, seen=torch.tensor(np.union1d(self.seen.numpy(), _seconds(hours))))
 
     @property
@@ -72,9 +104,17 @@ class TrainedForecaster:
         return {name: -max(hours) for name, hours in columns if max(hours) < 0 and name not in summed}
 
     def forecast(self, table: pd.DataFrame) -> pd.DataFrame:
-        """MW for each hour of `table` and each target, between zero and capacity, requirements included.
+        """Forecast each hour of a table. It warns of a feature that seems to be in another unit.
 
-        With lagged features, the first hours only supply the lags, and the last may leave them blank.
+        Args:
+            table: the feature columns, indexed by time. With lagged features, the first hours only supply the
+                lags, and the last may leave them blank.
+
+        Returns:
+            MW between zero and capacity, with a column for each target, reserve requirements included.
+
+        Raises:
+            InputError: if a feature column is missing.
         """
         inputs = self.inputs(table)
         _warn_of_other_units(_input_network(self.model), inputs)
@@ -83,18 +123,36 @@ class TrainedForecaster:
         return pd.DataFrame(megawatts.cpu().numpy(), index=inputs.index, columns=list(self.targets.names))
 
     def inputs(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The network's features for each hour of `table` that `forecast` covers."""
+        """Build the network's features.
+
+        Args:
+            table: as for `forecast`.
+
+        Returns:
+            The unscaled features, with a row for each hour that `forecast` covers.
+        """
         table = table.copy()
         for column, lag in zip(find_columns(self.lags, table.columns), self.lags.values(), strict=True):
             table.loc[table.index > table.index.max() - pd.Timedelta(hours=lag), column] = 0  # never read
         return build_features(table, self.features)
 
     def has_seen(self, time: pd.DatetimeIndex) -> np.ndarray:
-        """For each hour, whether a score on it would be in-sample."""
+        """Tell on which hours a score would be in-sample.
+
+        Args:
+            time: the hours in question.
+
+        Returns:
+            A boolean for each, true if the forecaster was trained or selected on it.
+        """
         return np.isin(_seconds(time), self.seen.numpy())
 
     def description(self) -> dict[str, Any]:
-        """Everything but the weights. As `fit`'s `metadata`, it makes a checkpoint load as a forecaster."""
+        """Describe everything but the weights.
+
+        Returns:
+            Tensors and plain data. As `fit`'s `metadata`, they make a checkpoint load as a forecaster.
+        """
         network = _input_network(self.model)
         return {
             "format": FORMAT,
@@ -109,12 +167,31 @@ class TrainedForecaster:
         }
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write the forecaster atomically, as a file that `load_forecaster` reads.
+
+        Args:
+            path: the file, usually ending in `.pt`.
+            overwrite: whether to replace an existing file.
+
+        Raises:
+            InputError: if the file exists and `overwrite` is false.
+        """
         weights = {name: value.cpu() for name, value in self.model.state_dict().items()}
         write_tensors(self.description() | {"weights": weights}, path, overwrite=overwrite)
 
 
 def load_forecaster(path: str | Path) -> TrainedForecaster:
-    """Read a saved forecaster, the best epoch in a checkpoint, or the forecaster in a run's folder."""
+    """Read a saved forecaster. No code in the file can run.
+
+    Args:
+        path: a saved forecaster; a checkpoint, whose best epoch is taken; or the folder of a `train` run.
+
+    Returns:
+        The forecaster, on the CPU and in eval mode.
+
+    Raises:
+        InputError: if the file is missing, damaged, of another kind, or from a later release.
+    """
     path = Path(path)
     if path.is_dir():
         if not (path / FORECASTER_FILE).is_file():
@@ -151,7 +228,7 @@ def _empty_model(stored: dict[str, Any], features: int, targets: Targets) -> MLP
 
 
 def _input_network(model: MLPForecaster) -> MLPForecaster:
-    """A network whose inputs are the features themselves."""
+    """Return the part of `model` whose inputs are the features themselves."""
     return model.networks.first if isinstance(model, QuantileForecaster) else model
 
 

@@ -1,4 +1,4 @@
-"""The parts of a model that a name stands for."""
+"""Finding a model's submodules by name."""
 
 from collections.abc import Iterable
 
@@ -18,7 +18,7 @@ def check_model(model: object) -> None:
 
 
 def submodule(model: nn.Module, name: str, *, others: Iterable[str] = ()) -> nn.Module:
-    """A submodule by its own name; or else "all", or "last": the last one with parameters of its own.
+    """Return the submodule `name`. "all" is the model, and "last" the last one with parameters of its own.
 
     `others` are further names that the caller accepts, to suggest in an error.
     """

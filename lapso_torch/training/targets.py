@@ -28,9 +28,18 @@ class Targets:
     zone's upward requirement follows those sites, and then each zone's downward requirement.
 
     Attributes:
+        names: each column's name, such as `solar_5` or `reserve_up`.
+        kinds: each column's kind: "solar", "wind", "load", "reserve_up" or "reserve_down".
         plants: the rows of `grid.renewables` behind the first columns.
-        capacity: MW, a column each; infinite for a load or a requirement.
+        capacity: each column's upper limit in MW; infinite for a load or a requirement.
         zone_of_site: with reserves, the position of each site's zone among the requirements.
+
+    Examples:
+        >>> import lapso_torch as lt
+        >>> from lapso_torch.training import Targets
+        >>> grid = lt.load_grid("ieee14")
+        >>> Targets.of(grid, "solar").with_reserves(grid).names
+        ('solar_5', 'solar_11', 'solar_13', 'solar_14', 'reserve_up', 'reserve_down')
     """
 
     names: tuple[str, ...]
@@ -41,7 +50,18 @@ class Targets:
 
     @classmethod
     def of(cls, grid: Grid, kinds: str | Sequence[str] | None = None) -> "Targets":
-        """The sites of `kinds`: by default every plant, or the loads on a grid that has none."""
+        """Choose a grid's sites by their kind.
+
+        Args:
+            grid: the grid whose plants and loads are forecast.
+            kinds: any of "solar", "wind" and "load". By default every plant, or the loads if there is none.
+
+        Returns:
+            The targets, without reserve requirements.
+
+        Raises:
+            InputError: if a kind is unknown, or the grid has no site of it.
+        """
         present = [*map(str, grid.renewables.kind), *["load"] * len(grid.loads)]
         if kinds is None:
             kinds = present[: len(grid.renewables)] or ["load"]
@@ -69,10 +89,14 @@ class Targets:
         )
 
     def with_reserves(self, grid: Grid, zones: ArrayLike | None = None) -> "Targets":
-        """These sites, followed by the requirements of `Reserves(zones)`.
+        """Add the reserve requirements of `Reserves(zones)`.
 
         Args:
+            grid: the grid that these targets are of.
             zones: a label for each bus. By default there is one zone.
+
+        Returns:
+            These sites, followed by each zone's upward and then each zone's downward requirement.
 
         Raises:
             InputError: if there is not one label for each bus.
@@ -106,7 +130,11 @@ class Targets:
         return Targets(self.names[:count], self.kinds[:count], self.plants, self.capacity[:count])
 
     def net_by_zone(self) -> Tensor:
-        """The matrix (sites, zones) that turns MW at the sites into each zone's output less its load."""
+        """Build the matrix that turns MW at the sites into each zone's output less its load.
+
+        Returns:
+            (sites, zones), with 1 for a plant and -1 for a load in the column of its zone.
+        """
         matrix = torch.zeros(len(self.sites), self.zones)
         for site, zone in enumerate(self.zone_of_site):
             matrix[site, zone] = -1 if self.kinds[site] == "load" else 1
@@ -117,22 +145,46 @@ class Targets:
 
     @cached_property
     def has_load(self) -> bool:
+        """Whether load is forecast."""
         return "load" in self.kinds
 
     def select(self, y: Actuals) -> Tensor:
-        """The actual values of the targets, (..., targets): the perfect prediction, with no reserve."""
+        """Take the perfect prediction from an outcome.
+
+        Args:
+            y: the actual output and load in MW.
+
+        Returns:
+            The actual MW of the sites, and zero for any reserve requirement, (..., targets).
+        """
         _check_actuals(y)
         plants = y.renewable if len(self.plants) == y.renewable.shape[-1] else y.renewable[..., self.plants]
         sites = torch.cat([plants, y.load], -1) if self.has_load else plants
         return pad(sites, (0, 2 * self.zones)) if self.zones else sites
 
     def clamp(self, prediction: Tensor) -> Tensor:
-        """The prediction as dispatch uses it: between zero and capacity. Infinity stays, to be refused."""
+        """Limit a prediction as dispatch does.
+
+        Args:
+            prediction: MW, (..., targets).
+
+        Returns:
+            The prediction between zero and capacity. An infinite value stays, so that the solver refuses it.
+        """
         clamped = prediction.clamp(min=0).clamp(max=prediction.new_tensor(self.capacity))
         return torch.where(prediction.isinf(), prediction, clamped)
 
     def place(self, prediction: Tensor, y: Actuals) -> Tensor | Actuals | dict[str, Tensor]:
-        """What `DecisionChain` takes as its forecast: `y`, with the prediction in place of the targets."""
+        """Turn a prediction into the forecast that a `DecisionChain` takes.
+
+        Args:
+            prediction: MW, (..., targets).
+            y: the outcome, which supplies the sites that are not forecast.
+
+        Returns:
+            Every plant's MW; `Actuals` if load is forecast too; or, with reserves, a dict of dispatch's
+            inputs.
+        """
         self.check(prediction, y)
         prediction = prediction.to(y.load.dtype)
         if self.zones:
@@ -148,12 +200,28 @@ class Targets:
         return Actuals(renewable, self.clamp(prediction)[..., len(self.plants) :])
 
     def outcome(self, values: Tensor, y: Actuals) -> Actuals:
-        """`y` as it would be had the sites given `values`, (..., sites) in MW."""
+        """Build the outcome in which the sites have other values.
+
+        Args:
+            values: MW, (..., sites).
+            y: the outcome that supplies the sites that are not forecast.
+
+        Returns:
+            `y`, with `values` at the sites.
+        """
         placed = by_name(self.sites.place(values, y), "renewable")
         return Actuals(placed["renewable"], placed.get("load", y.load))
 
     def check(self, prediction: Tensor, y: Actuals) -> None:
-        """Refuse a prediction that would otherwise broadcast against `y`."""
+        """Refuse a prediction that would otherwise broadcast against the outcome.
+
+        Args:
+            prediction: MW, (..., targets).
+            y: the outcome, with the same leading axes.
+
+        Raises:
+            InputError: if the shapes do not agree, or `y` is not `Actuals`.
+        """
         _check_actuals(y)
         expected = (*y.load.shape[:-1], len(self))
         if prediction.shape != expected:

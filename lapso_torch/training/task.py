@@ -30,15 +30,19 @@ _SPLIT_KEYS = ("block", "pattern", "validation_from", "test_from")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ForecastTask:
-    """Features and outcomes for every sample, and which samples train, validate and test.
+    """Features and outcomes, split into training, validation and test. `forecast_task` makes one.
 
     A sample is an hour, or a window of hours where there is a horizon; tensors then have an hour axis second.
 
     Attributes:
+        targets: what a prediction's columns are.
+        features: how `x` was built from the table.
         x: (samples, features), unscaled, float32.
         y: the actual output of every plant and every load, in MW, float64.
-        day_ahead: (samples, sites), or None if the table has no day-ahead forecast of some target.
-        time: the table's hours; `rows` holds the positions in it of each sample's hours.
+        day_ahead: MW, (samples, sites), or None if the table has no day-ahead forecast of some target.
+        split: the positions of the samples in each part.
+        time: the table's hours.
+        rows: the positions in `time` of each sample's hours.
         series: how many distinct columns of the table lie behind the targets.
         existing: (sites, features), such that `x @ existing.T` is `day_ahead`; None if the features lack it.
     """
@@ -56,6 +60,7 @@ class ForecastTask:
 
     @property
     def horizon(self) -> int:
+        """The number of hours in a sample."""
         return self.rows[0].size
 
     @property
@@ -65,14 +70,17 @@ class ForecastTask:
 
     @cached_property
     def train(self) -> Samples:
+        """The training samples."""
         return self.samples("train")
 
     @cached_property
     def validation(self) -> Samples:
+        """The validation samples."""
         return self.samples("validation")
 
     @cached_property
     def test(self) -> Samples:
+        """The test samples."""
         return self.samples("test")
 
     @cached_property
@@ -81,26 +89,61 @@ class ForecastTask:
         return np.union1d(self.split.train, self.split.validation)
 
     def without_reserves(self) -> "ForecastTask":
-        """The same samples, with the sites alone as the targets."""
+        """Leave out the reserve requirements.
+
+        Returns:
+            A task with the same samples, and the sites alone as its targets.
+        """
         return replace(self, targets=self.targets.sites) if self.targets.zones else self
 
     def positions(self, part: str) -> NDArray[np.intp]:
-        """The samples of "train", "validation" or "test"."""
+        """Find the samples of one part.
+
+        Args:
+            part: "train", "validation" or "test".
+
+        Returns:
+            Their positions in `x` and `y`.
+
+        Raises:
+            InputError: for any other name.
+        """
         if part not in Split._fields:
             raise InputError(unknown_name("part", part, Split._fields))
         return getattr(self.split, part)
 
     def samples(self, part: str) -> Samples:
+        """Take the samples of one part.
+
+        Args:
+            part: "train", "validation" or "test".
+
+        Returns:
+            Their features and outcomes, in order of time.
+        """
         return Samples(*Samples(self.x, self.y)[self.positions(part)])
 
     def hours(self, part: str) -> pd.DatetimeIndex:
-        """Every hour of a part, in order."""
+        """List the hours of one part.
+
+        Args:
+            part: "train", "validation" or "test".
+
+        Returns:
+            Every hour of every sample, in order.
+        """
         return self.time[self.rows[self.positions(part)].ravel()]
 
     def data(self, batch_hours: int | None = None, *, seed: int = 0) -> "ForecastData":
-        """A Lightning data module whose batches hold `batch_hours` hours, in whole samples.
+        """Serve the three parts in batches of whole samples.
 
-        The default is a week, or less on a short series, so that an epoch still takes about 30 steps.
+        Args:
+            batch_hours: the hours in a batch. The default is a week, or less on a short series, so that an
+                epoch still takes about 30 steps.
+            seed: the seed of the order of batches.
+
+        Returns:
+            A Lightning data module for `fit`.
         """
         from lapso_torch.training.lightning import ForecastData
 
@@ -108,7 +151,17 @@ class ForecastTask:
         return ForecastData(self.train, self.validation, self.test, batch_size=batch_size, seed=seed)
 
     def batch_size(self, batch_hours: int | None = None) -> int:
-        """The number of samples in a batch of `data(batch_hours)`."""
+        """Convert a batch's size from hours to samples.
+
+        Args:
+            batch_hours: as for `data`.
+
+        Returns:
+            The number of samples in a batch, at least 1.
+
+        Raises:
+            InputError: if `batch_hours` is less than 1.
+        """
         if batch_hours is not None and batch_hours < 1:
             raise InputError(f"batch_hours must be at least 1, not {batch_hours}.")
         if batch_hours is None:
@@ -118,14 +171,19 @@ class ForecastTask:
     def forecaster(
         self, hidden: Sequence[int] | None = None, *, seed: int = 0, correct: bool = True
     ) -> MLPForecaster:
-        """An untrained network, scaled by the training samples alone.
+        """Make an untrained network, scaled by the training samples alone.
 
         Any reserve requirement starts at twice the root-mean-square error of its zone's starting forecast.
 
         Args:
-            hidden: by default 100 and 10 units, or more where over five series must pass the last layer.
+            hidden: the widths of the ReLU layers. The default is 100 and 10, or more if the targets follow
+                more than five columns of the table.
+            seed: the seed of the initial weights.
             correct: whether to start from the day-ahead forecast and learn a correction to it, if that
                 forecast is among the features.
+
+        Returns:
+            A network from `x` to the MW of `targets`.
         """
         if hidden is None:
             hidden = (max(100, min(8 * self.series, 512)), max(10, min(2 * self.series, 128)))
@@ -151,14 +209,31 @@ def forecast_task(
     split: Mapping[str, Any] | None = None,
     reserves: Reserves | None = None,
 ) -> ForecastTask:
-    """The samples for forecasting `targets` on `grid`, from `table` or else from the embedded year.
+    """Turn a grid and its time series into samples to train on.
 
     Args:
+        grid: the grid whose plants or loads are forecast.
+        table: the hourly history, as `read_profiles` gives it. The default is the grid's own profiles, or
+            else the embedded year.
         targets: any of "solar", "wind" and "load". By default every plant, or the load if there is none.
-        horizon: hours in a sample, as given to `Dispatch`.
+        horizon: the hours in a sample, as given to `Dispatch`.
         features: any of `columns`, `offsets`, `calendar` and `total_load`, as in a `train` config.
-        split: `block` and `pattern`, or `validation_from` and `test_from`, likewise.
+        split: `block` and `pattern`, or `validation_from` and `test_from`, as in a `train` config.
         reserves: the chain's `Reserves`, whose requirements the forecaster then sets too.
+
+    Returns:
+        The features and outcomes, split into training, validation and test.
+
+    Raises:
+        InputError: if the table lacks a series or is too short, or if a feature would reveal a target.
+
+    Examples:
+        >>> import lapso_torch as lt
+        >>> from lapso_torch.training import forecast_task
+        >>> task = forecast_task(lt.load_grid("ieee14"))
+        >>> x, y = task.train[:24]
+        >>> task.forecaster()(x).shape, y.load.shape
+        (torch.Size([24, 4]), torch.Size([24, 11]))
     """
     if horizon < 1:
         raise InputError(f"horizon must be at least 1 hour, not {horizon}.")
@@ -196,18 +271,18 @@ def forecast_task(
 
 
 def zone_error(forecast: Tensor, actual: Tensor, targets: Targets) -> Tensor:
-    """The root-mean-square error in MW of each zone's net output, from two tensors shaped (..., sites)."""
+    """Return the root-mean-square error in MW of each zone's net output. Both tensors are (..., sites)."""
     error = (targets.sites.clamp(forecast) - actual).flatten(end_dim=-2)
     return (error @ targets.net_by_zone().to(error)).square().mean(0).sqrt()
 
 
 def actuals_at(profiles: BusProfiles, rows: NDArray[np.intp]) -> Actuals:
-    """What happened in `rows` of the table: (*rows.shape, plants) and (*rows.shape, loads)."""
+    """Return the outcomes in `rows` of the table: (*rows.shape, plants) and (*rows.shape, loads)."""
     return Actuals(torch.from_numpy(profiles.renewable[rows]), torch.from_numpy(profiles.load[rows]))
 
 
 def day_ahead_forecast(profiles: BusProfiles, targets: Targets) -> NDArray[np.float64] | None:
-    """The table's own forecast of the targets, (hours, targets), if it has one for them all."""
+    """Return the table's own forecast, (hours, sites), or None unless it has one for every site."""
     parts = []
     if targets.plants:
         if profiles.day_ahead is None:

@@ -24,7 +24,7 @@ def cheapest_parameters(
     start: Sequence[float],
     bounds: Sequence[tuple[float, float]],
 ) -> Tensor:
-    """The parameters within `bounds` at which `predict(parameters, samples.x)` has the lowest mean cost.
+    """Find the parameters within `bounds` at which `predict(parameters, samples.x)` costs least on average.
 
     The mean over many samples is nearly smooth, so L-BFGS-B finds a local minimum in a dozen passes. Scale
     the parameters so that a change of 1 is a moderate one.
@@ -53,7 +53,7 @@ def cheapest_parameters(
 
 
 def subsample(x: Tensor, y: Actuals, most: int | None) -> Samples:
-    """At most `most` of the samples, from all seasons and all hours of the day."""
+    """Choose at most `most` of the samples, from all seasons and all hours of the day."""
     if most is None or len(x) <= most:
         return Samples(x, y)
     # Multiples of the golden ratio spread evenly, and fall in step with no daily or weekly cycle.

@@ -15,7 +15,7 @@ _DAY, _WEEK = 24, 168
 
 
 def sample_rows(time: pd.DatetimeIndex, horizon: int) -> NDArray[np.intp]:
-    """The rows of `time` in each sample: (samples,) for a horizon of 1, else (samples, horizon).
+    """Return the rows of `time` in each sample: (samples,) for a horizon of 1, else (samples, horizon).
 
     Windows do not overlap or cross a gap or a clock change, and those of 24 hours start at midnight.
     """

@@ -1,4 +1,4 @@
-"""What a diagnosis says and draws."""
+"""The text and the plots of a diagnosis."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,7 +32,12 @@ FILES = _FIGURES, _TEXT, _COST, _ALIGNMENT, _WORST = (
 
 @dataclass(eq=False)
 class Diagnosis:
-    """Everything is by forecaster. `costs` is first by way of operating, and per hour."""
+    """The measurements of each forecaster.
+
+    Attributes:
+        variants: the config changes behind each other way of operating.
+        costs: each sample's cost per hour, by way of operating and then by forecaster.
+    """
 
     comparison: ScoredForecasts
     variants: dict[str, str]

@@ -59,7 +59,7 @@ def diagnose(
 
 
 def _files_by_name(words: list[str]) -> dict[str, Path]:
-    """Each forecaster's file by its name in the report. A run's folder holds two."""
+    """Return each forecaster's file by its name in the report. A run's folder holds two."""
     paths: dict[str, Path] = {}
     for word in words:
         path = Path(word)
@@ -77,7 +77,7 @@ def _files_by_name(words: list[str]) -> dict[str, Path]:
 
 
 def _variant_cost(comparison: ScoredForecasts, text: str) -> RealizedCost:
-    """The cost under another way to operate, for the same forecasts and outcomes."""
+    """Build the cost under another way of operating, for the same forecasts and outcomes."""
     setting, changes = comparison.setting, [change.strip() for change in text.split(";") if change.strip()]
     for key in (change.partition("=")[0] for change in changes):
         if not key.startswith(("operation.", "regime.")) or key in _KEYS_THAT_CHANGE_SAMPLES:

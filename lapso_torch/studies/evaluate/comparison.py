@@ -1,4 +1,4 @@
-"""Reading forecasts of either kind, and scoring them on the hours that they share."""
+"""Reading saved forecasters and files of forecasts, and scoring them on the hours that they share."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -57,7 +57,7 @@ class ScoredForecasts:
         }
 
     def _intervals(self) -> dict[str, dict[str, dict[str, float]]]:
-        """Each forecast's regret and its cost above the cheapest one's, with 95% intervals over weeks."""
+        """Estimate each forecast's regret and its cost above the cheapest, with 95% intervals over weeks."""
         scores = {name: score for name, score in self.scores.items() if name != "oracle"}
         cheapest = min((score.cost for score in scores.values()), key=lambda cost: float(cost.mean()))
         return {
@@ -116,7 +116,7 @@ def is_forecaster(path: Path) -> bool:
 
 
 def row_name(path: str | Path) -> str:
-    """A row's name, kept apart from those of the built-in rows."""
+    """Name a file's row in the report, apart from the built-in rows."""
     return f"./{path}" if str(path) in LABELS else str(path)
 
 
@@ -143,7 +143,7 @@ def _sites(first: Source, setting: Setting, profiles: BusProfiles) -> Targets:
 def _forecast(
     name: str, source: Source, setting: Setting, profiles: BusProfiles, targets: Targets
 ) -> pd.DataFrame:
-    """The MW at the sites, and then any reserve requirements that are wanted and that the source has."""
+    """Return the MW at the sites, and then any reserve requirements that are wanted and that it has."""
     table, sites = setting.series, targets.sites
     if isinstance(source, TrainedForecaster):
         _check_same_sites(name, source.targets.sites, sites, setting)

@@ -19,7 +19,7 @@ _IMPLAUSIBLE_RATIO = 10
 
 
 def forecast_kinds(forecasts: pd.DataFrame, grid: Grid, sources: Mapping[str, str]) -> list[str]:
-    """The kinds of site for which `forecasts` has any column."""
+    """List the kinds of site for which `forecasts` has any column."""
     kinds = [*map(str, grid.renewables.kind), *["load"] * len(grid.loads)]
     sites = zip(grid.plant_names + grid.load_names, kinds, strict=True)
     found = (
@@ -33,11 +33,12 @@ def forecast_kinds(forecasts: pd.DataFrame, grid: Grid, sources: Mapping[str, st
 def site_forecasts(
     forecasts: pd.DataFrame, path: Path, targets: Targets, actual: pd.DataFrame, sources: pd.DataFrame
 ) -> pd.DataFrame:
-    """The forecast in MW, with a column for each of `targets.names`.
-
-    For each kind, `forecasts` has a column a site, or the same columns as the table of actuals.
+    """Convert a file's forecasts to MW, with a column for each of `targets.names`.
 
     Args:
+        forecasts: for each kind, a column a site, or the same columns as the table of actuals.
+        path: the file, for messages.
+        targets: the sites to forecast.
         actual: the MW of each target site, by site name.
         sources: for each target site in order, the column of the table of actuals that it follows.
     """
@@ -51,7 +52,7 @@ def site_forecasts(
 
 
 def requirements(forecasts: pd.DataFrame, name: str, targets: Targets) -> pd.DataFrame:
-    """The reserve requirements among `targets`, in MW, or no column at all if `forecasts` has none."""
+    """Return the reserve requirements among `targets` in MW, or no column if `forecasts` has none."""
     wanted = {label: _find_column(forecasts, label) for label in targets.names[len(targets.sites) :]}
     given = [label for label in forecasts if column_key(label).startswith(REQUIREMENTS)]
     if not (wanted and given):
@@ -95,14 +96,14 @@ def _of_one_kind(
 
 
 def _find_column(forecasts: pd.DataFrame, name: str) -> str | None:
-    """The column that forecasts `name`. One that says it is a forecast wins over one that might be actual."""
+    """Find the column that forecasts `name`. One named as a forecast wins over one that might be actual."""
     labels = {column_key(label): label for label in forecasts}
     keys = (column_key(name) + suffix for suffix in ("_forecast", DAY_AHEAD, ""))
     return next((labels[key] for key in keys if key in labels), None)
 
 
 def _warn_of_ambiguous_scale(path: Path, labels: list[str | None], factors: np.ndarray) -> None:
-    """A column named both after its site and after an actual series that the grid scales."""
+    """Warn of a column that is named both after its site and after an actual series that the grid scales."""
     for place in np.flatnonzero(~np.isclose(factors, 1))[:1]:
         warnings.warn(
             f"{labels[place]!r} in {path} is read as MW at the site, while the grid multiplies the actual "

@@ -22,13 +22,16 @@ def evaluate(
     reading: Mapping[str, Any] | None = None,
     report: Report = print,
 ) -> dict[str, Any]:
-    """Score each of `paths`, a saved forecaster or a file of forecasts, beside the perfect forecast.
+    """Score forecasts beside the perfect one, and return their figures.
 
     Args:
+        paths: saved forecasters, or files of forecasts.
         config: a `train` config with the grid and the actual series; by default the first forecaster's.
+        overrides: changes to that config, as `key=value`.
         hours: of those that every forecast covers, the ones that no forecaster was trained or selected on,
             the config's test part, or all.
         reading: options of `read_profiles` for the files of forecasts.
+        report: receives the text.
     """
     named = {row_name(path): Path(path) for path in paths}
     comparison = compare(named, config, overrides, hours=hours, reading=reading)

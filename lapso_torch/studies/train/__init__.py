@@ -1,1 +1,1 @@
-"""Training a forecaster on accuracy, then on realized cost."""
+"""The `train` study: a forecaster trained on realized cost, and its baselines."""

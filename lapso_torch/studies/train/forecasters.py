@@ -54,7 +54,7 @@ _TUNING_SAMPLES_AS_IS = 2000
 
 @dataclass(eq=False)
 class Forecasters:
-    """Nothing here reads the outcome of a test sample.
+    """Trains and tunes each forecaster on first use. Nothing here reads the outcome of a test sample.
 
     Attributes:
         checkpoints: a folder from which each stage resumes, or None to keep no checkpoints.
@@ -84,7 +84,7 @@ class Forecasters:
         return [*self.rule_names, "quantile", "obf"]
 
     def forecast(self, name: str) -> Tensor:
-        """One of `names` for all the task's samples: (samples, [hours,] targets) in MW."""
+        """Return one of `names` for all the task's samples: (samples, [hours,] targets) in MW."""
         if name in _RULES:
             return self.rule(name)(self._point_forecast(name))
         return predict(self.quantile if name == "quantile" else self.obf, self.task.x)
@@ -107,7 +107,7 @@ class Forecasters:
         return self.abf.with_constants(self.rule("abf").fixed.flatten())
 
     def rule(self, name: str) -> OperatorRule:
-        """The cheapest rule of one of `rule_names` on the training and validation samples."""
+        """Tune one of `rule_names` on the training and validation samples."""
         if name not in self.rules:
             options = _RULES[name][1]
             most = self._tuning_samples or (None if options.get("scale", True) else _TUNING_SAMPLES_AS_IS)
@@ -117,6 +117,7 @@ class Forecasters:
 
     @cached_property
     def quantile(self) -> QuantileForecaster:
+        """The quantile baseline, which OBF usually starts from."""
         stage, targets = self.config.quantile, self.task.targets
         model = fit_quantiles(
             self.task,
@@ -135,6 +136,7 @@ class Forecasters:
 
     @cached_property
     def obf(self) -> MLPForecaster:
+        """The forecaster trained on cost."""
         task, stage, regime = self.task, self.config.obf, self.config.regime
         loss = training_loss(regime, self.cost)
         # The counterfactual loss never sees realized cost, so that picks neither its start nor its epoch.
@@ -182,7 +184,7 @@ class Forecasters:
         return rescaled(self.abf, factors, self.task.targets.sites).with_constants(rule.fixed.flatten())
 
     def _accuracy_weight(self, loss: Loss, share: float) -> float:
-        """The weight at which ABF's squared error counts for `share` of its training regret."""
+        """Find the weight at which ABF's squared error counts for `share` of its training regret."""
         targets, (x, y) = self.task.targets, self.task.train[:]
         prediction = predict(self.abf_with_reserves, x)
         regret = sample_losses(loss, prediction, y) - sample_losses(loss, targets.select(y), y)

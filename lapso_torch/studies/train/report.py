@@ -1,4 +1,4 @@
-"""What a training run says and draws."""
+"""The text and the plots of a training run."""
 
 import math
 import textwrap
@@ -18,7 +18,7 @@ FILES = _TABLE, _PLOT, _WEEK = "metrics.md", "cost_against_error.png", "week.png
 
 
 def describe_task(task: ForecastTask) -> list[str]:
-    """Lines that name the features and count the hours, including any that no sample uses."""
+    """Return lines that name the features and count the hours, including any that no sample uses."""
     spec = task.features
     inputs = [*spec.columns, *spec.totals, *spec.calendar]
     listed = ", ".join(inputs if len(inputs) <= 12 else [*inputs[:6], f"and {len(inputs) - 6} more"])
@@ -62,7 +62,7 @@ def write(
 
 
 def week_figure(title: str, task: ForecastTask, scores: Mapping[str, Score], baseline: str) -> Figure:
-    """OBF against `baseline` in a typical test week."""
+    """Draw OBF against `baseline` in a typical test week."""
     figure = Figure(figsize=(11, 5.5), layout="constrained")
     figure.suptitle(f"{title}, the held-out week with the median saving", parse_math=False)
     shown = {name: scores[name] for name in (baseline, "obf")}
@@ -72,7 +72,7 @@ def week_figure(title: str, task: ForecastTask, scores: Mapping[str, Score], bas
 
 
 def headline(saving: Mapping[str, Any]) -> str:
-    """The sentence that ends a run, from the figures of `saving_over_baselines`."""
+    """State the saving and whether it is within noise, from the figures of `saving_over_baselines`."""
     mean, low, high, weeks = (saving[key] for key in ("mean", "low", "high", "weeks"))
     share = "" if math.isnan(saving["share"]) else f", or {abs(saving['share']):.1%} of its regret"
     claim = (

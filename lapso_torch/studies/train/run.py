@@ -64,7 +64,10 @@ def _stored_metadata(checkpoints: Path) -> list[dict[str, Any]]:
 
 
 def _with_version_1_method(config: TrainConfig) -> TrainConfig:
-    """Checkpoints of version 1 hold a plain network, which OBF fine-tunes. Such a run ends as it began."""
+    """Select the method behind checkpoints of version 1, so that such a run ends as it began.
+
+    They hold a plain network, which OBF fine-tunes.
+    """
     network = config.network.model_copy(update={"correct": False})
     return config.model_copy(
         update={"network": network, "obf": config.obf.model_copy(update={"start": "abf"})}

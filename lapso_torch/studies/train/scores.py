@@ -25,7 +25,7 @@ def score_part(
 
 
 def saving_over_baselines(scores: Mapping[str, Score], time: pd.DatetimeIndex) -> dict[str, Any]:
-    """What OBF saves an hour over the baseline that is cheapest on these very hours, with a 95% interval.
+    """Estimate OBF's hourly saving over the baseline that is cheapest on these hours, with a 95% interval.
 
     `share` is of that baseline's regret. `within_noise` is also true where too few weeks give no interval.
     """
@@ -46,7 +46,7 @@ def saving_over_baselines(scores: Mapping[str, Score], time: pd.DatetimeIndex) -
 def unstable_hours(
     forecasts: Mapping[str, Tensor], task: ForecastTask, cost: RealizedCost, limit: float
 ) -> dict[str, dict[str, float]]:
-    """DP-UR and RD-UR of each forecast on the test hours."""
+    """Return each forecast's share of unstable test hours after dispatch (DP-UR) and redispatch (RD-UR)."""
     chain, targets, y = nominal_chain(cost), task.targets, task.test.y
     tested = {"oracle": targets.select(y)} | {name: one[task.split.test] for name, one in forecasts.items()}
     return {
@@ -77,7 +77,7 @@ def run_metrics(scores: dict[str, dict[str, Score]], forecasters: Forecasters) -
 
 
 def gap_closed(scores: Mapping[str, Score], name: str) -> float:
-    """The share of ABF's regret that a forecast removes; NaN where ABF has none to speak of."""
+    """Return the share of ABF's regret that a forecast removes, or NaN where ABF has next to none."""
     if not _has_regret(scores["abf"]):
         return math.nan
     return 1 - float(scores[name].regret.mean() / scores["abf"].regret.mean())

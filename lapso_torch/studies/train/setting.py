@@ -18,7 +18,7 @@ from lapso_torch.training import ForecastTask, RealizedCost, Targets, forecast_t
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """`table` is None for the grid's default profiles."""
+    """A config with the grid and the time series that it names. `table` is None for the default profiles."""
 
     config: TrainConfig
     grid: Grid
@@ -47,11 +47,11 @@ class Setting:
         )
 
     def with_reserves(self, sites: Targets) -> Targets:
-        """All that a forecaster of `sites` has to set."""
+        """Add to `sites` any reserve requirements that their forecaster has to set."""
         return sites if self.reserves is None else sites.with_reserves(self.grid, self.reserves.zones)
 
     def task(self, *, reserves: bool = False) -> ForecastTask:
-        """The samples. With `reserves`, the targets include any reserve requirements."""
+        """Build the samples. With `reserves`, the targets include any reserve requirements."""
         return forecast_task(
             self.grid,
             self.table,
@@ -66,7 +66,7 @@ class Setting:
         return RealizedCost(operated_chain(self.grid, self.config.operation, self.config.regime), targets)
 
     def fingerprint(self, task: ForecastTask) -> str:
-        """A digest of what the config only names, so that a run is not resumed on other data."""
+        """Hash what the config only names, so that a run is not resumed on other data."""
         digest = hashlib.sha256(json.dumps(self.grid.to_dict()).encode())
         for tensor in (task.x, *task.y):
             digest.update(tensor.float().numpy().tobytes())
@@ -75,7 +75,7 @@ class Setting:
         return digest.hexdigest()
 
     def describe(self, targets: Targets) -> list[str]:
-        """Lines that say what is being operated and forecast."""
+        """Return lines that say what is being operated and forecast."""
         grid, operation = self.grid, self.config.operation
         running = grid.generators.in_service & (operation.commitment or 1)
         state = "in service" if self.config.regime.unit_commitment else "on"

@@ -23,7 +23,7 @@ def fit_stage(
     **fit_options: Any,
 ) -> History:
     """Train `model` in place, on `data` or else on the task's own samples. `fit_options` go to `fit`."""
-    # Only now, so that a fault in the inputs is reported without the wait for Lightning.
+    # Only now, so that an error in the inputs is reported without the wait for Lightning.
     from lapso_torch.training import ForecastModule, fit
 
     module = ForecastModule(
