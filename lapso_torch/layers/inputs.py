@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.program.form import Signature
+from lapso_torch.solvers.tensors import widest_float
 
 Inputs = dict[str, Any]
 
@@ -18,7 +19,11 @@ _PRECISION = {"float32": 4 * 2.0**-24, "float16": 2.0**-11, "bfloat16": 2.0**-8}
 
 
 def result_type(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
-    """The dtype that the floating-point tensors promote to (float64 if there is none), and their device."""
+    """The dtype and the device of a call's results.
+
+    The dtype is the one that the floating-point tensors promote to, or float64 if there is none. On a device
+    without float64, float32 takes its place. An accelerator takes precedence over the CPU.
+    """
     dtype, device = None, None
     for value in values:
         if isinstance(value, Tensor):
@@ -26,7 +31,8 @@ def result_type(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
                 dtype = value.dtype if dtype is None else torch.promote_types(dtype, value.dtype)
             if device is None or (device == _CPU and value.device != _CPU):
                 device = value.device
-    return dtype or torch.float64, device or _CPU
+    device = device or _CPU
+    return widest_float(device) if dtype in (None, torch.float64) else dtype, device
 
 
 def as_double(name: str, value: Any, device: torch.device) -> Tensor:
@@ -44,7 +50,7 @@ def as_double(name: str, value: Any, device: torch.device) -> Tensor:
         return value
     if value.is_complex():
         raise InputError(f"{name} must be real; got {value.dtype}.")
-    return value.to(device, torch.float64)
+    return value.to(device).to(torch.float64)  # in this order, as the value's own device may lack float64
 
 
 def flatten(

@@ -10,6 +10,7 @@ from torch import nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.layers.autograd import solve
+from lapso_torch.layers.devices import CPU, to_cpu
 from lapso_torch.layers.failures import Solver
 from lapso_torch.layers.inputs import Inputs, flatten, result_type
 from lapso_torch.layers.raw_solution import RawSolution
@@ -69,8 +70,10 @@ class ProblemLayer(nn.Module):
         dtype, device = result_type(inputs.values())
         layer, masked = _chained.get()
         if layer is self:
-            return self._present(self._solve_batch(inputs, device, masked), torch.float64)
-        return self._present(self._solve_batch(inputs, device, ()), dtype)
+            return self._present(self._solve_batch(inputs, device, masked), torch.float64, device)
+        if self._solves_on(device, inputs):
+            return self._present(self._solve_batch(inputs, device, ()), dtype, device)
+        return self._present(self._solve_batch(to_cpu(inputs)[0], CPU, ()), dtype, device)
 
     def extra_repr(self) -> str:
         name, reason = self._compiled.choice(torch.device("cpu"))
@@ -102,6 +105,17 @@ class ProblemLayer(nn.Module):
         overridden = kind.forward is not _FORWARD or kind.__call__ is not nn.Module.__call__
         return not (overridden or "forward" in self.__dict__ or has_hooks(self))
 
+    def _solves_on(self, device: torch.device, inputs: Inputs) -> bool:
+        """Whether `inputs` are solved on their `device`. If not, they are copied to the CPU."""
+        if device.type == "cpu":
+            return True
+        samples = [
+            inputs[name].numel() // block.size
+            for name, block in self._compiled.signature.parameters.items()
+            if block.size and isinstance(inputs.get(name), torch.Tensor)
+        ]
+        return self._compiled.solves_on(device, max(samples, default=1))
+
     def _solve_batch(self, inputs: Inputs, device: torch.device, masked: Collection[str]) -> RawSolution:
         compiled, inputs = self._prepare(inputs, device)
         signature, periods = compiled.signature, self._periods[0] if self._periods else 1
@@ -127,8 +141,8 @@ class ProblemLayer(nn.Module):
         """The problem that these inputs are for, and all of its parameters."""
         return self._compiled, inputs
 
-    def _present(self, raw: RawSolution, dtype: torch.dtype) -> Solution:
-        return Solution(raw, dtype)
+    def _present(self, raw: RawSolution, dtype: torch.dtype, device: torch.device) -> Solution:
+        return Solution(raw, dtype, device)
 
 
 _FORWARD = ProblemLayer.forward

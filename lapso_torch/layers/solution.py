@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
+from lapso_torch.layers.devices import delivered
 from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.solvers.base import Status
 
@@ -23,14 +24,20 @@ class Solution(Mapping[str, Tensor]):
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
-    def __init__(self, raw: RawSolution, dtype: torch.dtype) -> None:
-        self._raw, self._dtype = raw, dtype
+    def __init__(self, raw: RawSolution, dtype: torch.dtype, device: torch.device) -> None:
+        self._raw, self._dtype, self._device = raw, dtype, device
+        self._copied: dict[bool, Tensor] = {}  # all variables on `device`, with and without gradients
 
     def __getitem__(self, name: str) -> Tensor:
         variables = self._raw.compiled.signature.variables
         if name not in variables:
             raise _UnknownVariable(unknown_name("variable", name, variables))
-        return self._cast(self._raw[name])
+        raw, tracked = self._raw, torch.is_grad_enabled()
+        if raw.primal.device == self._device:
+            return self._cast(raw[name])
+        if tracked not in self._copied:
+            self._copied[tracked] = self._cast(raw.primal)
+        return raw.take(self._copied[tracked], variables[name]).clone()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._raw.compiled.signature.variables)
@@ -86,4 +93,4 @@ class Solution(Mapping[str, Tensor]):
         return self._raw.take(self._raw.dual, compiled.signature.constraints[keys.index(wanted)])
 
     def _cast(self, value: Tensor) -> Tensor:
-        return value if self._dtype is torch.float64 else value.to(self._dtype)
+        return delivered(value, self._dtype, self._device)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.layers import ProblemLayer, Solution
+from lapso_torch.layers.devices import CPU, delivered, to_cpu
 from lapso_torch.layers.inputs import Inputs, as_double, result_type
 from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.modes import in_forward_mode, in_torch_func, run_eagerly
@@ -17,6 +18,7 @@ from lapso_torch.operations.dispatch import Dispatch
 from lapso_torch.operations.fused import FusedChain, fuse
 from lapso_torch.operations.redispatch import Redispatch
 from lapso_torch.operations.stage import formulation_of
+from lapso_torch.solvers.tensors import widest_float
 
 Cost = Callable[[Solution, Solution], Tensor]
 
@@ -28,6 +30,7 @@ class Planned(NamedTuple):
     inputs: Inputs
     prices: dict[str, Tensor]  # the actual values of forecast prices, at which the plan is paid
     dtype: torch.dtype  # of the call's results
+    device: torch.device  # likewise; the tensors above are on the device that solves
 
 
 class ChainSolution(NamedTuple):
@@ -88,24 +91,25 @@ class DecisionChain(nn.Module):
         if (cost := self._fused_cost(forecast, y, known, reduction)) is not None:
             return cost
         planned = self._plan(forecast, y, known)
-        cost = self._realized(planned.plan, self._adjust(planned.inputs), planned.prices)
-        cost = reduced(cost, reduction, self._masks_failures)
-        return cost if planned.dtype is torch.float64 else cost.to(planned.dtype)
+        cost = self._realized(planned.plan, self._adjust(planned.inputs), planned.prices, planned.device)
+        return delivered(reduced(cost, reduction, self._masks_failures), planned.dtype, planned.device)
 
     @run_eagerly
     def solve(self, forecast: Any, y: Any, /, **known: Any) -> ChainSolution:
         """Everything behind the loss, for each sample. The arguments are those of a call."""
-        plan, inputs, prices, dtype = self._plan(forecast, y, known)
+        plan, inputs, prices, dtype, device = self._plan(forecast, y, known)
         outcome = self._adjust(inputs)
-        cost = self._realized(plan, outcome, prices)
+        cost = self._realized(plan, outcome, prices, device)
         breakdown = (
             self._breakdown(plan, outcome, prices) if self._stages and not self._cost else {"cost": cost}
         )
+        costs = torch.stack([part.expand(outcome.batch) for part in (cost, *breakdown.values())])
+        costs = delivered(costs, dtype, device)  # in one copy
         return ChainSolution(
-            self.first._present(plan, dtype),
-            self.second._present(outcome, dtype),
-            cost.to(dtype),
-            {name: part.expand(outcome.batch).to(dtype) for name, part in breakdown.items()},
+            self.first._present(plan, dtype, device),
+            self.second._present(outcome, dtype, device),
+            costs[0],
+            {name: costs[row] for row, name in enumerate(breakdown, 1)},
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -146,7 +150,10 @@ class DecisionChain(nn.Module):
         """Check a call's inputs and solve the first stage."""
         predicted, happened = by_name(forecast, self._forecast), by_name(y, self._actual)
         known = {name: value for name, value in known.items() if value is not None}
-        dtype, device = result_type([*predicted.values(), *happened.values(), *known.values()])
+        dtype, result_device = result_type([*predicted.values(), *happened.values(), *known.values()])
+        device = result_device
+        if not self._stays_on(device, known | happened | predicted):
+            (predicted, happened, known), device = to_cpu(predicted, happened, known), CPU
         for name in known:
             if name in happened or name in self._decisions:
                 raise InputError(
@@ -171,7 +178,14 @@ class DecisionChain(nn.Module):
         before, after = self._route(predicted, given)
         plan = self.first._call_in_chain(before)
         after |= {parameter: plan[variable] for parameter, variable in self._decisions.items()}
-        return Planned(plan._raw, after, prices, dtype)
+        return Planned(plan._raw, after, prices, dtype, result_device)
+
+    def _stays_on(self, device: torch.device, inputs: Inputs) -> bool:
+        """Whether a call runs on its inputs' device. Otherwise they go to the CPU once, for both stages."""
+        if widest_float(device) is not torch.float64:
+            return False
+        # A hook or an overridden forward may hold tensors of its own on that device.
+        return any(layer._solves_on(device, inputs) or not layer._only_solves() for layer in self._layers)
 
     def _adjust(self, inputs: Inputs) -> RawSolution:
         """Solve the second stage."""
@@ -184,12 +198,19 @@ class DecisionChain(nn.Module):
         before = {name: value for name, value in given.items() if name in first and name != hidden}
         return before | predicted, {name: value for name, value in given.items() if name in second}
 
-    def _realized(self, plan: RawSolution, outcome: RawSolution, prices: Mapping[str, Tensor]) -> Tensor:
-        """What each sample costs."""
+    def _realized(
+        self,
+        plan: RawSolution,
+        outcome: RawSolution,
+        prices: Mapping[str, Tensor],
+        device: torch.device = CPU,
+    ) -> Tensor:
+        """What each sample costs. A cost function of the caller's is given its solutions on `device`."""
         if not self._cost:
             return self._plan_cost(plan, prices) + outcome.minimum() if self._stages else outcome.minimum()
+        dtype = widest_float(device)
         cost = self._cost(
-            self.first._present(plan, torch.float64), self.second._present(outcome, torch.float64)
+            self.first._present(plan, dtype, device), self.second._present(outcome, dtype, device)
         )
         if not isinstance(cost, Tensor):
             raise InputError(f"cost returned a {type(cost).__name__}; expected a tensor, one value a sample.")
@@ -197,7 +218,9 @@ class DecisionChain(nn.Module):
             raise InputError(
                 f"cost returned shape {tuple(cost.shape)}; expected one a sample, {outcome.batch}."
             )
-        return cost.masked_fill(outcome.minimum().isnan(), torch.nan) if self._masks_failures else cost
+        if self._masks_failures:
+            return cost.masked_fill(outcome.minimum().isnan().to(cost.device), torch.nan)
+        return cost
 
     def _plan_cost(self, plan: RawSolution, prices: Mapping[str, Tensor]) -> Tensor:
         """What dispatch's paid costs come to, for each sample."""

@@ -15,6 +15,8 @@ from torch.autograd import Function
 
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.autograd import refusing_second_derivatives
+from lapso_torch.layers.devices import delivered, to_cpu
+from lapso_torch.layers.inputs import result_type
 from lapso_torch.operations.arguments import reduced
 from lapso_torch.operations.component import Formulation
 from lapso_torch.operations.stage import Stage, StageProblem
@@ -24,6 +26,7 @@ from lapso_torch.program.signature import consecutive_blocks
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.extremes import LARGE
 from lapso_torch.solvers.linked import LinkedProblems, Wiring
+from lapso_torch.solvers.tensors import widest_float
 
 _IN_MW = {"renewable", "load", "reserve_up", "reserve_down"}
 
@@ -99,10 +102,12 @@ class FusedChain:
         self._problems, self.inputs, self._may_be_large = problems, inputs, may_be_large
 
     def __call__(self, values: Sequence[Any], reduction: str) -> Tensor | None:
-        """The cost for `values`, one batched CPU tensor for each input; None if this way does not serve."""
+        """The cost for `values`, one batched tensor for each input; None if this way does not serve."""
         batch, differentiate, rows = 0, False, []
         for value, block in zip(values, self.inputs, strict=True):
-            if type(value) is not Tensor or not (value.is_cpu and value.is_floating_point()):
+            # The compiled code reads CPU memory directly, which a subclass of Tensor may not have.
+            plain = type(value) is Tensor or (isinstance(value, Tensor) and not value.is_cpu)
+            if not (plain and value.is_floating_point()):
                 return None
             shape = value.shape
             if not shape or shape[1:] != block.shape or not shape[0] or (batch and shape[0] != batch):
@@ -118,16 +123,32 @@ class FusedChain:
             return None
 
     def evaluate(self, rows: Sequence[Tensor], reduction: str, differentiate: bool) -> tuple[Tensor, Any]:
-        inputs = torch.cat(tuple(rows), 1)
+        """The reduced cost, and each sample's gradient if asked for, on the device of `rows`."""
+        if all(row.is_cpu for row in rows):
+            inputs = torch.cat(tuple(rows), 1)
+            cost, gradient = self._solve(inputs, reduction, differentiate)
+            return cost if inputs.dtype is torch.float64 else cost.to(inputs.dtype), gradient
+        dtype, device = result_type(rows)
+        inputs = torch.cat(tuple(to_cpu(dict(enumerate(rows)))[0].values()), 1)
+        cost, gradient = self._solve(inputs, reduction, differentiate)
+        if gradient is None:
+            return delivered(cost, dtype, device), None
+        # The gradient travels with the cost, so that the backward pass copies nothing.
+        both = delivered(torch.cat([cost.view(-1), gradient.view(-1)]), widest_float(device), device)
+        return both[: cost.numel()].view(cost.shape).to(dtype, copy=True), both[cost.numel() :].view_as(
+            gradient
+        )
+
+    def _solve(self, inputs: Tensor, reduction: str, differentiate: bool) -> tuple[Tensor, Tensor | None]:
         if self._may_be_large and (inputs.abs() > LARGE).any():
             raise _Declined
-        dtype = inputs.dtype
-        result = self._problems.run(inputs if dtype is torch.float64 else inputs.double(), differentiate)
+        result = self._problems.run(
+            inputs if inputs.dtype is torch.float64 else inputs.double(), differentiate
+        )
         if result is None:
             raise _Declined
         cost, gradient = result
-        cost = reduced(cost, reduction, masked=False)
-        return cost if dtype is torch.float64 else cost.to(dtype), gradient
+        return reduced(cost, reduction, masked=False), gradient
 
 
 class _Declined(Exception):
@@ -148,15 +169,17 @@ class _Cost(Function):
         if reduction == "none":
             weight = weight.unsqueeze(1)
         elif reduction == "mean":
-            weight = weight.double() / gradient.shape[0]
+            weight = weight.to(gradient.dtype) / gradient.shape[0]
         if torch.is_grad_enabled():
             gradient = refusing_second_derivatives(gradient, *ctx.saved_tensors)
         wanted = zip(inputs, ctx.needs_input_grad[2:], strict=True)
-        return (
-            None,
-            None,
-            *[
-                gradient.narrow(1, block.start, block.size) * weight if needed else None
-                for block, needed in wanted
-            ],
-        )
+        grads = [
+            gradient.narrow(1, block.start, block.size) * weight if needed else None
+            for block, needed in wanted
+        ]
+        if not gradient.is_cpu:  # some inputs may have been on the CPU all the same
+            rows = ctx.saved_tensors
+            grads = [
+                grad if grad is None else grad.to(row.device) for grad, row in zip(grads, rows, strict=True)
+            ]
+        return None, None, *grads

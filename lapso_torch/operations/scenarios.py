@@ -143,8 +143,8 @@ class _Scenarios(JointRedispatch):
 class ScenarioSolution(GridSolution):
     """The variables of redispatch, and the flows, have an axis of scenarios after any axis of hours."""
 
-    def __init__(self, flat: RawSolution, dtype: torch.dtype, plan: _Plan) -> None:
-        super().__init__(flat, dtype, plan.recourse)
+    def __init__(self, raw: RawSolution, dtype: torch.dtype, device: torch.device, plan: _Plan) -> None:
+        super().__init__(raw, dtype, device, plan.recourse)
         self._rows = (*plan.hours, plan.count)
 
     def __getitem__(self, name: str) -> Tensor:
@@ -198,5 +198,5 @@ class StochasticDispatch(Dispatch):
     def _formulate(self, given: Collection[str]) -> Formulation:
         return _Plan(self.grid, self._hours, given, self._all_components(), self.scenarios)
 
-    def _present(self, flat: RawSolution, dtype: torch.dtype) -> ScenarioSolution:
-        return ScenarioSolution(flat, dtype, cast(_Plan, formulation_of(flat)))
+    def _present(self, raw: RawSolution, dtype: torch.dtype, device: torch.device) -> ScenarioSolution:
+        return ScenarioSolution(raw, dtype, device, cast(_Plan, formulation_of(raw)))

@@ -29,13 +29,13 @@ class StageProblem(CompiledProblem):
         self.formulation = formulation
 
 
-def formulation_of(flat: RawSolution) -> Formulation:
-    if not isinstance(flat.compiled, StageProblem):
+def formulation_of(raw: RawSolution) -> Formulation:
+    if not isinstance(raw.compiled, StageProblem):
         raise InputError(
             "A stage returned the solution of a layer that is no Dispatch or Redispatch, which a chain "
             "cannot price. Give the chain a cost= of your own."
         )
-    return flat.compiled.formulation
+    return raw.compiled.formulation
 
 
 class Stage(ProblemLayer):
@@ -160,8 +160,8 @@ class Stage(ProblemLayer):
         axis = tensor.ndim - len(declared.shape)
         return tensor.unsqueeze(axis).expand(*tensor.shape[:axis], *self._hours, *tensor.shape[axis:])
 
-    def _present(self, flat: RawSolution, dtype: torch.dtype) -> GridSolution:
-        return GridSolution(flat, dtype, formulation_of(flat))
+    def _present(self, raw: RawSolution, dtype: torch.dtype, device: torch.device) -> GridSolution:
+        return GridSolution(raw, dtype, device, formulation_of(raw))
 
 
 def _checked_commitment(grid: Grid, commitment: ArrayLike | None, hours: tuple[int, ...]) -> np.ndarray:

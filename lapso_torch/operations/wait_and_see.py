@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
+from lapso_torch.layers.devices import delivered
 from lapso_torch.layers.raw_solution import RawSolution
 from lapso_torch.modes import run_eagerly
 from lapso_torch.operations.arguments import reduced
@@ -26,13 +27,13 @@ class _WaitAndSee(nn.Module):
     @run_eagerly
     def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, **known: Any) -> Tensor:
         """Called as the chain is. The load in `y` is the nominal one."""
-        plan, inputs, prices, dtype = self.chain._plan(forecast, y, known)
+        plan, inputs, prices, dtype, device = self.chain._plan(forecast, y, known)
         # One nominal solve checks the inputs, and names a failed sample by its own number.
         with torch.no_grad():
             nominal = self.chain._adjust({name: value.detach() for name, value in inputs.items()})
         inputs["load"] = inputs.get("load", nominal["load"]).double()
         cost = self.chain._plan_cost(plan, prices) + self._recourse(inputs, nominal)
-        return reduced(cost, reduction or self.chain.reduction).to(dtype)
+        return delivered(reduced(cost, reduction or self.chain.reduction), dtype, device)
 
     def _recourse(self, inputs: dict[str, Tensor], nominal: RawSolution) -> Tensor:
         """The risk of redispatch's cost, for each sample."""

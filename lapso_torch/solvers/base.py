@@ -82,7 +82,7 @@ class Backend(Protocol):
 
 
 class ViaHost:
-    """A back end that works on the CPU, for inputs that are elsewhere."""
+    """A CPU back end inside a chain that stays on its accelerator, for a hook or for its other layer."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend

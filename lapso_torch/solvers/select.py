@@ -32,11 +32,14 @@ from lapso_torch.solvers.interior.structure import Structure, TooLarge
 from lapso_torch.solvers.library import library_backend
 from lapso_torch.solvers.qpth import QpthMethod
 from lapso_torch.solvers.rounding import nearest_feasible
+from lapso_torch.solvers.tensors import widest_float
 
 BACKENDS = ("auto", "active_set", "torch", "highs", "cvxpylayers", "qpth")
 
 # Equalities always bind, so each adds two rows and columns to the active-set solver's dense inverse.
 _MOST_EQUALITIES = 400
+# The torch back end launches thousands of kernels whatever the batch, which a small one does not repay.
+_LEAST_GPU_BATCH = 64
 
 _log = logging.getLogger(__name__)
 
@@ -102,20 +105,21 @@ class CompiledProblem:
                 f"its least-squares matrix has a condition number of {self.presolved.condition:.0e}",
             )
         paired = self._layer_form.pairs is not None
-        if device.type == "cuda" and not paired:
-            try:
-                _ = self._structure
-            except TooLarge:
-                return self.choice(torch.device("cpu"))[
-                    0
-                ], "its dense blocks are too large for the torch back end"
-            return "torch", "it is an LP or QP, and the inputs are on a GPU"
         if paired and not self.presolved.rows.factored:
             return "highs", "it has paired limits, and no equalities that presolve could factorize"
         equalities = np.count_nonzero(self.presolved.leans)
         if equalities > _MOST_EQUALITIES:
-            return "highs", f"{equalities} equalities remain after presolve, which suits a sparse solver"
-        return "active_set", "it is an LP or QP with few equalities, on the CPU"
+            remain = f"{equalities} equalities remain after presolve"
+            if device.type == "cuda" and not paired and self._fits_torch:
+                return "torch", f"{remain}, and the CPU would solve one sample at a time"
+            return "highs", f"{remain}, which suits a sparse solver"
+        return "active_set", "it is an LP or QP with few equalities"
+
+    def solves_on(self, device: torch.device, samples: int) -> bool:
+        """Whether a batch on an accelerator is solved there, rather than copied to the CPU."""
+        if self._requested == "auto" and samples < _LEAST_GPU_BATCH:
+            return False
+        return self.choice(device)[0] in ("torch", "qpth") and widest_float(device) is torch.float64
 
     def backend(self, device: torch.device) -> Backend:
         key = "backend", device
@@ -156,6 +160,14 @@ class CompiledProblem:
     @property
     def _is_conic(self) -> bool:
         return self._requested == "cvxpylayers" or bool(self._outside)
+
+    @cached_property
+    def _fits_torch(self) -> bool:
+        try:
+            _ = self._structure
+        except TooLarge:
+            return False
+        return True
 
     @cached_property
     def _structure(self) -> Structure:

@@ -1,12 +1,23 @@
-"""The standard form's pieces as tensors."""
+"""The standard form's pieces as tensors, and what a device can hold."""
 
 import warnings
+from functools import cache
 
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from lapso_torch.program.form import AffineMatrix
+
+
+@cache
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device that lacks it, such as Apple's MPS."""
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except TypeError:
+        return torch.float32
+    return torch.float64
 
 
 def sparse_tensor(matrix: sp.sparray, device: torch.device) -> Tensor:

@@ -41,7 +41,7 @@ class _AgainstOracle(nn.Module):
     def _oracle(self, y: Actuals) -> Tensor:
         if in_torch_func() or any(part.requires_grad for part in y):  # a cached value has no gradient in y
             return self._perfect(y)
-        rows = torch.cat([part.flatten(1) for part in y], 1).double().numpy(force=True)
+        rows = torch.cat([part.flatten(1) for part in y], 1).cpu().double().numpy(force=True)
         keys = [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in rows]
         if len(self._oracle_values) > _MAX_CACHED:
             self._oracle_values.clear()

@@ -32,7 +32,7 @@ def problem(kind):
 @pytest.mark.parametrize(
     ("kind", "on_cpu", "on_gpu", "reason"),
     [
-        ("qp", "active_set", "torch", "LP or QP"),
+        ("qp", "active_set", "active_set", "LP or QP"),
         ("cone", "cvxpylayers", "cvxpylayers", "has cone constraints"),
         ("matrix", "highs", "highs", "its matrices"),
         ("weights", "highs", "highs", "its matrices"),
@@ -55,11 +55,16 @@ def test_the_choice_is_logged_once(caplog):
     ]
 
 
-def test_auto_keeps_on_the_host_what_is_too_large_for_the_gpu(monkeypatch):
+def test_auto_solves_on_a_gpu_only_large_batches_that_the_compiled_solver_cannot_take(monkeypatch):
+    monkeypatch.setattr(select, "widest_float", lambda device: torch.float64)
+    assert not select.CompiledProblem(problem("qp"), "auto").solves_on(CUDA, 10**6)
+    monkeypatch.setattr(select, "_MOST_EQUALITIES", -1)
+    compiled = select.CompiledProblem(problem("qp"), "auto")
+    assert (compiled.choice(CPU)[0], compiled.choice(CUDA)[0]) == ("highs", "torch")
+    assert [compiled.solves_on(CUDA, samples) for samples in (63, 64)] == [False, True]
+    assert not compiled.solves_on(torch.device("mps"), 64)
     monkeypatch.setattr(structure, "_MOST_BYTES", 10)
-    name, reason = select.CompiledProblem(problem("qp"), "auto").choice(CUDA)
-    assert name == "active_set"
-    assert "too large" in reason
+    assert not select.CompiledProblem(problem("qp"), "auto").solves_on(CUDA, 64)
 
 
 @pytest.mark.parametrize("backend", ["active_set", "torch", "highs", "qpth"])

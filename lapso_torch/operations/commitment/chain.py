@@ -14,6 +14,7 @@ from lapso_torch.exact.milp.rounding import solve_from_rounding
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid.tables import Floats
 from lapso_torch.layers import ProblemLayer
+from lapso_torch.layers.devices import CPU, delivered, to_cpu
 from lapso_torch.layers.inputs import as_double, result_type
 from lapso_torch.modes import run_eagerly
 from lapso_torch.operations.arguments import by_name, checked_reduction, reduced
@@ -78,7 +79,8 @@ class CommitmentChain(nn.Module):
         known = {name: value for name, value in known.items() if value is not None}
         for name in known.keys() & happened.keys():
             raise InputError(f"{name} is given twice: by name, and through y. Keep one.")
-        dtype, device = result_type([*predicted.values(), *happened.values(), *known.values()])
+        dtype, result_device = result_type([*predicted.values(), *happened.values(), *known.values()])
+        (predicted, happened, known), device = to_cpu(predicted, happened, known), CPU
         demand = np.tile(self.uc.grid.loads.demand, (self.redispatch.horizon, 1))
         happened = {"load": demand} | happened | known
         # An input of redispatch alone is no part of the plan.
@@ -98,7 +100,7 @@ class CommitmentChain(nn.Module):
             plan |= {name: _moved(plan[name], plan[name].round(decimals=12).clamp(0, 1)) for name in SWITCHES}
             smooth = self._paid(day, plan, planned, happened)
             cost = cost.detach() + (smooth - smooth.detach())
-        return reduced(cost, reduction or self.reduction).to(dtype)
+        return delivered(reduced(cost, reduction or self.reduction), dtype, result_device)
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy of a compiled cvxpy problem has new ids but the old cache, and crashes the interpreter.

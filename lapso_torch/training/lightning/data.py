@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from lapso_torch.errors import InputError
+from lapso_torch.solvers.tensors import widest_float
 from lapso_torch.training.batches import SCORING_BATCH, Samples, tensors_in
 from lapso_torch.training.lightning.packages import LightningDataModule
 
@@ -79,6 +81,8 @@ class ForecastData(LightningDataModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         if self._on_cpu and device.type == "cpu":
             return batch
+        if widest_float(device) is not torch.float64:
+            batch = apply_to_collection(batch, Tensor, _without_float64)
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def _loader(self, samples: Samples, batch_size: int, *, shuffle: bool) -> DataLoader[Any]:
@@ -95,6 +99,10 @@ class ForecastData(LightningDataModule):
             collate_fn=_as_fetched,
             generator=torch.Generator(),  # or each pass draws from the generator that dropout uses
         )
+
+
+def _without_float64(values: Tensor) -> Tensor:
+    return values.float() if values.dtype is torch.float64 else values
 
 
 def _as_fetched(batch: Any) -> Any:

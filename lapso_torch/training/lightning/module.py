@@ -13,10 +13,13 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from lapso_torch.errors import InputError, LapsoError
+from lapso_torch.solvers.tensors import widest_float
 from lapso_torch.training.batches import Loss, each_loss, tensors_in
 from lapso_torch.training.lightning.packages import LightningModule
 from lapso_torch.training.lightning.threads import NetworkThreads
 from lapso_torch.training.submodules import check_model, submodule
+
+_FUSED_DEVICES = ("cpu", "cuda", "mps")  # those on which torch has a fused AdamW
 
 
 class ForecastModule(LightningModule):
@@ -86,7 +89,7 @@ class ForecastModule(LightningModule):
             float(self.learning_rate),  # a checkpoint that holds a NumPy number cannot be loaded safely
             weight_decay=float(self.weight_decay),
             # Under mixed precision, Lightning refuses to clip the gradients of a fused optimizer.
-            fused="mixed" not in self.trainer.precision,
+            fused="mixed" not in self.trainer.precision and self.device.type in _FUSED_DEVICES,
         )
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
@@ -169,7 +172,9 @@ class ForecastModule(LightningModule):
 
     def _summed(self, values: Sequence[float]) -> list[float]:
         """Over the processes."""
-        own = torch.tensor(values, dtype=torch.float64, device=self.device)
+        if self.trainer.world_size == 1:
+            return [float(value) for value in values]
+        own = torch.tensor(values, dtype=widest_float(self.device), device=self.device)
         return self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
 
     def _log_epoch(self, part: str) -> None:
@@ -184,8 +189,12 @@ class ForecastModule(LightningModule):
             )
         if failed:
             warnings.warn(f"Samples with a NaN loss are left out: {part}_failed counts them.", stacklevel=1)
-        mean = torch.tensor(total / scored if scored else math.nan, dtype=torch.float64, device=self.device)
-        self.log(f"{part}_loss", mean, prog_bar=True)
+        mean = total / scored if scored else math.nan
+        self.log(
+            f"{part}_loss",
+            torch.tensor(mean, dtype=widest_float(self.device), device=self.device),
+            prog_bar=True,
+        )
         self.log(f"{part}_failed", failed)
 
 
