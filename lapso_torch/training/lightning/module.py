@@ -208,9 +208,9 @@ def _pair(batch: Any) -> tuple[Any, Any]:
 
 def _full_precision_loss(loss: Loss, prediction: Any, y: Any, output: Tensor) -> Tensor:
     """Mixed precision is for the network. A cost in 16 bits has three digits, too few to select epochs by."""
-    if not torch.is_autocast_enabled(output.device.type):
+    if not (torch.amp.is_autocast_available(kind := output.device.type) and torch.is_autocast_enabled(kind)):
         return each_loss(loss, prediction, y, len(output))
-    with torch.autocast(output.device.type, enabled=False):
+    with torch.autocast(kind, enabled=False):
         return each_loss(loss, apply_to_collection(prediction, Tensor, _widened), y, len(output))
 
 
