@@ -10,6 +10,7 @@ import time
 import torch
 
 import lapso_torch as lt
+from benchmarks.pages import publish
 from lapso_torch.diagnostics import gradient_alignment
 from lapso_torch.formats.tables import format_table
 from lapso_torch.training import RealizedCost, SquaredError, forecast_task
@@ -17,9 +18,9 @@ from tests.diagnostics.loop import looped_cosines
 
 
 def seconds(function, arguments):
-    start = time.perf_counter()
+    start = time.process_time()
     function(*arguments)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def compare(name, samples, repeats):
@@ -30,7 +31,7 @@ def compare(name, samples, repeats):
     arguments = model, SquaredError(task.targets), cost, *task.test[:samples]
     batched, looped = gradient_alignment(*arguments).cosine, looped_cosines(*arguments)
     torch.testing.assert_close(batched, looped, rtol=0, atol=1e-4, equal_nan=True)
-    # In turns, so that a busy moment slows both.
+    # In turns, so that a drift in the machine's speed affects both.
     rounds = [
         [seconds(way, arguments) for way in (looped_cosines, gradient_alignment)] for _ in range(repeats)
     ]
@@ -49,12 +50,14 @@ def compare(name, samples, repeats):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("grids", nargs="*", default=["ieee14", "ieee118"])
+    parser.add_argument("grids", nargs="*", default=["ieee14", "ieee118", "ieee300"])
     parser.add_argument("--samples", type=int, default=168)
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--repeats", type=int, default=5)
     args = parser.parse_args()
+    torch.set_num_threads(1)
     rows = [compare(name, args.samples, args.repeats) for name in args.grids]
-    print(format_table(["Grid", "Weights", "Loop ms", "Batched ms", "Ratio", "Largest difference"], rows))
+    header = ["Grid", "Weights", "Loop, ms", "Batched, ms", "Ratio", "Largest difference"]
+    publish("diagnostics", "alignment", format_table(header, rows))
 
 
 if __name__ == "__main__":

@@ -1,18 +1,17 @@
 """How near the stress test comes to the exact worst case, and how well the ensemble's ranges cover.
 
-lapso-torch train --out runs/first
-python -m benchmarks.uncertainty runs/first
+python -m benchmarks.uncertainty
 """
 
 import argparse
-from pathlib import Path
 
+from benchmarks.pages import publish
 from lapso_torch.diagnostics import fit_ensemble, stress_test
 from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.config import load_config
 from lapso_torch.studies.train.config import TrainConfig
+from lapso_torch.studies.train.forecasters import Forecasters
 from lapso_torch.studies.train.setting import Setting
-from lapso_torch.training import load_forecaster
 from lapso_torch.training.batches import predict, sample_losses
 from lapso_torch.training.exact import joint_worst_case, worst_case
 
@@ -58,22 +57,23 @@ def ensemble_table(cost, task, seeds):
         "Model part",
         *(f"In the {level:.0%} range" for level in LEVELS),
     ]
-    title = f"Costs on {len(x):,} test hours; coverage on the {int(day.sum())} with output"
-    return f"{title}\n{format_table(header, rows)}"
+    title = f"Mean costs on {len(x):,} test hours, and coverage on the {int(day.sum())} with solar output:"
+    return f"{title}\n\n{format_table(header, rows)}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("run", type=Path)
     parser.add_argument("--every", type=int, default=35, help="the joint case takes every n-th test hour")
     parser.add_argument("--seeds", type=int, default=1)
     args = parser.parse_args()
-    trained = load_forecaster(args.run)
-    setting = Setting.read(load_config(TrainConfig, trained.config))
+    # The exact joint worst case needs a network whose output is linear in its last layer.
+    plain = ["network.correct=false", "obf.start=abf"]
+    setting = Setting.read(load_config(TrainConfig, "ieee14", plain))
     task = setting.task()
     cost = setting.cost(task.targets)
-    print(stress_table(trained.model, cost, task, args.every), flush=True)
-    print(ensemble_table(cost, task, args.seeds))
+    model = Forecasters(setting.config, task, cost, print).obf
+    publish("diagnostics", "stress", stress_table(model, cost, task, args.every))
+    publish("diagnostics", "ensemble", ensemble_table(cost, task, args.seeds))
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ class ResampledOutcomes:
     An outcome is the sample's median forecast plus the error of one of its nearest samples. Nearness is by
     the median and the spread of `model`'s quantiles. Errors are those of the networks that never saw the
     sample, and are taken whole, so they keep their correlation between sites and hours. Each is stretched by
-    a random factor near 1.
+    a log-normal factor (σ = 0.2), which continues the tails beyond the record.
 
     Args:
         task: the samples. Its test samples are not read.
