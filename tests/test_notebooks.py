@@ -11,11 +11,12 @@ NOTEBOOKS = {path.stem: path for path in sorted((Path(__file__).parent.parent / 
 
 # These replace the sizes that each notebook sets in its first code cell.
 SMALL = {
-    "1_quick_start": {"ACCURACY_EPOCHS": 1, "COST_EPOCHS": 1},
+    "1_quick_start": {"ACCURACY_EPOCHS": 1, "QUANTILE_EPOCHS": 1, "COST_EPOCHS": 1},
     "2_transferability": {"ACCURACY_EPOCHS": 1, "COST_EPOCHS": 1, "HOURS": 48},
     "3_own_model_and_data": {"EPOCHS": 1},
     "4_stability_constrained_commitment": {"HOURS": range(10, 12), "LEVELS": 3, "STEPS": 100},
     "5_exact_and_robust_training": {"EPOCHS": 1, "HOURS": slice(10, 13)},
+    "6_reserves_and_storage": {"QUANTILE_EPOCHS": 1, "COST_EPOCHS": 1, "TUNING_HOURS": 200, "DAYS": 1},
 }
 
 
