@@ -4,6 +4,7 @@ from lapso_torch.operations.arguments import Actuals
 from lapso_torch.operations.chain import ChainSolution, DecisionChain
 from lapso_torch.operations.commitment.chain import CommitmentChain
 from lapso_torch.operations.commitment.inputs import InitialState
+from lapso_torch.operations.commitment.pglib import read_pglib_uc
 from lapso_torch.operations.commitment.problem import UnitCommitment
 from lapso_torch.operations.commitment.schedule import Schedule
 from lapso_torch.operations.component import Component, Formulation
@@ -36,4 +37,5 @@ __all__ = [
     "UnitCommitment",
     "WorstCaseCost",
     "load_scenarios",
+    "read_pglib_uc",
 ]

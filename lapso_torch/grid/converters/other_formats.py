@@ -50,6 +50,11 @@ def refuse_known_file(path: Path) -> None:
 def refuse_known_json(content: Mapping[str, Any]) -> None:
     if isinstance(content.get("bus"), Mapping) and "per_unit" in content:
         raise _refusal("PowerModels JSON", "PowerModels' export_matpower")
+    if "thermal_generators" in content:
+        raise InputError(
+            "This is a pglib-uc instance, which holds a day as well as a grid. Read it with "
+            "lapso_torch.operations.read_pglib_uc."
+        )
     if isinstance(content.get("network"), Mapping) and "caseid" in content["network"]:
         raise _refusal(*_RAWX)
 
