@@ -23,10 +23,16 @@ MAX_PARAMETERS = 10_000_000
 
 
 class Assessor(nn.Module):
-    """Maps (..., generators + plants), commitment and then net output in MW, to a logit (..., 1).
+    """A network that judges whether an hour is stable. A positive logit means unstable.
 
-    A positive logit means unstable. With no `hidden` layers it is a logistic regression. An `input_convex`
-    network feeds the input to every layer, and keeps the weights between layers nonnegative.
+    Args:
+        generators: how many commitments it reads.
+        plants: how many net outputs in MW it reads after those.
+        hidden: the widths of its ReLU layers. With none it is a logistic regression.
+        input_convex: whether every layer gets the input, and the weights between layers are nonnegative.
+
+    Raises:
+        InputError: for a size below 1, or more than ten million weights.
     """
 
     def __init__(
@@ -56,6 +62,14 @@ class Assessor(nn.Module):
                 weight.data.abs_()
 
     def forward(self, features: Tensor) -> Tensor:
+        """Compute the logits, with gradients.
+
+        Args:
+            features: the commitment and then the net output in MW, (..., generators + plants).
+
+        Returns:
+            The logits, (..., 1).
+        """
         value = self.layers[0](features)
         for depth in range(1, len(self.layers)):
             value = self.layers[depth](torch.relu(value))
@@ -64,15 +78,24 @@ class Assessor(nn.Module):
         return value
 
     def input_weights(self) -> list[Tensor]:
-        """The matrices that multiply the input."""
+        """List the matrices that multiply the input.
+
+        Returns:
+            The first layer's weights, and then those of the skip connections.
+        """
         return [layer.get_parameter("weight") for layer in (self.layers[0], *self.skips)]
 
     def inner_weights(self) -> list[Tensor]:
-        """The matrices that multiply hidden units."""
+        """List the matrices that multiply hidden units.
+
+        Returns:
+            The weights of every layer after the first.
+        """
         return [layer.get_parameter("weight") for layer in list(self.layers)[1:]]
 
     @property
     def parameter_count(self) -> int:
+        """The number of weights and biases."""
         return sum(parameter.numel() for parameter in self.parameters())
 
     @property
@@ -84,7 +107,18 @@ class Assessor(nn.Module):
         )
 
     def logits(self, commitment: Any, renewable: Any) -> Floats:
-        """(...,) from arrays (..., generators) and (..., plants), whose leading axes broadcast."""
+        """Compute the logits of arrays whose leading axes broadcast.
+
+        Args:
+            commitment: (..., generators), from 0 to 1.
+            renewable: the net output in MW, (..., plants).
+
+        Returns:
+            The logits, shaped like the leading axes.
+
+        Raises:
+            InputError: for other numbers of generators or plants, or a value that is not finite.
+        """
         on, output = as_array("commitment", commitment), as_array("renewable", renewable)
         self._check_widths(on.shape, output.shape)
         shape = np.broadcast_shapes(on.shape[:-1], output.shape[:-1])
@@ -102,7 +136,12 @@ class Assessor(nn.Module):
             )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write a JSON file, which keeps every weight exactly."""
+        """Write a JSON file, which keeps every weight exactly.
+
+        Args:
+            path: the file to write.
+            overwrite: whether it may replace an existing one.
+        """
         stored = {
             "format": FORMAT,
             "version": FORMAT_VERSION,
@@ -117,7 +156,17 @@ class Assessor(nn.Module):
 
     @staticmethod
     def load(path: str | Path) -> "Assessor":
-        """Read a file written by `save`."""
+        """Read a file written by `save`.
+
+        Args:
+            path: the JSON file.
+
+        Returns:
+            The assessor, in eval mode.
+
+        Raises:
+            InputError: if the file cannot be read, is damaged, or is from a later release.
+        """
         try:
             stored = json.loads(Path(path).read_bytes())
             if stored["format"] != FORMAT:

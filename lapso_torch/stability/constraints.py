@@ -9,11 +9,11 @@ from torch import nn
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import NetworkEncoding, form_milp
-from lapso_torch.exact.milp.problems import check_problem, constrained, with_cost
+from lapso_torch.exact.milp.problems import check_problem, constrained, is_binary, with_cost
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.exact.network.hooks import changes_values, plain_copy
 from lapso_torch.stability.assessor import Assessor
-from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
+from lapso_torch.stability.expressions import hourly, hourly_available
 from lapso_torch.stability.hull import Hull, commitment_hull
 
 MARGIN = 1e-3  # keeps a solver's tolerance from reaching the unstable side
@@ -30,15 +30,24 @@ def add_assessor(
     margin: float = MARGIN,
     penalty: float | None = None,
 ) -> cp.Problem:
-    """A new problem, in the same variables, in which the assessor's logit is at most −margin in every hour.
+    """Require an assessor's logit to be at most −margin in every hour.
 
-    assessor: an `Assessor`, or any piecewise-linear module from (batch, generators + plants) to one logit.
-    commitment: (hours, generators) or (generators,); an array or an affine cvxpy expression.
-    renewable: (hours, plants) or (plants,); net output in MW, likewise.
-    available: numbers shaped like `renewable`, the most that it can be. Each hour is encoded for, and held
-        to, outputs from 0 to its own `available`. A linear or input-convex `Assessor` does not use it: its
-        constraints have no binaries, and may hold cvxpy parameters.
-    penalty: lets an hour exceed the level, at this cost for each unit of logit by which it does.
+    Args:
+        problem: any cvxpy problem. It is not changed.
+        assessor: an `Assessor`, or a piecewise-linear module from (batch, generators + plants) to one logit.
+        commitment: an array or an affine expression, (hours, generators) or (generators,).
+        renewable: the net output in MW, likewise, (hours, plants) or (plants,).
+        available: the most that `renewable` can be, as numbers of its shape. Each hour is encoded for, and
+            limited to, outputs from 0 to these. A linear or input-convex `Assessor` does not use them: its
+            constraints have no binaries, and may contain cvxpy parameters.
+        margin: how far below 0 the logit must stay.
+        penalty: lets an hour exceed that level, at this cost for each unit of logit.
+
+    Returns:
+        A new problem in the same variables.
+
+    Raises:
+        InputError: for shapes that do not fit the assessor, or a network without `available`.
     """
     check_problem(problem)
     if penalty is None:

@@ -24,8 +24,11 @@ from lapso_torch.stability.strength import Ports, check_limit, flat_points, port
 class Cuts:
     """Inequalities weights·p ≤ constant + support·u on net output p in MW and commitment u.
 
-    weights: (cuts, plants); support: (cuts, generators); constant: (cuts,).
-    point: (cuts,): which of the given points each cut was made at.
+    Attributes:
+        weights: (cuts, plants).
+        support: (cuts, generators).
+        constant: (cuts,).
+        point: which of the given points each cut was made at, (cuts,).
     """
 
     weights: Floats
@@ -40,13 +43,29 @@ class Cuts:
         return Cuts(*(np.concatenate([rows, getattr(other, name)]) for name, rows in vars(self).items()))
 
     def slack(self, commitment: Any, renewable: Any) -> Floats:
-        """(..., cuts): negative where a point breaks a cut."""
+        """Evaluate the cuts at points.
+
+        Args:
+            commitment: (..., generators).
+            renewable: the net output in MW, (..., plants).
+
+        Returns:
+            The slack, (..., cuts), which is negative where a point breaks a cut.
+        """
         return (
             self.constant + np.asarray(commitment) @ self.support.T - np.asarray(renewable) @ self.weights.T
         )
 
     def constraints(self, commitment: Any, renewable: Any) -> list[cp.Constraint]:
-        """Every cut in every hour. The arguments are arrays or affine expressions, (hours, n) or (n,)."""
+        """State every cut in every hour.
+
+        Args:
+            commitment: an array or an affine expression, (hours, generators) or (generators,).
+            renewable: the net output in MW, likewise, (hours, plants) or (plants,).
+
+        Returns:
+            A list of cvxpy constraints.
+        """
         on, output = hourly(commitment, renewable, (self.support.shape[1], self.weights.shape[1]))
         room = np.tile(self.constant, (on.shape[0], 1))
         return [output @ self.weights.T <= room + on @ self.support.T] if len(self) else []
@@ -55,10 +74,20 @@ class Cuts:
 def gscr_cuts(
     grid: Grid, commitment: Any, renewable: Any, limit: float, *, modes: int = 1, below: float = np.inf
 ) -> Cuts:
-    """Cuts that hold wherever gSCR ≥ `limit`, made at points (..., generators) and (..., plants).
+    """Make cuts that hold wherever gSCR is at least `limit`.
 
-    Each touches the stability boundary where that point's output, scaled up or down, meets it. A point
-    gives a cut for each of its `modes` weakest modes whose ratio is below `below`; the weakest has the gSCR.
+    Each touches the stability boundary where a point's output, scaled up or down, meets it.
+
+    Args:
+        grid: from `load_grid`.
+        commitment: the points' commitments, (..., generators).
+        renewable: their net output in MW, (..., plants).
+        limit: the least gSCR.
+        modes: how many of a point's weakest modes give a cut. The weakest has the gSCR as its ratio.
+        below: only modes whose ratio is below this give one.
+
+    Returns:
+        The cuts of all the points.
     """
     if modes < 1 or not below > 0:
         raise InputError(f"modes and below must be positive; got {modes} and {below}.")

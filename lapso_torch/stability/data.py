@@ -13,7 +13,13 @@ from lapso_torch.stability.strength import check_limit, flat_points, gscr
 
 @dataclass(frozen=True, eq=False)
 class StabilityData:
-    """commitment: (points, generators); renewable: (points, plants) in MW; gscr: (points,)."""
+    """Operating points labelled with their gSCR. Two data sets join with `+`.
+
+    Attributes:
+        commitment: (points, generators).
+        renewable: the net output in MW, (points, plants).
+        gscr: (points,).
+    """
 
     commitment: Floats
     renewable: Floats
@@ -33,7 +39,16 @@ class StabilityData:
 
     @staticmethod
     def at(grid: Grid, commitment: Any, renewable: Any) -> "StabilityData":
-        """Label the given points. Their leading axes broadcast and are flattened."""
+        """Label points with their gSCR. Their leading axes broadcast and are flattened.
+
+        Args:
+            grid: from `load_grid`.
+            commitment: (..., generators).
+            renewable: the net output in MW, (..., plants).
+
+        Returns:
+            The labelled points.
+        """
         on, output = flat_points(grid, commitment, renewable)
         return StabilityData(on.numpy().copy(), output.numpy().copy(), gscr(grid, on, output).numpy())
 
@@ -48,8 +63,16 @@ class StabilityData:
 
     @property
     def features(self) -> Floats:
-        """(points, generators + plants): what an assessor reads."""
+        """What an assessor reads, (points, generators + plants)."""
         return np.hstack([self.commitment, self.renewable])
 
     def unstable(self, limit: float) -> Flags:
+        """Flag the unstable points.
+
+        Args:
+            limit: the least stable gSCR.
+
+        Returns:
+            Whether each point's gSCR is below it, (points,).
+        """
         return self.gscr < check_limit(limit)

@@ -9,8 +9,6 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact.ranges import as_array
 from lapso_torch.grid.tables import Floats
 
-_REARRANGING = ("index", "special_index", "transpose", "reshape", "Vstack", "Hstack")
-
 
 def hourly(
     commitment: Any, renewable: Any, widths: tuple[int, int] | None = None
@@ -48,10 +46,3 @@ def hourly_available(available: Any, shape: tuple[int, ...]) -> Floats:
     if not (np.isfinite(most) & (most >= 0)).all():
         raise InputError(f"{remedy} Some are negative, infinite or NaN.")
     return most
-
-
-def is_binary(values: Any) -> bool:
-    """Whether every entry is an entry of a boolean variable."""
-    if isinstance(values, cp.Variable):
-        return values.attributes["boolean"] is True
-    return type(values).__name__ in _REARRANGING and all(map(is_binary, values.args))

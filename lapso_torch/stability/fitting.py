@@ -32,12 +32,21 @@ def fit_assessor(
 ) -> Assessor:
     """Fit an assessor that calls a point unstable when its gSCR is below `limit`.
 
-    Label at a limit a little above the operating one: an optimizer seeks out an assessor's mistakes.
+    Args:
+        data: the labelled training points.
+        limit: best a little above the operating limit, since an optimizer seeks out an assessor's mistakes.
+        kind: "logistic", "relu" and "input_convex" minimize binary cross-entropy. "constrained_logistic"
+            minimizes it on the stable points, and gives every unstable point a logit of at least 0.01.
+        hidden: the widths of a network's hidden layers; by default (10, 10).
+        steps: of Adam, for a network. A quarter as many steps of L-BFGS on all the data follow.
+        weight_decay: the factor on the squared weights in the loss.
+        seed: of the first weights and the batches.
 
-    kind: "logistic", "relu" and "input_convex" minimize binary cross-entropy. "constrained_logistic"
-        minimizes it on the stable points, and must call every unstable point unstable.
-    hidden: the widths of a network's hidden layers; (10, 10) unless given.
-    steps: of Adam, for a network. A quarter as many steps of L-BFGS on all the data follow.
+    Returns:
+        The assessor, which reads output in MW.
+
+    Raises:
+        InputError: if the points are all stable or all unstable, or `hidden` does not suit `kind`.
     """
     if kind not in KINDS:
         raise InputError(unknown_name("kind of assessor", kind, KINDS))
@@ -112,8 +121,10 @@ class _Training:
             loss = self.loss(slice(None))
             return loss.item(), parameters_to_vector(torch.autograd.grad(loss, parameters)).numpy()
 
-        held = {id(weight) for weight in self.nonnegative}
-        lowest = np.concatenate([np.full(p.numel(), 0 if id(p) in held else -np.inf) for p in parameters])
+        nonnegative = {id(weight) for weight in self.nonnegative}
+        lowest = np.concatenate(
+            [np.full(p.numel(), 0 if id(p) in nonnegative else -np.inf) for p in parameters]
+        )
         result = minimize(
             value_and_gradient,
             parameters_to_vector(parameters).detach().numpy(),
@@ -136,18 +147,18 @@ def _constrained_regression(features: Floats, unstable: Flags, weight_decay: flo
         value = np.logaddexp(0, logits).mean() + decay @ weights**2
         return value, expit(logits) @ stable_rows / len(logits) + 2 * decay * weights
 
-    weights, held = np.zeros(rows.shape[1]), np.zeros(len(unstable_rows), dtype=bool)
+    weights, active = np.zeros(rows.shape[1]), np.zeros(len(unstable_rows), dtype=bool)
     while True:
-        shortfall = np.where(held, 0, CONSTRAINED_MARGIN - unstable_rows @ weights)
+        shortfall = np.where(active, 0, CONSTRAINED_MARGIN - unstable_rows @ weights)
         worst = np.argsort(-shortfall)[: 10 * len(weights)]
         if shortfall[worst[0]] <= 1e-9:
             break
-        held[worst[shortfall[worst] > 0]] = True
+        active[worst[shortfall[worst] > 0]] = True
         constraint = {
             "type": "ineq",
             "fun": lambda weights, rows: rows @ weights - CONSTRAINED_MARGIN,
             "jac": lambda weights, rows: rows,
-            "args": (unstable_rows[held],),
+            "args": (unstable_rows[active],),
         }
         options = {"maxiter": 2000, "ftol": 1e-10}
         result = minimize(

@@ -28,10 +28,19 @@ class PredictiveRates(NamedTuple):
 
 
 def operating_rates(unstable_before: Any, unstable_after: Any, rejected_before: Any) -> OperatingRates:
-    """Compare schedules made without and with a stability constraint. Each argument is flags (days, hours).
+    """Compare schedules made without and with a stability constraint, by the paper's rates.
 
-    unstable_before, unstable_after: the true criterion on the two schedules.
-    rejected_before: the assessor's verdict on the schedule made without it.
+    Args:
+        unstable_before: flags, (days, hours): the true criterion on the schedules made without it.
+        unstable_after: the same on those made with it.
+        rejected_before: whether the assessor rejects each hour of the schedules made without it.
+
+    Returns:
+        The shares `unstable_days` and `unstable_hours` (UR), `stabilized` (SR), `destabilized` (DR) and
+        `overreaction` (OR). One with nothing to count is NaN.
+
+    Raises:
+        InputError: unless the arguments are flags of one shape.
     """
     before, after, rejected = _flags(unstable_before, unstable_after, rejected_before)
     days = np.atleast_2d(after).any(axis=-1)
@@ -41,9 +50,20 @@ def operating_rates(unstable_before: Any, unstable_after: Any, rejected_before: 
 
 
 def predictive_rates(unstable: Any, rejected: Any) -> PredictiveRates:
-    """From the true flags and the assessor's, of one shape."""
-    truth, verdict = _flags(unstable, rejected)
-    return PredictiveRates(_share(truth == verdict), _share(verdict[truth]), _share(verdict[~truth]))
+    """Rate an assessor as a classifier, with unstable as the positive class.
+
+    Args:
+        unstable: flags of any shape, from the true criterion.
+        rejected: the assessor's flags for the same points.
+
+    Returns:
+        The shares `accuracy`, `true_positive` and `false_positive`.
+
+    Raises:
+        InputError: unless the arguments are flags of one shape.
+    """
+    truth, predicted = _flags(unstable, rejected)
+    return PredictiveRates(_share(truth == predicted), _share(predicted[truth]), _share(predicted[~truth]))
 
 
 def _flags(*arrays: Any) -> list[Flags]:

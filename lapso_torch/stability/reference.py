@@ -1,21 +1,22 @@
 """The exact reference: the cheapest solution whose true gSCR meets the limit, with no extra binaries."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from lapso_torch.exact import MilpReport, MilpSettings
-from lapso_torch.exact.milp.problems import check_problem, constrained
+from lapso_torch.exact.milp.outer import solve_schedule
+from lapso_torch.exact.milp.problems import check_problem, constrained, is_binary
+from lapso_torch.exact.milp.search import PeriodCuts, Search
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
-from lapso_torch.grid.tables import Flags, Floats
+from lapso_torch.grid.tables import Floats, Ints
 from lapso_torch.operations.arguments import checked_grid
+from lapso_torch.operations.commitment.schedule import bus_angles
 from lapso_torch.stability.cuts import Cuts, gscr_cuts
-from lapso_torch.stability.expressions import hourly, hourly_available, is_binary
+from lapso_torch.stability.expressions import hourly, hourly_available
 from lapso_torch.stability.hull import hull_of_cuts
-from lapso_torch.stability.outer import OuterApproximation
 from lapso_torch.stability.strength import check_limit, every_commitment, gscr
 
 OVERSHOOT = 1e-5  # cuts aim this share above the limit, so that finitely many of them reach it
@@ -34,20 +35,29 @@ def solve_with_gscr(
     *,
     available: Any = None,
 ) -> MilpReport:
-    """Solve `problem` with gSCR ≥ `limit` in every hour, and leave the solution in its variables.
+    """Solve a problem with gSCR ≥ `limit` in every hour, and leave the solution in its variables.
 
-    commitment, renewable: (hours, generators) and (hours, plants) of net MW, arrays or affine expressions.
-    available: optional numbers. `renewable` is then held from 0 to them, and the search is shorter.
+    Args:
+        problem: any cvxpy problem that `solve_milp` takes.
+        grid: from `load_grid`.
+        commitment: an array or an affine expression, (hours, generators).
+        renewable: the net output in MW, likewise, (hours, plants).
+        limit: the least gSCR.
+        settings: the solver and its limits. The solves that give a first solution may overrun the time limit.
+        available: optional numbers. `renewable` is then limited to from 0 to them, and the search is shorter.
 
-    Any solution returned meets the limit, also at a time limit. The time limit covers all the searches;
-    a few solves with the commitment held may follow it.
+    Returns:
+        The report. Any solution meets the limit, also at a time limit.
+
+    Raises:
+        InputError: for shapes that do not fit the grid, or a limit that is not positive.
     """
     clock = Clock(settings)
     check_problem(problem)
     checked_grid(grid)
     on, output = hourly(commitment, renewable, (len(grid.generators), len(grid.renewables)))
-    criterion = _Strength(grid, check_limit(limit))
     most = hourly_available(grid.renewables.capacity if available is None else available, output.shape)
+    criterion = _Strength(grid, check_limit(limit), most if available is not None and is_binary(on) else None)
     small = len(grid.generators) <= _ENUMERATED_UNITS
     patterns = every_commitment(len(grid.generators)) if small else _merit_order(grid)
     below = np.inf if available is None else criterion.target  # other cuts cannot bind within `available`
@@ -59,9 +69,9 @@ def solve_with_gscr(
     if available is not None:
         rows += hull_of_cuts(first, on, output, most) if small and is_binary(on) else []
         rows += [output >= 0, output <= most]
-    first = replace(first, point=first.point % len(most))  # the hour of each
-    search = OuterApproximation(constrained(problem, rows), on, output, criterion, clock, first)
-    return search.run(0.0 if small else _FIRST_GAP)
+    cuts = [criterion.in_hours(first, first.point % len(most))]
+    search = Search(constrained(problem, rows), on, clock, output, criterion, cuts)
+    return solve_schedule(search, bus_angles(problem), first_gap=0.0 if small else _FIRST_GAP)
 
 
 def _merit_order(grid: Grid, count: int = 6) -> Floats:
@@ -71,23 +81,48 @@ def _merit_order(grid: Grid, count: int = 6) -> Floats:
     return (rank < np.linspace(0, len(units), count + 1)[1:, None]).astype(float)
 
 
-@dataclass(frozen=True)
 class _Strength:
-    grid: Grid
-    limit: float
+    """The `Criterion` gSCR ≥ `limit`. `most` is the greatest output, if the commitment is binary."""
 
-    @property
-    def target(self) -> float:
-        return self.limit * (1 + OVERSHOOT)
+    def __init__(self, grid: Grid, limit: float, most: Floats | None) -> None:
+        self._grid, self._limit, self._most = grid, limit, most
+        self.target = limit * (1 + OVERSHOOT)
+        self._last: tuple[Floats, Floats] | None = None  # the hours that were last rated, and their gSCR
 
-    def broken(self, on: Floats, output: Floats) -> Flags:
-        # A sliver above the limit, so that rounding the schedule cannot take it below.
-        return gscr(self.grid, on, output).numpy() < self.limit * (1 + OVERSHOOT / 100)
-
-    def cuts(self, on: Floats, output: Floats) -> Cuts:
+    def cuts(self, switches: Floats, levels: Floats, tolerance: float) -> PeriodCuts | None:
+        # The limit is raised by a sliver, so that rounding the schedule cannot take it below.
+        levels, least = _without_noise(levels), self._limit * (1 + OVERSHOOT / 100 - tolerance)
+        hours = np.flatnonzero(self._ratios(switches, levels) < least)
+        if not hours.size:
+            return None
         # Modes that are nearly too weak would be the next to break.
-        return gscr_cuts(self.grid, on, output, self.target, modes=4, below=1.05 * self.target)
+        found = gscr_cuts(
+            self._grid, switches[hours], levels[hours], self.target, modes=4, below=1.02 * self.target
+        )
+        return self.in_hours(found, hours[found.point])
 
-    def safe_output(self, on: Floats, output: Floats) -> Floats:
-        """gSCR is inversely proportional to a common scale on the outputs, and falls with each."""
-        return output * np.minimum(gscr(self.grid, on, output).numpy() / self.target, 1)[:, None]
+    def in_hours(self, cuts: Cuts, hours: Ints) -> PeriodCuts:
+        support = cuts.support
+        if self._most is not None:
+            # A unit that meets the cut alone, at full output, still does with a smaller coefficient.
+            needed = (cuts.weights * self._most[hours]).sum(axis=1) - cuts.constant
+            support = np.minimum(support, np.maximum(needed, 0)[:, None])
+        return PeriodCuts(hours, np.hstack([-support, cuts.weights]), cuts.constant)
+
+    def safe_levels(self, switches: Floats, levels: Floats) -> Floats:
+        # gSCR is inversely proportional to a common scale on the outputs, and falls with each.
+        levels = _without_noise(levels)
+        return levels * np.minimum(self._ratios(switches, levels) / self.target, 1)[:, None]
+
+    def _ratios(self, on: Floats, output: Floats) -> Floats:
+        """Each hour's gSCR. Most hours of a search's point are as they were in the one before."""
+        hours = np.hstack([on, output])
+        earlier, ratios = self._last or (np.full(hours.shape, np.nan), np.zeros(len(hours)))
+        if (changed := ~(np.abs(hours - earlier) < 1e-10).all(axis=1)).any():
+            ratios[changed] = gscr(self._grid, on[changed], output[changed]).numpy()
+        self._last = np.where(changed[:, None], hours, earlier), ratios
+        return ratios
+
+
+def _without_noise(output: Floats) -> Floats:
+    return np.where(np.abs(output) < 1e-7, 0, output)

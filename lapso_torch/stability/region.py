@@ -20,12 +20,24 @@ _SAFETY = 1e-7  # share of the limit that covers a solver's tolerance
 
 
 def gscr_region(grid: Grid, commitment: Any, limit: float, *, tolerance: float = 0.005) -> Cuts:
-    """Cuts that stand for gSCR ≥ `limit` at a commitment, (generators,) or (hours, generators).
+    """Describe the stable outputs at a fixed commitment by cuts.
 
-    They allow every output whose gSCR is at least `limit`·(1 + `tolerance`). On a grid of up to six plants
-    they provably allow none within capacity whose gSCR is below `limit`: 1/gSCR is convex, and cuts are added
+    The cuts allow every output whose gSCR is at least `limit`·(1 + `tolerance`). With up to six plants they
+    provably allow none within capacity whose gSCR is below `limit`: 1/gSCR is convex, and cuts are added
     until every vertex is stable. With more plants they are added until a seeded search finds no unstable
-    optimum, and a warning says that this is no proof. There are none if full output is stable.
+    optimum, and a warning says that this is no proof.
+
+    Args:
+        grid: from `load_grid`.
+        commitment: (generators,) or (hours, generators), or None for every unit.
+        limit: the least gSCR.
+        tolerance: the share of the limit by which the cuts may be too cautious.
+
+    Returns:
+        The cuts. There are none if full output is stable.
+
+    Raises:
+        InputError: if a plant has no unit on in its island, or the tolerance needs too many cuts.
     """
     limit = check_limit(limit)
     if not 1e-5 <= tolerance <= 1:

@@ -26,7 +26,18 @@ _METHODS = ("both", "switching", "gradient")
 
 
 def enumerate_points(grid: Grid, *, levels: int = 5) -> StabilityData:
-    """Every commitment with a unit on, with each plant at `levels` even steps from 0 to its capacity."""
+    """Label every commitment that has a unit on, at every combination of the plants' levels.
+
+    Args:
+        grid: from `load_grid`.
+        levels: the number of even steps from 0 to each plant's capacity.
+
+    Returns:
+        The labelled points.
+
+    Raises:
+        InputError: if they would be more than two million.
+    """
     checked_grid(grid)
     serving = np.flatnonzero(grid.generators.in_service)
     if not (isinstance(levels, int | np.integer) and levels >= 2):
@@ -45,7 +56,18 @@ def enumerate_points(grid: Grid, *, levels: int = 5) -> StabilityData:
 def sample_near_limit(
     grid: Grid, commitment: Any, limit: float, *, points: int = 4000, seed: int = 0
 ) -> StabilityData:
-    """Outputs within capacity at a commitment: half at random, and half scaled to near the limit."""
+    """Sample outputs within capacity at a commitment: half at random, and half scaled to near the limit.
+
+    Args:
+        grid: from `load_grid`.
+        commitment: (generators,) or (hours, generators), or None for every unit.
+        limit: the least gSCR.
+        points: how many to sample.
+        seed: of the random outputs.
+
+    Returns:
+        The labelled points.
+    """
     limit, patterns, capacity = (
         check_limit(limit),
         distinct_commitments(grid, commitment),
@@ -71,11 +93,22 @@ def sample_actively(
     step: float = 0.05,
     max_steps: int = 100,
 ) -> StabilityData:
-    """The `starts`, such as hours of plain unit commitment, and then pairs of points that straddle the limit.
+    """Find pairs of points that straddle the limit, by the paper's active sampling.
 
-    method: "switching" turns units on or off until the limit is crossed, and "gradient" moves the output.
-        Each gives three points a start. "both" is the paper's: the first and then the second, nine a start.
-    step: the share of its capacity by which the plant that moves most moves in a gradient step.
+    Unlike in the paper's listings, a pair is added once, one unit stays on, and gradient steps are scaled.
+
+    Args:
+        grid: from `load_grid`.
+        starts: the points to start from, such as the hours of plain unit commitment.
+        limit: the least gSCR.
+        method: "switching" turns units on or off in order of no-load cost until the limit is crossed, and
+            "gradient" moves the output. Each gives three points a start. "both" does the first and then the
+            second, which gives nine.
+        step: the share of its capacity by which the plant that moves most moves in a gradient step.
+        max_steps: the most gradient steps from one point.
+
+    Returns:
+        The starts, and then the pairs.
     """
     if method not in _METHODS:
         raise InputError(unknown_name("method", method, _METHODS))
@@ -99,7 +132,7 @@ def sample_actively(
 def _by_switching(grid: Grid, starts: StabilityData, limit: float) -> StabilityData:
     """The paper's heuristic sampling. Rows i and len(starts) + i are start i's last two commitments.
 
-    An unstable point gains units, cheapest no-load cost first; a stable one loses them, dearest first, down
+    An unstable point gains units, cheapest no-load cost first; a stable one loses them, highest first, down
     to one. Each stops once it has crossed the limit.
     """
     units = grid.generators

@@ -73,15 +73,34 @@ class _Stable(Stage):
 
 
 class StableDispatch(_Stable, Dispatch):
-    """`Dispatch` that curtails the forecast until `criterion` accepts every hour.
+    """`Dispatch` that curtails the forecast until a stability criterion accepts every hour.
 
-    `criterion` is a linear or input-convex `Assessor`, or `Cuts` such as those of `gscr_region`. It is copied
-    and stays fixed. The other arguments, the inputs and the solution are those of `Dispatch`.
+    Args:
+        grid: from `load_grid`.
+        criterion: a linear or input-convex `Assessor`, or `Cuts` such as those of `gscr_region`. It is copied
+            and stays fixed.
+        commitment: as for `Dispatch`.
+        line_limits: whether line ratings hold.
+        **options: the other arguments of `Dispatch`, whose inputs and solution this layer has too.
+
+    Raises:
+        InputError: for an assessor that is not convex, or a grid without plants.
     """
 
 
 class StableRedispatch(_Stable, Redispatch):
-    """`Redispatch` that curtails the actual output until `criterion` accepts it. See `StableDispatch`."""
+    """`Redispatch` that curtails the actual output until a stability criterion accepts it.
+
+    Args:
+        grid: from `load_grid`.
+        criterion: as for `StableDispatch`.
+        commitment: as for `Redispatch`.
+        line_limits: whether line ratings hold.
+        **options: the other arguments of `Redispatch`, whose inputs and solution this layer has too.
+
+    Raises:
+        InputError: for an assessor that is not convex, or a grid without plants.
+    """
 
 
 class UnstableRates(NamedTuple):
@@ -92,7 +111,21 @@ class UnstableRates(NamedTuple):
 
 
 def unstable_rates(chain: DecisionChain, forecast: Any, y: Any, limit: float, **known: Any) -> UnstableRates:
-    """Run a chain of dispatch and redispatch, constrained or not. Samples that it masks are left out."""
+    """Run a chain, and count the hours whose true gSCR is below the limit. Masked samples are left out.
+
+    Args:
+        chain: one of dispatch and redispatch, constrained or not.
+        forecast: as in a call of the chain.
+        y: what happened, likewise.
+        limit: the least gSCR.
+        **known: the chain's other inputs.
+
+    Returns:
+        The shares of unstable hours after `dispatch` and after `redispatch`: the paper's DP-UR and RD-UR.
+
+    Raises:
+        InputError: for a chain with stochastic dispatch, or with layers of your own.
+    """
     limit = check_limit(limit)
     stages = chain._stages if isinstance(chain, DecisionChain) else None
     if not stages or isinstance(stages[0], StochasticDispatch):

@@ -30,14 +30,27 @@ _TOLERANCE = 1e-5  # on a commitment, as a mixed-integer solver returns it
 
 
 def gscr(grid: Grid, commitment: Any, renewable: Any) -> Tensor:
-    """The generalized short-circuit ratio, differentiable in both arguments.
+    """Compute the generalized short-circuit ratio, which is differentiable in the commitment and the output.
 
-    commitment: (..., generators), each from 0 to 1.
-    renewable: (..., plants), net output in MW. Leading axes broadcast, and are the result's shape.
-        A negative output absorbs power, which strengthens the grid.
+    Args:
+        grid: from `load_grid`.
+        commitment: (..., generators), each from 0 to 1.
+        renewable: the net output in MW, (..., plants). A negative output absorbs power, which adds strength.
 
-    It is infinite where no plant produces. It is 0 with no unit on, or where a plant feeds an island with
-    none on. At both extremes the gradient is zero. The result has the dtype and device of the inputs.
+    Returns:
+        The ratio, shaped like the broadcast leading axes, with the dtype and device of the inputs. It is
+        infinite where no plant produces. It is 0 with no unit on, or where a plant feeds an island with none
+        on. At both extremes the gradient is zero.
+
+    Raises:
+        InputError: for inputs of the wrong shape, or a grid whose network is capacitive.
+
+    Examples:
+        >>> import lapso_torch as lt
+        >>> grid = lt.load_grid("ieee14")
+        >>> full, half = (lt.gscr(grid, [1] * 5, share * grid.renewables.capacity) for share in (1, 0.5))
+        >>> round(float(half / full), 6)
+        2.0
     """
     on, output = operating_points(grid, commitment, renewable)
     ports = ports_of(grid)
@@ -193,8 +206,8 @@ def _find_ports(grid: Grid) -> Ports:
         membership,
         units.in_service,
     )
-    susceptance, support, feed, members, serving = (torch.tensor(x, dtype=torch.float64) for x in matrices)
-    return Ports(susceptance, support, feed, members, serving, inverter_buses.size)
+    susceptance, support, feed, islands, serving = (torch.tensor(x, dtype=torch.float64) for x in matrices)
+    return Ports(susceptance, support, feed, islands, serving, inverter_buses.size)
 
 
 def _kron_reduced(matrix: sp.csr_array, kept: Any, dropped: Any) -> Any:

@@ -6,9 +6,10 @@ import pytest
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpError, MilpSettings, MilpStatus
+from lapso_torch.exact.milp import outer, search
 from lapso_torch.grid import assign_profiles, load_grid
 from lapso_torch.operations import Dispatch, UnitCommitment
-from lapso_torch.stability import exact_schedule, gscr, gscr_cuts, outer, repair_schedule, solve_with_gscr
+from lapso_torch.stability import exact_schedule, gscr, gscr_cuts, repair_schedule, solve_with_gscr
 from tests.stability.cases import EXACT, GRID, LIMIT, split_grid, spring_hours
 
 UC = UnitCommitment(GRID)
@@ -60,7 +61,7 @@ def test_cuts_apply_to_every_hour_of_a_parametric_problem():
 
 def test_a_search_cut_short_still_returns_a_stable_schedule(monkeypatch):
     monkeypatch.setattr(outer, "MAX_ROUNDS", 1)
-    monkeypatch.setattr(outer, "_HELD_ROUNDS", 1)
+    monkeypatch.setattr(search, "_REPAIR_ROUNDS", 1)
     grid = load_grid("ieee39")
     profiles = assign_profiles(grid)
     hour = profiles.renewable.sum(1).argmax()

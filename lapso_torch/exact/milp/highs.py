@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable
 
 import highspy
 import numpy as np
@@ -33,7 +34,7 @@ def load_highs(
     return highs
 
 
-_HIGHS_VERDICTS = {
+_STATUSES = {
     "kOptimal": MilpStatus.OPTIMAL,
     "kInfeasible": MilpStatus.INFEASIBLE,
     "kUnbounded": MilpStatus.UNBOUNDED,
@@ -44,10 +45,17 @@ _PATIENCE = 2.0  # seconds after Ctrl-C. In presolve or a heuristic, HiGHS does 
 _DROPPED = 1e-9  # HiGHS takes a smaller coefficient for 0
 
 
-def run_highs(program: Program, ask: Request) -> Answer:
+def load_program(program: Program) -> highspy.Highs:
+    """A silent HiGHS that holds the program's linear relaxation, without the objective's constant."""
     left = np.where(np.arange(program.rhs.size) < program.equalities, program.rhs, -np.inf)
     highs = load_highs(program.matrix, (left, program.rhs), (program.lower, program.upper))
     highs.changeColsCost(program.cost.size, np.arange(program.cost.size, dtype=np.int32), program.cost)
+    return highs
+
+
+def run_highs(program: Program, ask: Request) -> Answer:
+    """Solve a mixed-integer linear program with HiGHS's own search."""
+    highs = load_program(program)
     highs.changeColsIntegrality(
         program.whole.size, program.whole, np.ones(program.whole.size, dtype=np.uint8)
     )
@@ -58,11 +66,11 @@ def run_highs(program: Program, ask: Request) -> Answer:
     if ask.start is not None:
         given = np.flatnonzero(np.isfinite(ask.start)).astype(np.int32)
         highs.setSolution(given.size, given, ask.start[given])
-    _run_on_own_thread(highs)
+    run_interruptibly(highs, highs.run)
 
-    info, verdict = highs.getInfo(), highs.getModelStatus().name
-    status = _HIGHS_VERDICTS.get(verdict, MilpStatus.FAILED)
-    if verdict.endswith(_HIGHS_LIMITS):
+    info, ending = highs.getInfo(), highs.getModelStatus().name
+    status = _STATUSES.get(ending, MilpStatus.FAILED)
+    if ending.endswith(_HIGHS_LIMITS):
         status = at_limit(info.primal_solution_status == highspy.kSolutionStatusFeasible)
     # Stopped before its search has begun, HiGHS leaves a 0 here, which bounds nothing.
     searched = program.whole.size and not ask.options.get("solve_relaxation")
@@ -71,29 +79,33 @@ def run_highs(program: Program, ask: Request) -> Answer:
     if not status.has_solution:
         return Answer(status, bound if status is MilpStatus.NO_SOLUTION else math.nan)
     point = np.array(highs.getSolution().col_value)
-    if _dropped_terms_matter(program.matrix, point):
+    if dropped_terms_matter(program.matrix, point):
         return Answer(MilpStatus.FAILED)
     return Answer(status, bound, point)
 
 
-def _run_on_own_thread(highs: highspy.Highs) -> None:
-    """This thread stays free for Ctrl-C. And HiGHS fixes `threads` at the first solve that a thread makes."""
+def run_interruptibly(highs: highspy.Highs, work: Callable[[], object]) -> None:
+    """Run `work`, which solves with `highs`, on a thread of its own.
+
+    The calling thread then stays free for Ctrl-C, which interrupts every further solve. A new thread is also
+    needed because HiGHS fixes its `threads` option at the first solve that a thread makes.
+    """
     stopped = threading.Event()
     for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
-        callback.subscribe(lambda event: event.interrupt(stopped.is_set()))
+        callback.subscribe(lambda event: event.interrupt() if stopped.is_set() else None)
 
     def run() -> None:
         try:
-            highs.run()
+            work()
         finally:
-            highspy.Highs.resetThreadScheduler(
-                False
-            )  # ends its workers, which can hang Windows at thread exit
+            # This ends HiGHS's workers, which can hang Windows when the thread exits.
+            highspy.Highs.resetThreadScheduler(False)
 
     run_on_threads([run], stopped.set, patience=_PATIENCE)
 
 
-def _dropped_terms_matter(matrix: sp.sparray, point: NDArray[np.float64]) -> bool:
+def dropped_terms_matter(matrix: sp.sparray, point: NDArray[np.float64]) -> bool:
+    """Whether the tiny coefficients that HiGHS takes for 0 would move a row at this point."""
     dropped = matrix.copy()
     dropped.data[np.abs(dropped.data) > _DROPPED] = 0
     return bool((np.abs(dropped @ point) > 1e-4).any())

@@ -9,6 +9,7 @@ import numpy as np
 from lapso_torch.errors import InputError
 
 Values = dict[cp.Variable, Any]
+_REARRANGING = ("index", "special_index", "transpose", "reshape", "Vstack", "Hstack")
 
 
 def check_problem(problem: cp.Problem) -> None:
@@ -44,6 +45,13 @@ def restore(problem: cp.Problem, values: Mapping[cp.Variable, Any]) -> None:
 def whole_variables(part: cp.Problem | cp.Constraint) -> list[cp.Variable]:
     """The variables whose entries are all binary or integer."""
     return [v for v in part.variables() if v.attributes["boolean"] is True or v.attributes["integer"] is True]
+
+
+def is_binary(values: Any) -> bool:
+    """Whether every entry is an entry of a boolean variable."""
+    if isinstance(values, cp.Variable):
+        return values.attributes["boolean"] is True
+    return type(values).__name__ in _REARRANGING and all(map(is_binary, values.args))
 
 
 def holding_integers(problem: cp.Problem) -> cp.Problem:

@@ -19,6 +19,7 @@ class MilpStatus(StrEnum):
 
     @property
     def has_solution(self) -> bool:
+        """Whether a solve that ended so has a solution."""
         return self in (MilpStatus.OPTIMAL, MilpStatus.BEST_FOUND)
 
 
@@ -29,12 +30,15 @@ def relative_gap(value: float, bound: float) -> float:
 
 @dataclass(frozen=True)
 class MilpReport:
-    """What a solve found and proved.
+    """What a mixed-integer solve found and proved.
 
-    objective: the value of the solution found; NaN without one.
-    bound: no solution is better than this; NaN where the solver gives none.
-    seconds: wall time, with cvxpy's compilation.
-    binaries: how many binary or integer variables the solver was given.
+    Attributes:
+        status: how the solve ended.
+        objective: the value of the solution found, or NaN without one.
+        bound: no solution is better than this. It is NaN where the solver gives none.
+        seconds: the wall time, including cvxpy's compilation.
+        binaries: how many binary or integer variables the solver was given.
+        solver: the solver's name.
     """
 
     status: MilpStatus
@@ -46,6 +50,7 @@ class MilpReport:
 
     @property
     def has_solution(self) -> bool:
+        """Whether the solve left a solution in the problem's variables."""
         return self.status.has_solution
 
     @property
@@ -56,7 +61,15 @@ class MilpReport:
         return relative_gap(self.objective, self.bound)
 
     def require_solution(self, what: str = "The problem", if_infeasible: str = "") -> None:
-        """Raise `MilpError` unless there is a solution. `if_infeasible` is the caller's remedy."""
+        """Raise an error unless there is a solution.
+
+        Args:
+            what: the subject of the message.
+            if_infeasible: the remedy that the message gives for an infeasible problem.
+
+        Raises:
+            MilpError: if there is no solution.
+        """
         if self.has_solution:
             return
         if_infeasible = if_infeasible or "Look for constraints that contradict each other."
@@ -73,7 +86,12 @@ class MilpReport:
 
 
 class MilpError(LapsoError):
-    """A mixed-integer solve ended without a usable solution. `.report` tells how."""
+    """A mixed-integer solve ended without a usable solution.
+
+    Args:
+        message: the cause and a remedy.
+        report: how the solve ended. It is kept as `.report`.
+    """
 
     def __init__(self, message: str, report: MilpReport) -> None:
         super().__init__(message, report)  # both in args, so that it survives the trip from a worker

@@ -12,7 +12,7 @@ from lapso_torch.exact.milp.program import Answer, Program
 from lapso_torch.exact.milp.report import MilpStatus
 from lapso_torch.exact.milp.request import Request, at_limit
 
-_VERDICTS = {
+_STATUSES = {
     "optimal": MilpStatus.OPTIMAL,
     "gaplimit": MilpStatus.OPTIMAL,
     "infeasible": MilpStatus.INFEASIBLE,
@@ -41,12 +41,12 @@ def run_scip(program: Program, ask: Request) -> Answer:
     except Exception:  # PySCIPOpt reports numerical trouble as a plain Exception
         return Answer(MilpStatus.FAILED)
 
-    verdict = model.getStatus()
-    if verdict == "userinterrupt":
+    ending = model.getStatus()
+    if ending == "userinterrupt":
         signal.raise_signal(signal.SIGINT)  # for a handler of the caller's own
         raise KeyboardInterrupt
-    status = _VERDICTS.get(verdict) or at_limit(model.getNSols() > 0)
-    if verdict == "unknown" and not status.has_solution:
+    status = _STATUSES.get(ending) or at_limit(model.getNSols() > 0)
+    if ending == "unknown" and not status.has_solution:
         status = MilpStatus.FAILED
     if not (status.has_solution or status is MilpStatus.NO_SOLUTION):
         return Answer(status)

@@ -17,10 +17,12 @@ _MOST_NODES = 100
 class MilpSettings:
     """Which solver to use, and when it may stop.
 
-    solver: "highs", "scip", "gurobi" or "mosek".
-    gap: the relative optimality gap at which a solution counts as optimal.
-    time_limit: seconds of solver time, or None for no limit.
-    options: further options under the solver's own names. They override the above.
+    Attributes:
+        solver: "highs", "scip", "gurobi" or "mosek". HiGHS takes linear costs and constraints only.
+        gap: the relative optimality gap at which a solution counts as optimal.
+        time_limit: seconds in the solver, or None for no limit. cvxpy's compilation can come on top.
+        verbose: whether to print the solver's log.
+        options: further options under the solver's own names. They override the above.
     """
 
     solver: str = "highs"
@@ -79,7 +81,7 @@ def strict(settings: MilpSettings) -> MilpSettings:
 
 
 def without_search(settings: MilpSettings) -> MilpSettings:
-    """`settings` for a problem whose binaries are held, and whose answer is needed even after the time limit.
+    """`settings` for a problem whose binaries are fixed, which must be solved even after the time limit.
 
     A limit on nodes replaces that on time, in case other integers are still open.
     """

@@ -31,7 +31,7 @@ from lapso_torch.exact.milp.solvers import SOLVERS
 
 Start = Mapping[cp.Variable, ArrayLike]
 _ROUNDING = 1e-5  # of an objective: the solvers' tolerances
-_LEAK = 1e-4  # by which whole integers may break a constraint
+_VIOLATION = 1e-4  # by which whole integers may break a constraint
 
 
 def solve_milp(
@@ -40,15 +40,31 @@ def solve_milp(
     *,
     start: Start | None = None,
 ) -> MilpReport:
-    """Solve `problem`, leaving the solution in its variables' `.value` (None if there is none).
+    """Solve a mixed-integer problem, and leave the solution in its variables' `.value`.
 
-    Infeasibility and limits are statuses, not errors; `report.require_solution()` makes them errors.
-    `start` proposes values for some or all variables, with NaN for entries left open. HiGHS completes a
-    partial start and drops an infeasible one; the other solvers ignore it.
+    Args:
+        problem: a cvxpy problem that is convex apart from its integers.
+        settings: the solver and its limits; by default HiGHS, to a gap of 0.01%.
+        start: values for some or all variables, with NaN for entries left open. HiGHS completes a partial
+            start and drops an infeasible one. The other solvers ignore it.
+
+    Returns:
+        The report. Infeasibility and limits are statuses, not errors, and without a solution the variables
+        hold None. `report.require_solution()` makes that an error.
+
+    Raises:
+        InputError: for a problem or an option that the solver does not take, or a parameter without a value.
+
+    Examples:
+        >>> import cvxpy as cp
+        >>> from lapso_torch.exact import solve_milp
+        >>> take = cp.Variable(3, boolean=True)
+        >>> solve_milp(cp.Problem(cp.Maximize(take @ [6, 5, 4]), [take @ [5, 3, 3] <= 6])).objective
+        9.0
     """
     clock = Clock(settings)
     report, unit = _solve(problem, clock.settings, start)
-    if report.has_solution and _leaks(problem):
+    if report.has_solution and _rounding_breaks_a_row(problem):
         report = _with_whole_integers(problem, report, clock, start, unit)
     return replace(report, seconds=clock.elapsed)
 
@@ -61,13 +77,13 @@ def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start 
 def _solve(problem: cp.Problem, settings: MilpSettings, start: Start | None) -> tuple[MilpReport, float]:
     """Also gives the objective's unit in the solver."""
     began = time.perf_counter()
-    data, chain, inverse = _compile(problem, settings.solver)
+    data, chain, inverse = compile_problem(problem, settings.solver)
     if settings.solver in ("gurobi", "mosek") and problem.is_mixed_integer():
         # cvxpy keeps the objective's constant from these solvers, which would measure the gap without it.
         constant = float(data[cp.settings.PARAM_PROB].apply_parameters()[1])
         if constant:
             one = cp.Variable()
-            data, chain, inverse = _compile(
+            data, chain, inverse = compile_problem(
                 with_cost(problem, constant * (one - 1), [one == 1]), settings.solver
             )
     columns = _start_columns(problem, data, chain, start) if start else None
@@ -76,54 +92,56 @@ def _solve(problem: cp.Problem, settings: MilpSettings, start: Start | None) -> 
     if status.has_solution:
         problem.unpack(solution)
     else:
-        _leave(problem, status, {})
+        leave_solution(problem, status, {})
     objective = float(problem.value) if status.has_solution else math.nan
     continuous = status is MilpStatus.OPTIMAL and not problem.is_mixed_integer()
     bound = objective if continuous else sense(problem) * bound
     stacked = data[cp.settings.PARAM_PROB].x
     binaries = len(stacked.boolean_idx) + len(stacked.integer_idx)
     report = MilpReport(status, objective, bound, time.perf_counter() - began, binaries, settings.solver)
-    return _judged(report, settings, unit), unit
+    return _checked_against_bound(report, settings, unit), unit
 
 
-def _leave(problem: cp.Problem, status: MilpStatus, values: Values) -> None:
+def leave_solution(problem: cp.Problem, status: MilpStatus, values: Values) -> None:
     """Replace what an earlier solve left in the problem: its values, and cvxpy's own status."""
-    label = status.value if status.value in cp.settings.INF_OR_UNB else cp.settings.USER_LIMIT
+    label = status.value if status.value in (cp.OPTIMAL, *cp.settings.INF_OR_UNB) else cp.settings.USER_LIMIT
     problem.unpack(Solution(label, None, {v.id: values.get(v) for v in problem.variables()}, {}, {}))
 
 
-def _judged(report: MilpReport, settings: MilpSettings, unit: float) -> MilpReport:
+def _checked_against_bound(report: MilpReport, settings: MilpSettings, unit: float) -> MilpReport:
     """A solution is optimal only if its bound shows that, whatever the solver stopped for."""
     allowed = settings.gap * abs(report.objective) + _ROUNDING * (unit + abs(report.objective))
     unproved = report.status is MilpStatus.OPTIMAL and abs(report.objective - report.bound) > allowed
     return replace(report, status=MilpStatus.BEST_FOUND) if unproved else report
 
 
-def _leaks(problem: cp.Problem) -> bool:
+def _rounding_breaks_a_row(problem: cp.Problem) -> bool:
     """Round the integers. Gives whether that breaks a constraint, as when a binary of 1e-6 opened a big M."""
     rounded = {variable: np.round(np.array(variable.value)) for variable in whole_variables(problem)}
     restore(problem, values_of(problem) | rounded)
-    return any(np.max(c.violation()) > _LEAK for c in problem.constraints if c.size and whole_variables(c))
+    return any(
+        np.max(c.violation()) > _VIOLATION for c in problem.constraints if c.size and whole_variables(c)
+    )
 
 
 def _with_whole_integers(
-    problem: cp.Problem, leaky: MilpReport, clock: Clock, start: Start | None, unit: float
+    problem: cp.Problem, unrounded: MilpReport, clock: Clock, start: Start | None, unit: float
 ) -> MilpReport:
-    """Solve with the integers held at whole values. If that loses the proof, search again more strictly."""
-    held = solve_trusting(holding_integers(problem), without_search(clock.settings))
-    report = _judged(replace(leaky, objective=held.objective), clock.settings, unit)
-    if held.has_solution and (report.status is MilpStatus.OPTIMAL or clock.left <= 0):
+    """Solve with the integers fixed at whole values. If that loses the proof, search again more strictly."""
+    fixed = solve_trusting(holding_integers(problem), without_search(clock.settings))
+    report = _checked_against_bound(replace(unrounded, objective=fixed.objective), clock.settings, unit)
+    if fixed.has_solution and (report.status is MilpStatus.OPTIMAL or clock.left <= 0):
         return report
     values = values_of(problem)
-    again = solve_trusting(problem, strict(clock.share(1)), start=values if held.has_solution else start)
-    worse = sense(problem) * (again.objective - held.objective) > _LEAK * unit
-    if again.has_solution and not worse and not _leaks(problem):
+    again = solve_trusting(problem, strict(clock.share(1)), start=values if fixed.has_solution else start)
+    worse = sense(problem) * (again.objective - fixed.objective) > _VIOLATION * unit
+    if again.has_solution and not worse and not _rounding_breaks_a_row(problem):
         return again
-    if held.has_solution:
-        _leave(problem, report.status, values)
+    if fixed.has_solution:
+        leave_solution(problem, report.status, values)
         return report
     status = MilpStatus.FAILED if again.has_solution else again.status
-    _leave(problem, status, {})
+    leave_solution(problem, status, {})
     return replace(again, status=status, objective=math.nan, bound=math.nan)
 
 
@@ -137,7 +155,8 @@ def solve_relaxation(problem: cp.Problem, settings: MilpSettings) -> MilpReport:
     return replace(report, status=MilpStatus.NO_SOLUTION, objective=math.nan, bound=math.nan)
 
 
-def _compile(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, list[Any]]:
+def compile_problem(problem: cp.Problem, solver: str) -> tuple[dict[str, Any], Any, list[Any]]:
+    """Check `problem`, and return its data, reduction chain and inverse data for a solver."""
     check_problem(problem)
     unset = [parameter.name() for parameter in problem.parameters() if parameter.value is None]
     if unset:

@@ -33,7 +33,7 @@ def with_unit(variable: cp.Variable, unit: Any = 1.0) -> cp.Variable:
 
 
 def link(variable: cp.Expression, inner: cp.Expression, unit: np.ndarray, shift: Any = 0.0) -> cp.Constraint:
-    """variable = shift + unit·inner, with no coefficient below 1, as solvers drop the very small ones."""
+    """The constraint variable = shift + unit·inner, with no coefficient below 1 for a solver to drop."""
     row = np.minimum(unit, 1.0)
     return cp.multiply(1 / row, variable) == cp.multiply(unit / row, inner) + shift / row
 
@@ -96,7 +96,7 @@ def _spread(sizes: sp.csr_array, units: np.ndarray, continuous: np.ndarray) -> n
 
 
 def _with_balanced_cones(program: Program, units: np.ndarray) -> Program:
-    """cvxpy writes ‖w‖² ≤ t as ‖(1 − t, 2w)‖ ≤ 1 + t, which loses t unless w is near 1. Use w in its unit."""
+    """Scale w in ‖w‖² ≤ t. cvxpy writes that as ‖(1 − t, 2w)‖ ≤ 1 + t, which loses t unless w is near 1."""
     augmented = sp.csr_array(sp.hstack([program.matrix, sp.csr_array(program.rhs[:, None])]))
     sizes, parts, first = _largest(program.matrix, units), [augmented[: program.linear]], program.linear
     for size in program.cones:

@@ -27,9 +27,11 @@ Mask = NDArray[np.bool_]
 class NetworkEncoding:
     """Constraints under which `output` is the network's value at `input`.
 
-    input: a variable with the shape of the bounds, and held within them.
-    output: an expression with the shape of the network's output.
-    binaries: how many binary variables the constraints hold.
+    Attributes:
+        constraints: a list for `cp.Problem`. It also keeps the input within its bounds.
+        input: a variable with the shape of the bounds.
+        output: an expression with the shape of the network's output.
+        binaries: how many binary variables the constraints have.
     """
 
     constraints: list[cp.Constraint]
@@ -39,7 +41,17 @@ class NetworkEncoding:
     _start: Callable[[Floats], dict[cp.Variable, Floats]] = field(repr=False)
 
     def start_at(self, point: Any) -> dict[cp.Variable, Floats]:
-        """The value of each of the encoding's variables at the input `point`, as a start for `solve_milp`."""
+        """Evaluate every variable of the encoding at an input.
+
+        Args:
+            point: an array with the shape of `input`.
+
+        Returns:
+            The value of each variable, for `solve_milp(..., start=)`.
+
+        Raises:
+            InputError: if the point has another shape.
+        """
         point = as_array("point", point)
         if point.shape != self.input.shape:
             raise InputError(f"The point has shape {point.shape}, and the input {self.input.shape}.")
@@ -55,16 +67,31 @@ def form_milp(
     batched: bool = False,
     time_limit: float | None = None,
 ) -> NetworkEncoding:
-    """Encode `network` exactly, for inputs between `bounds = (lower, upper)`.
+    """Encode a piecewise-linear network exactly, as mixed-integer linear constraints.
 
-    bounds: finite arrays or tensors shaped like one sample, with or without a batch axis of length 1.
-    tighten: how units are bounded. "interval" propagates intervals, "linear" adds a linear relaxation,
-        "lp" adds two LPs a unit, and "auto" is "lp" up to 200 units and "linear" above. All are exact.
-    output_use: "upper_bounded" promises that the output is only held down (output ≤ c, or minimized).
-        Units that can only raise it then need no binary, so an input-convex network needs none at all, and
-        `.output` may lie above the network's value but never below. "lower_bounded" is the mirror image.
-    batched: the first axis of the bounds counts independent samples, each encoded with its own bounds.
-    time_limit: seconds after which no more LPs are solved for bounds. The encoding stays exact.
+    Args:
+        network: a torch module that takes one tensor and returns one. It is copied and not changed.
+        bounds: `(lower, upper)` on the input: finite arrays or tensors shaped like one sample. A leading axis
+            of length 1 is first tried as the batch axis.
+        tighten: how units are bounded. "interval" propagates intervals, "linear" adds a linear relaxation,
+            "lp" adds two LPs a unit, and "auto" is "lp" up to 200 units and "linear" above. All are exact.
+        output_use: "any", or "upper_bounded" to promise that the output is only constrained from above or
+            minimized. Units that can only raise it then need no binary, and `.output` may lie above the
+            network's value but never below. "lower_bounded" is the mirror image.
+        batched: whether the first axis of the bounds counts independent samples, each with its own bounds.
+        time_limit: seconds after which no more LPs are solved for bounds. The encoding stays exact.
+
+    Returns:
+        The constraints, with the input variable and the output expression.
+
+    Raises:
+        InputError: for an operation that is not piecewise linear, or bounds that are not finite.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> lt.form_milp(torch.nn.ReLU(), ([-1.0, 1.0], [2.0, 2.0])).binaries
+        1
     """
     clock = Clock(MilpSettings(time_limit=time_limit))
     if output_use not in _OUTPUT_USES:
@@ -131,13 +158,13 @@ def _checked(bounds: tuple[Any, Any], batched: bool) -> tuple[Floats, Floats]:
     if lower.ndim < 1 + batched or lower.size == 0:
         shape = "(samples, ...)" if batched else "one sample"
         raise InputError(f"Give bounds with the shape of {shape}; these have shape {lower.shape}.")
-    for faulty, fault in (
+    for wrong, problem in (
         (~np.isfinite(lower) | ~np.isfinite(upper), "is unbounded. An exact encoding needs finite bounds"),
         (lower > upper, "has its lower bound above its upper bound. Give (lower, upper)"),
     ):
-        if faulty.any():
-            entry = tuple(np.argwhere(faulty)[0].tolist())
-            raise InputError(f"Input {list(entry)}, from {lower[entry]} to {upper[entry]}, {fault}.")
+        if wrong.any():
+            entry = tuple(np.argwhere(wrong)[0].tolist())
+            raise InputError(f"Input {list(entry)}, from {lower[entry]} to {upper[entry]}, {problem}.")
     return lower, upper
 
 

@@ -18,9 +18,11 @@ from lapso_torch.errors import InputError
 
 def copy_of(network: nn.Module) -> nn.Module:
     """`copy.deepcopy`, which by itself refuses a weight that a hook has computed, as pruning's does."""
-    held = [value for part in network.modules() for value in vars(part).values() if isinstance(value, Tensor)]
+    tensors = [
+        value for part in network.modules() for value in vars(part).values() if isinstance(value, Tensor)
+    ]
     try:
-        return copy.deepcopy(network, {id(x): x.detach().clone() for x in held if not x.is_leaf})
+        return copy.deepcopy(network, {id(x): x.detach().clone() for x in tensors if not x.is_leaf})
     except (RuntimeError, TypeError) as error:
         raise InputError(
             f"{type(network).__name__} cannot be copied: {error}. Remove attributes that keep results."

@@ -166,17 +166,17 @@ class GraphBuilder:
             raise Unsupported("returns indices, which are not piecewise linear")
         # Pooling a unit vector gives 1 in exactly the windows that hold its entry.
         windows = _matrix_of(run, [x], pooled)
-        values, members = x.values, np.split(windows.indices, windows.indptr[1:-1])
-        while any(len(rivals) > 1 for rivals in members):
-            pairs = [rivals[: len(rivals) // 2 * 2].reshape(-1, 2) for rivals in members]
+        values, entrants = x.values, np.split(windows.indices, windows.indptr[1:-1])
+        while any(len(rivals) > 1 for rivals in entrants):
+            pairs = [rivals[: len(rivals) // 2 * 2].reshape(-1, 2) for rivals in entrants]
             first, second = np.concatenate(pairs).T
             ends = len(values) + np.cumsum([len(pair) for pair in pairs])
             values = Affine.stack([values, self._maximum(values[first], values[second])])
-            members = [
+            entrants = [
                 np.append(np.arange(end - len(pair), end), rivals[2 * len(pair) :])
-                for rivals, pair, end in zip(members, pairs, ends, strict=True)
+                for rivals, pair, end in zip(entrants, pairs, ends, strict=True)
             ]
-        return Symbolic(values[np.concatenate(members)], pooled.shape)
+        return Symbolic(values[np.concatenate(entrants)], pooled.shape)
 
 
 def _flat(tensor: Tensor) -> Any:

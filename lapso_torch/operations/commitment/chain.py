@@ -10,8 +10,6 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact import MilpSettings, MilpStatus
-from lapso_torch.exact.milp.rounding import solve_from_rounding
-from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid.tables import Floats
 from lapso_torch.layers import ProblemLayer
 from lapso_torch.layers.devices import CPU, delivered, to_cpu
@@ -150,7 +148,7 @@ class CommitmentChain(nn.Module):
         return {name: planned["load"].new_tensor(value) for name, value in switches.items()}
 
     def _commitment(self, day: CommitmentProblem) -> Floats:
-        schedule = day.schedule(solve_from_rounding(day.problem, day.on, Clock(self.settings)))
+        schedule = day.solve(self.settings)
         if schedule.report.status is not MilpStatus.OPTIMAL:
             warnings.warn(
                 "A day's unit commitment stopped short of its gap, so the cost is that of the best schedule "

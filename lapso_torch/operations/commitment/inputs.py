@@ -21,11 +21,12 @@ PARAMETER = object()  # in place of an input's value: state it as a parameter of
 
 @dataclass(frozen=True, eq=False)
 class InitialState:
-    """The hour before the first. Each field has an entry a generator.
+    """The hour before the first. Each field has an entry for each generator.
 
-    on: 0 or 1.
-    output: MW, from which the first hour's ramps count. Without it the first hour is free.
-    hours: how long each unit has been on, or off. Without it, long enough for any minimum time.
+    Attributes:
+        on: 0 or 1.
+        output: MW, from which the first hour's ramps count. Without it the first hour is free.
+        hours: how long each unit has been on, or off. Without it, longer than any minimum or cooling time.
     """
 
     on: ArrayLike

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact import MilpSettings
-from lapso_torch.exact.milp.rounding import solve_from_rounding
-from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
 from lapso_torch.layers.inputs import as_double
 from lapso_torch.operations.arguments import checked_flag, checked_grid
@@ -43,6 +41,18 @@ class UnitCommitment:
         min_times: whether the generators' `min_up` and `min_down` hold.
         initial: the state before the first hour. By default every unit is on, with its output free.
         components: further parts of the model, as for `Dispatch`.
+
+    Raises:
+        InputError: for a reserve outside 0 to 1, or an initial state that the generators cannot be in.
+
+    Examples:
+        >>> import numpy as np
+        >>> import lapso_torch as lt
+        >>> grid = lt.load_grid("ieee14")
+        >>> load = np.outer([0.5, 0.6], grid.loads.demand)
+        >>> schedule = lt.UnitCommitment(grid).solve(np.zeros((2, 4)), load)
+        >>> schedule.on.shape, schedule.report.status.value
+        ((2, 5), 'optimal')
     """
 
     def __init__(
@@ -68,13 +78,14 @@ class UnitCommitment:
     def solve(
         self, renewable: Any, load: Any, settings: MilpSettings | None = None, **inputs: Any
     ) -> Schedule:
-        """The cheapest schedule for a forecast.
+        """Find the cheapest schedule for a forecast.
 
         Args:
-            renewable: (hours, plants), in MW.
-            load: (hours, loads), in MW.
-            settings: of the mixed-integer solve.
-            **inputs: others that `Dispatch` takes, such as `availability`, `fuel_price` or `reserve_up`.
+            renewable: the available output in MW, (hours, plants).
+            load: the load in MW, (hours, loads).
+            settings: the solver and its limits.
+            **inputs: `spinning_reserve`, (hours,), and `renewable_min`, (hours, plants), in MW; and those
+                that `Dispatch` takes, such as `availability`, `fuel_price` or `reserve_up`.
 
         Returns:
             The `Schedule`. At a time limit it is the best one found, and `.report.status` says so.
@@ -83,23 +94,38 @@ class UnitCommitment:
             InputError: for an input that is missing, unknown, out of range or of the wrong shape.
             MilpError: if the day is infeasible.
         """
-        day = self.formulate(renewable, load, **inputs)
-        return day.schedule(solve_from_rounding(day.problem, day.on, Clock(settings)))
+        return self.formulate(renewable, load, **inputs).solve(settings)
 
     def formulate(self, renewable: Any, load: Any, **inputs: Any) -> CommitmentProblem:
-        """The problem that `solve` solves. Here the inputs may be cvxpy parameters too."""
+        """State the problem that `solve` solves. Here the inputs may be cvxpy parameters too.
+
+        Args:
+            renewable: the available output in MW, (hours, plants).
+            load: the load in MW, (hours, loads).
+            **inputs: as for `solve`.
+
+        Returns:
+            An object with the cvxpy `problem`, its `variables` by name, the expressions `on` and
+            `net_renewable`, and `schedule(report)`, which reads the `Schedule` after a solve.
+
+        Raises:
+            InputError: for an input that is missing, unknown, out of range or of the wrong shape.
+        """
         renewable, load = checked_day(self.grid, renewable, load)
         given = {name: value for name, value in inputs.items() if value is not None}
         return self._formulate(load.shape[0], {"renewable": renewable, "load": load, **given})
 
     def realized_cost(self, schedule: Schedule, renewable: Any, load: Any = None, **inputs: Any) -> float:
-        """What a schedule costs: commitment and the other paid costs as scheduled, plus redispatch.
+        """Compute what a schedule costs once the actual values are known.
 
         Args:
             schedule: from `solve`.
-            renewable: the actual output, (hours, plants), in MW.
-            load: the actual load, (hours, loads), in MW; by default the schedule's.
+            renewable: the actual output in MW, (hours, plants).
+            load: the actual load in MW, (hours, loads); by default the schedule's.
             **inputs: other actual values, such as `availability`; by default those that the schedule had.
+
+        Returns:
+            The commitment cost and the other paid costs as scheduled, plus the cost of redispatch.
 
         Raises:
             InputError: for an input of the wrong shape or name.

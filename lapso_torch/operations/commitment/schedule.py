@@ -7,7 +7,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lapso_torch.exact import MilpReport
+from lapso_torch.exact import MilpReport, MilpSettings
+from lapso_torch.exact.milp.outer import solve_schedule
+from lapso_torch.exact.milp.search import Search
+from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.grid import Grid
 from lapso_torch.grid.tables import Floats
 from lapso_torch.operations.commitment.inputs import check_range, checked_day
@@ -22,13 +25,21 @@ _IF_INFEASIBLE = (
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A solved unit commitment. Arrays are (hours, n), in MW but for `on`.
+    """A solved unit commitment.
 
-    cost: the planned cost: commitment, fuel, shedding, curtailment, dump and the components' costs.
-    commitment_cost: its no-load, start-up and shut-down part.
-    report: the status, gap, time and binaries of the solve.
-    variables: every variable by name, with the components', such as `held_up` and `level`.
-    inputs: those that were given besides `renewable` and `load`.
+    Attributes:
+        on: the commitment, (hours, generators), as 0 or 1.
+        pg: the generators' output in MW, (hours, generators).
+        dump: the part of that output which is discarded, likewise.
+        shed: the load that is shed in MW, (hours, loads).
+        curtail: the renewable output that is curtailed in MW, (hours, plants).
+        renewable: the available output that was given, (hours, plants).
+        load: the load that was given, (hours, loads).
+        cost: the planned cost: commitment, fuel, shedding, curtailment, dump and the components' costs.
+        commitment_cost: its no-load, start-up and shut-down part.
+        report: the status, gap, time and binaries of the solve.
+        variables: every variable by name, with the components', such as `held_up` and `level`.
+        inputs: those that were given besides `renewable` and `load`.
     """
 
     on: Floats
@@ -46,6 +57,7 @@ class Schedule:
 
     @property
     def net_renewable(self) -> Floats:
+        """The renewable output after curtailment in MW, (hours, plants)."""
         return self.renewable - self.curtail
 
 
@@ -65,10 +77,12 @@ class CommitmentProblem:
 
     @property
     def on(self) -> cp.Variable:
+        """The commitment, a boolean variable of shape (hours, generators)."""
         return self.variables["on"]
 
     @property
     def net_renewable(self) -> cp.Expression:
+        """The renewable output after curtailment in MW, (hours, plants)."""
         return self.formulation["net_renewable"]
 
     def assign(self, values: dict[str, Floats]) -> None:
@@ -77,6 +91,11 @@ class CommitmentProblem:
         for name, value in values.items():
             check_range(name, value, self.formulation.inputs[name].bounds)
             self.formulation[name].value = value
+
+    def solve(self, settings: MilpSettings | None = None) -> Schedule:
+        """Find the cheapest schedule, as `UnitCommitment.solve` does."""
+        search = Search(self.problem, self.on, Clock(settings))
+        return self.schedule(solve_schedule(search, bus_angles(self.problem)))
 
     def schedule(self, report: MilpReport) -> Schedule:
         """Read the variables, after a solve of this problem or of one built on it."""
@@ -100,6 +119,11 @@ class CommitmentProblem:
             variables=value,
             inputs=inputs,
         )
+
+
+def bus_angles(problem: cp.Problem) -> list[cp.Variable]:
+    """The problem's bus angles, if it has any. A search eliminates them, and adds line limits lazily."""
+    return [variable for variable in problem.variables() if variable.name() == "angle"]
 
 
 def with_switches(day: CommitmentProblem, kind: Callable[..., Any]) -> cp.Problem:
