@@ -11,6 +11,8 @@ sampling:
   seed_gap: 0.1
   extra_seeds: 4000
   label_margin: 0.4
+  refits: 1
+  refit_days: 3
 assessors:
   tiny: {hidden: [10, 10], weight_decay: 1.0e-4}
 solver:

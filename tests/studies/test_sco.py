@@ -10,13 +10,13 @@ from joblib.parallel import ThreadingBackend
 
 from lapso_torch.cli import main
 from lapso_torch.errors import InputError
-from lapso_torch.stability import Assessor, gscr
+from lapso_torch.stability import Assessor, StabilityData, gscr
 from lapso_torch.studies.config import load_config, shipped_configs
 from lapso_torch.studies.results import read_results
 from lapso_torch.studies.sco import assessors, study
 from lapso_torch.studies.sco.config import ScoConfig
 from lapso_torch.studies.sco.days import chosen_days, in_parallel, whole_days
-from tests.stability.cases import GRID
+from tests.stability.cases import GRID, points
 
 EARLIER_RUN = Path(__file__).with_name("sco_run_v1")
 QUICK = [
@@ -156,3 +156,24 @@ def test_a_bad_config_is_named_before_anything_is_written(override, message, tmp
     assert run(tmp_path / "run", override) == 1
     assert message in capsys.readouterr().err
     assert not (tmp_path / "run").exists()
+
+
+def test_a_refit_learns_the_unstable_hours_of_its_own_schedules_on_other_days(tmp_path, monkeypatch):
+    # Without the points just below the limit, the first fit draws the boundary too low.
+    kept = (points().gscr < 1.5) | (points().gscr > 2.55)
+    few = StabilityData(*(column[kept][::7] for column in vars(points()).values()))
+    monkeypatch.setattr(study, "enumerate_points", lambda grid, levels: few)
+    words = [*QUICK, "assessors={LgR: {kind: logistic}}", "operation.reserve=0", "solver.gap=0.05"]
+    words += ["sampling.refit_days=2", "sampling.refit_time_limit=null"]
+    logits = []
+    for refits in (1, 0):
+        assert run(tmp_path / str(refits), *words, f"sampling.refits={refits}") == 0
+        [refit] = read_results(tmp_path / "1/training/LgR.json")["refits"]
+        days = [read_results(tmp_path / f"1/seeds/refit-1/LgR/{day}.json") for day in refit["days"]]
+        on, output = (np.concatenate([day[key] for day in days]) for key in ("on", "net_renewable"))
+        unstable = gscr(GRID, on, output).numpy() < 2.5
+        logits.append(Assessor.load(tmp_path / f"{refits}/assessors/LgR.json").logits(on, output)[unstable])
+    assert refit["unstable_hours"] == unstable.sum() > 0
+    assert (logits[1] < 0).all() and (logits[0] > 0).mean() > 0.5
+    assert "2020-10-24" not in refit["days"]
+    assert read_results(tmp_path / "1/metrics.json")["in_sample_days"] == []

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from lapso_torch.errors import LapsoError
-from lapso_torch.studies.config import GridStudyConfig
+from lapso_torch.studies.config import GridStudyConfig, load_config
 from lapso_torch.studies.exact.config import ExactConfig
 from lapso_torch.studies.exact.run import run_exact
 from lapso_torch.studies.reproduce.abf_heads import ABF_HEADS, fit_abf_heads
@@ -12,7 +12,7 @@ from lapso_torch.studies.reproduce.config import PARTS, ReproduceConfig, part_of
 from lapso_torch.studies.reproduce.finished import FINISHED, Run
 from lapso_torch.studies.reproduce.obf import run_obf
 from lapso_torch.studies.reproduce.report.document import report_page
-from lapso_torch.studies.results import Earlier, Report, ResultFolder, result_folder
+from lapso_torch.studies.results import CONFIG_FILE, Earlier, Report, ResultFolder, result_folder
 from lapso_torch.studies.sco.config import ScoConfig
 from lapso_torch.studies.sco.run import run_sco
 from lapso_torch.studies.train.config import TrainConfig
@@ -58,13 +58,22 @@ def _run(name: str, study: GridStudyConfig, seeds: int, folder: ResultFolder, re
     started, out = time.perf_counter(), folder.path / name
     match study:
         case ScoConfig():
-            run_sco(study, out, "resume", report)
+            run_sco(_as_begun(study, out), out, "resume", report)
         case ExactConfig():
             weeks = map(int, run_exact(study, out, "resume", report)["weeks"])
             folder.write_json(f"{name}/{ABF_HEADS}", fit_abf_heads(study, out / ABF_FILE, weeks))
         case TrainConfig():
             run_obf(study, seeds, out, report)
     folder.write_json(f"{name}/{FINISHED}", {"seconds": time.perf_counter() - started})
+
+
+def _as_begun(study: ScoConfig, out: Path) -> ScoConfig:
+    """A run keeps the config that it began with, even if the shipped one has changed since."""
+    if not (out / CONFIG_FILE).exists():
+        return study
+    begun = load_config(ScoConfig, out / CONFIG_FILE)
+    solver = begun.solver.model_copy(update={"time_limit": study.solver.time_limit})
+    return begun.model_copy(update={"jobs": study.jobs, "solver": solver})
 
 
 def _write_page(folder: ResultFolder, runs: dict[str, GridStudyConfig], failures: dict[str, str]) -> None:

@@ -47,6 +47,8 @@ class Comparison:
         limits = self.config.select.model_dump()
         selection = select_cheapest({name: rows[name] for name in self.assessors}, limits)
         seeds = {day for record in self.training.values() for day in record["seed_days"]}
+        refits = [refit for record in self.training.values() for refit in record.get("refits", [])]
+        seeds |= {day for refit in refits for day in refit["days"]}
         return {
             "gscr_limit": self.config.gscr_limit,
             "days": self.days,

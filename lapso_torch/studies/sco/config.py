@@ -30,6 +30,9 @@ class Sampling(Section):
     seed_days: PositiveInt = 12
     seed_gap: Gap = 0.05
     extra_seeds: NonNegativeInt = 0
+    refits: NonNegativeInt = 0
+    refit_days: PositiveInt = 4
+    refit_time_limit: PositiveFloat | None = 10.0
 
 
 class Candidate(Section):
@@ -78,6 +81,11 @@ class ScoConfig(GridStudyConfig):
             if candidate and candidate.hidden is not None and linear == bool(candidate.hidden):
                 raise ValueError(f"{name}: a network needs hidden layers, and a regression takes none.")
         return given
+
+    @property
+    def label_limit(self) -> float:
+        """The gSCR below which a training point counts as unstable."""
+        return self.gscr_limit + self.sampling.label_margin
 
     @property
     def candidates(self) -> dict[str, Candidate]:

@@ -78,6 +78,11 @@ class Study:
         days = chosen_days(list(calendar), config.days)
         return Study(config, uc, profiles, calendar, days, settings, given, enumerated)
 
+    @property
+    def training_days(self) -> list[str]:
+        """The days that assessors may learn from: those that are not tested, unless all are."""
+        return [day for day in self.calendar if day not in self.days] or self.days
+
     def fingerprint(self) -> str:
         """A digest of what the config only names, so that a run is not resumed on other data."""
         digest = hashlib.sha256(json.dumps([self.uc.grid.to_dict(), list(self.calendar)]).encode())

@@ -32,7 +32,7 @@ _MODELS = ("basic", *NETWORKS, "exact")
 _COLOURS = ("#999999", "#9ecae1", "#4292c6", "#08519c", "#08204b", "#E69F00")
 _SETTINGS = (
     *("Grid", "Solver", "Days", "Gap %", "Time limit, s", "gSCR limit", "Label margin", "Renewable scale"),
-    *("Seed days, at most", "Extra seeds"),
+    *("Seed days, at most", "Extra seeds", "Refits"),
 )
 _WIDE_GAP = 0.2
 _MOST = 0.87  # the paper's text says 92%, and its table goes down to 87.72%
@@ -93,7 +93,7 @@ def _networks(grids: Rows) -> list[tuple[str, Rows]]:
 
 
 def _tests_the_assessor(row: Rows) -> bool:
-    """Unstable hours always count against an assessor. Stable ones may be owed to a far too dear schedule."""
+    """Unstable hours always count against an assessor. Stable ones may be owed to needless units."""
     near_best = solved(row) or (row["worst_gap"] is not None and row["worst_gap"] <= _WIDE_GAP)
     return near_best or (row["stabilized"] is not None and row["stabilized"] <= _MOST)
 
@@ -133,7 +133,7 @@ def _settings_table(runs: Sequence[Run]) -> str:
         config, sampling, solver = run.config, run.config.sampling, run.config.solver
         seeds = (sampling.seed_days, sampling.extra_seeds) if sampling.method == "active" else (None, None)
         values = [len(run.metrics["days"]), 100 * solver.gap, solver.time_limit, config.gscr_limit]
-        values += [sampling.label_margin, config.operation.renewable_scale, *seeds]
+        values += [sampling.label_margin, config.operation.renewable_scale, *seeds, sampling.refits]
         return [
             config.grid,
             solver_name(solver.name),
@@ -143,9 +143,10 @@ def _settings_table(runs: Sequence[Run]) -> str:
     return table(
         "Our settings",
         "The gSCR limit is raised where 2.5 would hardly bind. Each hour of a seed day gives nine training "
-        "points, as in the paper. Two things are ours: an extra seed gives up to four, from a seed day's "
-        "commitment changed at random and the renewables of a day not tested; and points are labelled "
-        "unstable up to a margin above the limit, which raises SR and cost.",
+        "points, as in the paper. Three things are ours: an extra seed gives up to four, from a seed day's "
+        "commitment changed at random and the renewables of a day not tested; points are labelled "
+        "unstable up to a margin above the limit, which raises SR and cost; and a refit adds the unstable "
+        "hours of an assessor's own schedules on other days.",
         _SETTINGS,
         list(map(row, runs)),
     )
