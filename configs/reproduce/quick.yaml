@@ -1,18 +1,17 @@
-# Every part at a size that two cores finish within 15 minutes. docs/reproduce.md lists the keys.
+# Every part at a size meant for ten minutes on two cores. docs/reproduce.md lists the keys.
 sco:
-  days: 8
+  days: 6
   assessors: {ICNN: null}  # not in the paper, and the slowest to solve
-  solver: {time_limit: 45}
+  solver: {time_limit: 5}
 obf_seeds: 1
 robust:
   solver: {time_limit: 25}
 sco_networks: [tiny, small]  # larger ones mostly stop at the limit
 sco_training_steps: 400
 sco_scale:
-  days: [2020-04-12]
+  days: [2020-04-24]  # no setting may be chosen on this day
   # Random points around two solved days stand in for the paper's solved year.
   sampling: {seed_days: 2, seed_gap: 0.1, extra_seeds: 4000, label_margin: 0.4}
-  # A gap that most solves reach, so that the schedules depend little on the machine's speed.
-  solver: {gap: 0.1, time_limit: 50}
+  solver: {gap: 0.05, time_limit: 15}
 obf_scale:
   solver: {time_limit: 25}
