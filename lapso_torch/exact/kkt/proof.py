@@ -10,7 +10,7 @@ from lapso_torch.exact.kkt.bounds import KktBounds
 from lapso_torch.exact.kkt.follower import encode, feasible
 from lapso_torch.exact.kkt.system import KktSystem
 from lapso_torch.exact.milp.settings import MilpSettings
-from lapso_torch.exact.milp.solve import solve_trusting
+from lapso_torch.exact.milp.solve import solve_unchecked
 from lapso_torch.program.form import StandardForm
 
 _MOST_LIMITS_TO_PROVE = 64
@@ -42,7 +42,7 @@ def suffices(form: StandardForm, proved: KktBounds, guessed: KktBounds) -> bool:
         return False
     follower = encode(bounds)
     constraints = [*follower.constraints, *feasible(form, follower.theta)[1]]
-    report = solve_trusting(
+    report = solve_unchecked(
         cp.Problem(cp.Maximize(cp.sum(follower.unknowns[:, breach])), constraints), _PROOF
     )
     if not (report.has_solution and report.bound <= 1e-5 and report.objective <= 1e-5):

@@ -54,6 +54,6 @@ def is_binary(values: Any) -> bool:
     return type(values).__name__ in _REARRANGING and all(map(is_binary, values.args))
 
 
-def holding_integers(problem: cp.Problem) -> cp.Problem:
+def with_fixed_integers(problem: cp.Problem) -> cp.Problem:
     """`problem` with its binary and integer variables fixed at their present values, rounded."""
     return constrained(problem, [v == np.round(np.array(v.value)) for v in whole_variables(problem)])

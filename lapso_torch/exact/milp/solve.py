@@ -16,12 +16,12 @@ from lapso_torch.errors import InputError
 from lapso_torch.exact.milp.problems import (
     Values,
     check_problem,
-    holding_integers,
     restore,
     sense,
     values_of,
     whole_variables,
     with_cost,
+    with_fixed_integers,
 )
 from lapso_torch.exact.milp.program import columns_of
 from lapso_torch.exact.milp.report import MilpReport, MilpStatus
@@ -69,7 +69,7 @@ def solve_milp(
     return replace(report, seconds=clock.elapsed)
 
 
-def solve_trusting(problem: cp.Problem, settings: MilpSettings, *, start: Start | None = None) -> MilpReport:
+def solve_unchecked(problem: cp.Problem, settings: MilpSettings, *, start: Start | None = None) -> MilpReport:
     """`solve_milp` without its check of the integers, for callers that check the result themselves."""
     return _solve(problem, settings, start)[0]
 
@@ -128,12 +128,12 @@ def _with_whole_integers(
     problem: cp.Problem, unrounded: MilpReport, clock: Clock, start: Start | None, unit: float
 ) -> MilpReport:
     """Solve with the integers fixed at whole values. If that loses the proof, search again more strictly."""
-    fixed = solve_trusting(holding_integers(problem), without_search(clock.settings))
+    fixed = solve_unchecked(with_fixed_integers(problem), without_search(clock.settings))
     report = _checked_against_bound(replace(unrounded, objective=fixed.objective), clock.settings, unit)
     if fixed.has_solution and (report.status is MilpStatus.OPTIMAL or clock.left <= 0):
         return report
     values = values_of(problem)
-    again = solve_trusting(problem, strict(clock.share(1)), start=values if fixed.has_solution else start)
+    again = solve_unchecked(problem, strict(clock.share(1)), start=values if fixed.has_solution else start)
     worse = sense(problem) * (again.objective - fixed.objective) > _VIOLATION * unit
     if again.has_solution and not worse and not _rounding_breaks_a_row(problem):
         return again
@@ -147,7 +147,7 @@ def _with_whole_integers(
 
 def solve_relaxation(problem: cp.Problem, settings: MilpSettings) -> MilpReport:
     """Solve a linear `problem` with HiGHS as if its integers were continuous. Its optimum is then `bound`."""
-    report = solve_trusting(
+    report = solve_unchecked(
         problem, replace(settings, options={**settings.options, "solve_relaxation": True})
     )
     if report.status is MilpStatus.OPTIMAL:

@@ -13,7 +13,7 @@ from lapso_torch.exact.kkt.follower import Follower
 from lapso_torch.exact.kkt.guesses import Bounded
 from lapso_torch.exact.milp.problems import Values, restore, values_of
 from lapso_torch.exact.milp.settings import Clock, by_branching
-from lapso_torch.exact.milp.solve import solve_trusting
+from lapso_torch.exact.milp.solve import solve_unchecked
 from lapso_torch.exact.ranges import Range, product_range
 from lapso_torch.training.exact.costs import Quadratic
 
@@ -43,7 +43,7 @@ def maximize(terms: Sequence[Term], constraints: list[cp.Constraint], settings: 
         chords = [_chords(root, points) for root, points in zip(squared, knots, strict=True)]
         objective = cp.Maximize(linear + sum(value for value, _ in chords))
         problem = cp.Problem(objective, constraints + [c for _, rules in chords for c in rules])
-        report = solve_trusting(problem, clock.share(1))
+        report = solve_unchecked(problem, clock.share(1))
         bound = float(np.fmin(bound, report.bound))
         if not report.has_solution:  # a refinement that runs out of time leaves the last one's answer
             restore(problem, values)

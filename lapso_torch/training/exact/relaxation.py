@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from lapso_torch.exact import MilpSettings
-from lapso_torch.exact.milp.solve import solve_trusting
+from lapso_torch.exact.milp.solve import solve_unchecked
 from lapso_torch.training.exact.descent import Pull
 from lapso_torch.training.exact.head import HeadFamily
 from lapso_torch.training.exact.objective import Objective
@@ -20,7 +20,7 @@ def cost_floor(space: HeadSpace, objective: Objective, settings: MilpSettings) -
     """What no forecast can beat: the cost if the first stage could take any feasible decision."""
     forecast = cp.Variable(space.family.base.shape, bounds=list(space.frame.allowed))
     cost, constraints = objective.relaxed(forecast)
-    bound = solve_trusting(cp.Problem(cp.Minimize(cost), constraints), settings).bound
+    bound = solve_unchecked(cp.Problem(cp.Minimize(cost), constraints), settings).bound
     return -math.inf if math.isnan(bound) else bound
 
 

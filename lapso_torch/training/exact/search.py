@@ -14,9 +14,9 @@ import numpy as np
 from lapso_torch.errors import LapsoError, SolveError
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus
 from lapso_torch.exact.kkt.guesses import MOST_GROWTH
-from lapso_torch.exact.milp.problems import constrained, holding_integers
+from lapso_torch.exact.milp.problems import constrained, with_fixed_integers
 from lapso_torch.exact.milp.settings import Clock, by_branching, strict, with_node_limit
-from lapso_torch.exact.milp.solve import solve_trusting
+from lapso_torch.exact.milp.solve import solve_unchecked
 from lapso_torch.training.exact.descent import Pull
 from lapso_torch.training.exact.objective import Master, Objective
 from lapso_torch.training.exact.relaxation import MOST_ENTRIES, cost_floor, every_head
@@ -152,7 +152,9 @@ class Search:
             program = every_head(self._space, self._objective, self._pull, self._best.total - floor)
             if program is None:
                 break
-            report = solve_trusting(program[0], self._clock.share(1, replace(settings, gap=settings.gap / 2)))
+            report = solve_unchecked(
+                program[0], self._clock.share(1, replace(settings, gap=settings.gap / 2))
+            )
             bound = float(np.fmax(bound, report.bound))
             if cuts and report.status is MilpStatus.OPTIMAL and not self._meets(bound):
                 with suppress(SolveError):
@@ -214,7 +216,7 @@ class Search:
         total = master.cost + self._pull.expression(family.steps @ head.coefficients)
         problem = cp.Problem(cp.Minimize(total), head.constraints + master.constraints)
         start = head.pattern(best) | master.pattern(family.forecast(best))
-        report = solve_trusting(problem, self._clock.share(share, settings), start=start)
+        report = solve_unchecked(problem, self._clock.share(share, settings), start=start)
         if not report.has_solution:
             return report, False
 
@@ -224,7 +226,7 @@ class Search:
         if dearer and not leaked and master.decisive:
             # The best forecast tends to lie where two decisions tie, so step just to the wanted side.
             margin = constrained(problem, master.decisive())
-            if solve_trusting(margin, self._clock.share(share, settings)).has_solution:
+            if solve_unchecked(margin, self._clock.share(share, settings)).has_solution:
                 found = min(found, self._solution(head), key=lambda candidate: candidate.total)
         if not leaked and self._objective.cuts == cuts:
             excess = found.total - report.objective
@@ -252,7 +254,7 @@ class Search:
         (decisions, links), family = master.plan, self._space.family
         distance = cp.norm1(family.effects @ (head.coefficients - self._best.coefficients))
         problem = cp.Problem(cp.Minimize(distance), [*head.constraints, *links, decisions == decisions.value])
-        if not solve_trusting(holding_integers(problem), _NEAREST).has_solution:
+        if not solve_unchecked(with_fixed_integers(problem), _NEAREST).has_solution:
             return found
         nearest = self._solution(head)
         return nearest if nearest.total <= found.total + self._tolerance / 20 else found
