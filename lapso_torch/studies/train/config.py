@@ -52,8 +52,8 @@ class QuantileKeys(FitKeys):
 
 
 class FineTuningKeys(FitKeys):
-    epochs: PositiveInt = 15
-    weight_decay: NonNegativeFloat = 0.2
+    epochs: PositiveInt = 30
+    weight_decay: NonNegativeFloat | None = None  # type: ignore[assignment]  # see `fit_stage`
     accuracy_weight: NonNegativeFloat | None = None
     layers: Literal["all", "last"] = "all"
     start: Literal["auto", "quantile", "abf"] = "auto"
