@@ -4,7 +4,7 @@ GRID is a built-in name (ieee14, ieee39, ieee57, ieee118, ieee300, rts_gmlc), a 
 MATPOWER .m or .mat file, an .xlsx workbook, a .yaml recipe, a saved .json grid, a PyPSA .nc file or a
 pandapower .json file.
 
-examples:
+Examples:
   lapso-torch grid summarize case.m
   lapso-torch grid summarize grid.yaml --profiles history.csv --read timezone=Europe/Berlin
   lapso-torch grid build grid.yaml --out grid.xlsx

@@ -1,13 +1,12 @@
-"""From a table of time series to MW at each load and plant of a grid."""
+"""Assigning a table of time series to the loads and plants of a grid."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lapso_torch.errors import InputError
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.tables import KINDS, Floats
 
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
 
 _PLAUSIBLE_PEAK_LOAD = (0.1, 3.0)  # times the grid's demand
 # A few dull days prove nothing, but in four weeks any fleet passes this share of its capacity.
-_LEAST_PEAK_OUTPUT, _TELLING_HOURS = 0.05, 672
+_LEAST_PEAK_OUTPUT, _MIN_HOURS = 0.05, 672
 _CHECK_THE_UNIT = (
     "Check the unit: a column is in MW, or a share of demand or capacity if its name ends in '_pu'. "
     "The reading option `scale` converts others, and a config's "
@@ -26,17 +25,18 @@ _CHECK_THE_UNIT = (
 
 @dataclass(frozen=True, eq=False)
 class BusProfiles:
-    """Time series in MW, with a row for each of `index`.
+    """The time series of a grid's equipment, in MW.
 
     Attributes:
-        load: (hours, loads).
-        renewable: (hours, plants), the actual output.
-        day_ahead: (hours, plants), or None when the table has no day-ahead columns for the plants.
-        load_day_ahead: (hours, loads), or None likewise.
-        columns: the table's column behind each of `grid.load_names` and `grid.plant_names`.
-        availability, fuel_price: (hours, generators), as `Dispatch` takes them. They are None unless the
-            grid's own profiles have one that varies.
-        inflow: (hours, storage units), likewise.
+        index: The time of each row.
+        load: The load, (hours, loads), in the order of `grid.load_names`.
+        renewable: The actual output, (hours, plants), in the order of `grid.plant_names`.
+        day_ahead: The forecast of `renewable`, or None unless every plant has one.
+        load_day_ahead: The forecast of `load`, or None unless every load has one.
+        columns: The table's column for each load and plant, by name.
+        availability: That input of `Dispatch`, (hours, generators), or None unless a PyPSA network's varies.
+        fuel_price: Likewise, in cost per MWh, (hours, generators).
+        inflow: Likewise, (hours, storage units).
     """
 
     index: "pd.Index"
@@ -50,12 +50,16 @@ class BusProfiles:
     inflow: Floats | None = None
 
     def inputs(self) -> dict[str, Floats]:
-        """The actual series under the names of `Dispatch`'s inputs: `dispatch(**profiles.inputs())`."""
+        """Collect the actual series for `dispatch(**profiles.inputs())`.
+
+        Returns:
+            Each series that is not None, under the name of its input of `Dispatch`.
+        """
         names = ("load", "renewable", "availability", "fuel_price", "inflow")
         return {name: values for name in names if (values := getattr(self, name)) is not None}
 
     def warn_of_constant_equipment(self) -> None:
-        """For a caller that passes on only the load and the renewable output."""
+        """Warn of series that are lost on a caller that passes on only load and renewable output."""
         if unused := [name for name in self.inputs() if name not in ("load", "renewable")]:
             warnings.warn(
                 f"The grid's hourly {' and '.join(unused)} cannot be used here. In every hour, a generator "
@@ -65,16 +69,45 @@ class BusProfiles:
 
 
 def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfiles:
-    """The hourly load and renewable output of `grid`, from `table`, `grid.profiles` or the embedded year.
+    """Compute the hourly load and renewable output at each site of a grid.
 
-    For each of load, solar and wind, `table` has a column a site (`load_4`, `solar_5`, or the name in the
-    site's `profile`), a column an area (`load_area_2`) or one total (`load`, `solar`, `wind`). A column that
-    several sites use is split by their demand or capacity. Values are MW, or shares of demand or capacity
-    when the name ends in `_pu`. `<column>_day_ahead` holds a forecast.
+    For each of load, solar and wind, the first of these layouts that covers every site is used:
+
+    1. A column a site: its `profile`, or its name, such as `load_4`, `solar_5` or `wind_7_2`.
+    2. The embedded year's names, such as `load_1` and `113_PV_1`, scaled as that year is.
+    3. A column an area of the case, such as `load_area_2`.
+    4. One total: `load`, `solar` or `wind`.
+
+    Values are MW, or shares of demand or capacity where the name ends in `_pu`. A column that several sites
+    use is split by their demand or capacity. `<column>_day_ahead` holds a forecast.
+
+    Output down to -5% of capacity is read as 0, with a warning. A wrong unit is suspected, with a warning,
+    where the load peaks outside 0.1 to 3 times the grid's demand, or where solar or wind stays under 5% of
+    capacity for a table of four weeks or more. A forecast whose mean and peak are both over 3 times off those
+    of its actuals is not used, with a warning. For plants in a table of under a week it takes 100 times, over
+    at least 12 hours.
+
+    Args:
+        grid: The grid whose loads and plants get series.
+        table: Hourly series, as `read_profiles` returns them. The default is `grid.profiles`, or else the
+            embedded year.
+
+    Returns:
+        The series in MW, with a row for each row of the table.
+
+    Raises:
+        InputError: For a missing column, a blank, a negative load, or output over 25% above capacity.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import lapso_torch as lt
+        >>> table = pd.DataFrame({"load": [400, 420], "solar": [90, 120]})
+        >>> lt.grid.assign_profiles(lt.load_grid("ieee14"), table).renewable.sum(axis=1).round()
+        array([ 90., 120.])
     """
-    from lapso_torch.grid.series import DAY_AHEAD, Series, Site, sites_of  # here, as it imports pandas
+    from lapso_torch.grid.series import DAY_AHEAD, ProfileTable, Site, sites_of  # here, as it imports pandas
 
-    series = Series(grid.profiles if table is None else table)
+    series = ProfileTable(grid.profiles if table is None else table)
     loads, plants = sites_of(grid)
     sources = series.sources(loads + plants)
     factors = series.factors(loads + plants, sources)
@@ -93,8 +126,8 @@ def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfi
         return values if all(series.forecast_fits(key, kind) for key, kind in kinds.items()) else None
 
     load, renewable = megawatts(loads), megawatts(plants)
-    for doubt in _doubts(grid, load, renewable):
-        warnings.warn(f"{doubt} {_CHECK_THE_UNIT}", stacklevel=2)
+    for message in _unit_warnings(grid, load, renewable):
+        warnings.warn(f"{message} {_CHECK_THE_UNIT}", stacklevel=2)
     columns = {name: str(series.labels[key]) for name, key in sources.items()}
     others = _equipment_series(grid) if table is None else {}
     return BusProfiles(
@@ -103,7 +136,7 @@ def assign_profiles(grid: Grid, table: "pd.DataFrame | None" = None) -> BusProfi
 
 
 def _equipment_series(grid: Grid) -> dict[str, Floats]:
-    """The inputs for which `grid.profiles` has a column, such as `inflow_2` for the second storage unit."""
+    """Build the inputs that `grid.profiles` has columns for: `inflow_2` is the second storage unit's."""
     if grid.profiles is None:
         return {}
     units, found = grid.generators, {}
@@ -115,47 +148,13 @@ def _equipment_series(grid: Grid) -> dict[str, Floats]:
     return found
 
 
-def column_peaks(
-    grid: Grid, table: "pd.DataFrame", given: Mapping[str, float] | None = None
-) -> dict[str, float]:
-    """The peak of each column of `table` that a site of `grid` follows, unless `given` has one for it."""
-    from lapso_torch.grid.series import Series, sites_of
-    from lapso_torch.profiles.names import column_key, find_columns
-
-    series = Series(table)
-    loads, plants = sites_of(grid)
-    peaks = {key: float(series.numbers(key).max()) for key in series.sources(loads + plants).values()}
-    if given:
-        peaks |= dict(zip(map(column_key, find_columns(given, table.columns)), given.values(), strict=True))
-    for key in (key for key, peak in peaks.items() if peak <= 0):
-        raise InputError(f"Column {series.labels[key]!r} is never above 0, so it cannot be rescaled.")
-    return peaks
-
-
-def rescaled_to(grid: Grid, table: "pd.DataFrame", peaks: Mapping[str, float] | None = None) -> Grid:
-    """`grid`, with each site tied to its column of `table` so that the column's peak is the site's size.
-
-    The peaks are kept in the grid, so forecasts and later tables are scaled in the same way.
-    """
-    from lapso_torch.grid.series import Series, sites_of
-
-    loads, plants = sites_of(grid)
-    key_of, peaks = Series(table).sources(loads + plants), column_peaks(grid, table, peaks)
-    profile, peak = grid.buses.profile.astype(object), grid.buses.profile_peak.copy()
-    profile[grid.loads.bus] = [key_of[site.name] for site in loads]
-    peak[grid.loads.bus] = [peaks[key_of[site.name]] for site in loads]
-    keys = [key_of[site.name] for site in plants]
-    grid = grid.with_buses(profile=profile, profile_peak=peak)
-    return grid.with_renewables(profile=keys, profile_peak=[peaks[key] for key in keys])
-
-
-def _doubts(grid: Grid, load: Floats, renewable: Floats) -> Iterator[str]:
-    """A sentence for each kind of series whose size does not fit the grid."""
+def _unit_warnings(grid: Grid, load: Floats, renewable: Floats) -> Iterator[str]:
+    """Yield a sentence for each kind of series whose size does not fit the grid."""
     peak, demand = load.sum(axis=1).max(), grid.loads.demand.sum()
     if not _PLAUSIBLE_PEAK_LOAD[0] * demand <= peak <= _PLAUSIBLE_PEAK_LOAD[1] * demand:
         yield f"The table's load peaks at {peak:,.1f} MW, and the grid's own demand is {demand:,.1f} MW."
     for kind in KINDS:
         plants = grid.renewables.kind == kind
         peak, capacity = renewable[:, plants].sum(axis=1).max(), grid.renewables.capacity[plants].sum()
-        if len(renewable) >= _TELLING_HOURS and peak < _LEAST_PEAK_OUTPUT * capacity:
+        if len(renewable) >= _MIN_HOURS and peak < _LEAST_PEAK_OUTPUT * capacity:
             yield f"The table's {kind} peaks at {peak:,.1f} MW, and the plants can give {capacity:,.1f} MW."

@@ -1,4 +1,4 @@
-"""What every grid satisfies, whatever it was read from. Errors count rows from 1, as case files do."""
+"""The checks that every grid passes, whatever its source. Errors count rows from 1, as case files do."""
 
 import warnings
 from collections.abc import Callable
@@ -33,11 +33,11 @@ _NOT_NEGATIVE = {
 def refuse(wrong: Flags, label: Callable[[int], str], problem: str) -> None:
     """Raise for the first row at which `wrong` holds, named by `label`."""
     if np.any(wrong):
-        raise InputError(f"{first_of(wrong, label)} {problem}")
+        raise InputError(f"{describe_rows(wrong, label)} {problem}")
 
 
-def first_of(chosen: Flags, label: Callable[[int], str]) -> str:
-    """The label of the first chosen row, and how many others there are."""
+def describe_rows(chosen: Flags, label: Callable[[int], str]) -> str:
+    """Name the first chosen row, and say how many others there are."""
     rows = np.flatnonzero(chosen)
     return label(int(rows[0])) + (f" (and {rows.size - 1} more)" if rows.size > 1 else "")
 
@@ -201,7 +201,7 @@ def check_links(links: Links, buses: Buses) -> None:
     for gain, applies in gains.items():
         if (wrong := live & applies & (links.flow_min < 0)).any():
             warnings.warn(
-                f"{first_of(wrong, label)} {gain} when it runs in reverse, which its negative flow_min "
+                f"{describe_rows(wrong, label)} {gain} when it runs in reverse, which its negative flow_min "
                 "allows. Use two one-way links instead, each with a flow_min of 0.",
                 stacklevel=2,
             )

@@ -1,4 +1,4 @@
-"""Generator cost curves: their values and slopes, and the straight line that stands in for one."""
+"""Generator cost curves: their values, their slopes and their linear approximations."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from lapso_torch.grid.tables import Columns, Floats
 
 
 def cost_at(generators: Columns, segments: Columns, power: Floats) -> Floats:
-    """(generators,): C(power) of each unit, without its no-load cost."""
+    """Evaluate each unit's cost curve at `power`, without its no-load cost."""
     owner = segments["generator"]
     cost = (generators["c2"] * power + generators["c1"]) * power
     cost[owner] = -np.inf
@@ -15,7 +15,7 @@ def cost_at(generators: Columns, segments: Columns, power: Floats) -> Floats:
 
 
 def mean_marginal_cost(generators: Columns, segments: Columns) -> Floats:
-    """(generators,): the slope of each cost curve's chord from pmin to pmax."""
+    """Compute the slope of each unit's cost curve along the chord from pmin to pmax."""
     pmin, pmax = generators["pmin"], generators["pmax"]
     slope = generators["c1"] + generators["c2"] * (pmin + pmax)
     top = np.where(pmax > pmin, pmax, pmin + 1)
@@ -26,7 +26,7 @@ def mean_marginal_cost(generators: Columns, segments: Columns) -> Floats:
 
 
 def highest_marginal_cost(generators: Columns, segments: Columns) -> float:
-    """The steepest that the cost curve of a unit in service gets between its limits, up or down."""
+    """Find the steepest slope, up or down, of any unit in service between its limits."""
     live = generators["in_service"].astype(bool)
     ends = [generators["c1"] + 2 * generators["c2"] * generators[limit] for limit in ("pmin", "pmax")]
     slopes = np.concatenate([ends[0][live], ends[1][live], segments["slope"][live[segments["generator"]]]])
@@ -34,7 +34,7 @@ def highest_marginal_cost(generators: Columns, segments: Columns) -> float:
 
 
 def linear_costs(generators: Columns, segments: Columns) -> Columns:
-    """The generator columns that replace every curve, segments too, by its mean marginal cost."""
+    """Return the cost columns that replace each curve, piecewise or not, by its mean marginal cost."""
     slope = mean_marginal_cost(generators, segments)
     # A piecewise curve holds its own constant, which must not get lost with the segments.
     constant = cost_at(generators, segments, generators["pmin"]) - slope * generators["pmin"]

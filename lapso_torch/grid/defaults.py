@@ -1,4 +1,4 @@
-"""The operating figures that a power-flow case lacks, each with its rule in words and in code."""
+"""Defaults for the operating data that a power-flow case lacks, each in words and in code."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ PLANT_PROFILES = {
 
 @dataclass(frozen=True)
 class Scales:
-    """What the defaults are measured in."""
+    """The sizes and prices of a grid that its defaults are multiples of."""
 
     size: np.ndarray  # MW a generator: the larger of |pmin| and |pmax|
     least: np.ndarray  # MW that a unit must produce, or consume, while it is on
@@ -35,7 +35,7 @@ class Scales:
     highest_price: float
 
     @classmethod
-    def of(cls, generators: Columns, segments: Columns, base_mva: float) -> "Scales":
+    def from_generators(cls, generators: Columns, segments: Columns, base_mva: float) -> "Scales":
         size = np.maximum(np.abs(generators["pmin"]), np.abs(generators["pmax"]))
         weight = size * generators["in_service"]
         typical = np.abs(mean_marginal_cost(generators, segments)) @ weight / (weight.sum() or 1)
@@ -64,7 +64,7 @@ _START_RAMP = Default(
     "generators", "50% of the unit's size, and at least pmin", lambda s: np.maximum(0.5 * s.size, s.least)
 )
 DEFAULTS = {
-    # Congestion lifts nodal prices far above any unit's cost, and shedding must stay dearer still.
+    # Congestion lifts nodal prices far above any unit's cost, and shedding must cost more still.
     "c_shed": Default(
         "buses", f"{SHED_MARKUP:,} times the highest marginal cost", lambda s: SHED_MARKUP * s.highest_price
     ),
@@ -89,7 +89,7 @@ DEFAULTS = {
 
 
 def filled_storage(stated: Columns) -> Columns:
-    """The storage columns with a default in place of each NaN: no loss, no cost and no free energy."""
+    """Fill the NaNs in storage columns with defaults: no loss, no cost and no free energy."""
     charge, discharge = stated["charge_max"], stated["discharge_max"]
     power = _or(charge, _or(discharge, stated["capacity"]))
     defaults = {
@@ -103,7 +103,7 @@ def filled_storage(stated: Columns) -> Columns:
 
 
 def filled_links(stated: Columns) -> Columns:
-    """The link columns with a default in place of each NaN: one way, with no loss and no cost."""
+    """Fill the NaNs in link columns with defaults: one way, with no loss and no cost."""
     defaults = {"in_service": 1, "flow_min": 0, "efficiency": 1, "fixed_loss": 0, "c_flow": 0}
     return stated | {name: _or(stated[name], value) for name, value in defaults.items()}
 
@@ -115,14 +115,14 @@ def _or(stated: np.ndarray, otherwise: Any) -> np.ndarray:
 def fill_profiles(buses: Columns, renewables: Columns) -> None:
     """Give each load and plant without a profile an embedded one, in turn, starting over after the last."""
     loads = np.flatnonzero(buses["in_service"].astype(bool) & (buses["demand"] > 0))
-    buses["profile"] = _in_turn(buses["profile"], loads, LOAD_PROFILES)
+    buses["profile"] = _assign_cyclically(buses["profile"], loads, LOAD_PROFILES)
     for kind, names in PLANT_PROFILES.items():
-        renewables["profile"] = _in_turn(
+        renewables["profile"] = _assign_cyclically(
             renewables["profile"], np.flatnonzero(renewables["kind"] == kind), names
         )
 
 
-def _in_turn(profiles: np.ndarray, rows: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+def _assign_cyclically(profiles: np.ndarray, rows: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
     filled = profiles.tolist()
     for turn, row in enumerate(rows):
         filled[row] = filled[row] or names[turn % len(names)]

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lapso_torch.grid.checks import refuse
 from lapso_torch.grid.costs import linear_costs
 from lapso_torch.grid.defaults import DEFAULTS, Scales, fill_profiles, filled_links, filled_storage
 from lapso_torch.grid.model import Grid
-from lapso_torch.grid.tables import ADDED_COLUMNS, TABLES, Columns
+from lapso_torch.grid.tables import ADDED_COLUMNS, TABLES, Columns, Floats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +36,7 @@ class Draft:
     profiles: "pd.DataFrame | None" = None
 
     @classmethod
-    def of(cls, grid: Grid) -> "Draft":
+    def from_grid(cls, grid: Grid) -> "Draft":
         tables = {table: getattr(grid, table).columns() for table in TABLES}
         return cls(grid.name, grid.base_mva, tables, list(grid.notes), set(grid.defaults), grid.profiles)
 
@@ -45,7 +46,7 @@ class Draft:
         self.tables["segments"] = blank_columns("segments", 0)
 
     def filled(self) -> dict[str, Columns]:
-        """The tables with a default in place of each NaN."""
+        """Return the tables with a default in place of each NaN."""
         tables = {table: dict(columns) for table, columns in self.tables.items()}
         tables |= {"storage": filled_storage(tables["storage"]), "links": filled_links(tables["links"])}
         buses, generators = tables["buses"], tables["generators"]
@@ -64,10 +65,10 @@ class Draft:
         # A figure that is missing or infinite is named by the grid's checks, not by numpy here.
         with np.errstate(invalid="ignore"):
             known = {name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in generators.items()}
-            return Scales.of(known, self.tables["segments"], self.base_mva)
+            return Scales.from_generators(known, self.tables["segments"], self.base_mva)
 
     def still_defaults(self, names: Iterable[str]) -> set[str]:
-        """Those of the columns `names` in which some row has the value that its default would give."""
+        """Return those of the columns `names` in which some row still has its default value."""
         tables = self.filled()
         scales = self._scales(tables["generators"])
         return {
@@ -77,7 +78,7 @@ class Draft:
         }
 
     def finish(self) -> Grid:
-        """The checked grid."""
+        """Fill in the defaults and return the checked grid."""
         tables: dict[str, Any] = {name: TABLES[name](**columns) for name, columns in self.filled().items()}
         defaults = tuple(
             name
@@ -101,9 +102,43 @@ def note(notes: list[str], sentence: str) -> None:
 
 
 def blank_columns(table: str, rows: int) -> Columns:
-    """Every column of `table`, with nothing stated."""
+    """Make every column of `table`, with nothing stated."""
     neutral = {"profile": "", **NEUTRAL.get(table, {})}
     columns = {name: np.full(rows, neutral.get(name, np.nan)) for name in TABLES[table].dtypes()}
     if not rows:
         return {name: values.astype(TABLES[table].dtypes()[name]) for name, values in columns.items()}
     return columns
+
+
+def row_count(sheet: Columns) -> int:
+    return len(next(iter(sheet.values())))
+
+
+def column_or(sheet: Columns, name: str, otherwise: float) -> Floats:
+    """Return one column of a source's sheet, with `otherwise` where it is blank or absent."""
+    values = sheet.get(name, np.full(row_count(sheet), np.nan))
+    return np.where(np.isnan(values), otherwise, values)
+
+
+def table_columns(table: str, sheet: Columns) -> Columns:
+    """Make every column of one of the grid's tables, from `sheet` if it has it and otherwise blank."""
+    blank = blank_columns(table, row_count(sheet))
+    columns = {name: sheet.get(name, values) for name, values in blank.items()}
+    return columns | {name: column_or(sheet, name, value) for name, value in NEUTRAL.get(table, {}).items()}
+
+
+def bus_rows(numbers: np.ndarray, buses: Columns, noun: str) -> np.ndarray:
+    """Convert bus numbers to row positions."""
+    rows = {number: row for row, number in enumerate(buses["number"].tolist())}
+    found = np.array([rows.get(number, -1) for number in numbers.tolist()], dtype=int)
+    refuse(
+        found < 0,
+        lambda row: f"{noun} row {row + 1} names bus {numbers[row]:.15g}",
+        f"but the bus table has no such number. {_some_of(buses['number'])}",
+    )
+    return found
+
+
+def _some_of(numbers: np.ndarray) -> str:
+    listed = ", ".join(f"{number:.15g}" for number in numbers[:8]) or "no rows"
+    return f"It has {listed}{', ...' if len(numbers) > 8 else '.'}"

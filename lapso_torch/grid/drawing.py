@@ -41,18 +41,18 @@ def draw(grid: "Grid") -> "Figure":
     axes = figure.add_subplot(aspect="equal")
     axes.set_axis_off()
     axes.set_title(grid.name, parse_math=False)
-    places = bus_layout(grid)
+    positions = bus_layout(grid)
     zoom = min(1.0, 16 / np.sqrt(count))
-    _draw_branches(axes, grid, places, zoom)
-    _draw_links(axes, grid, places, zoom)
-    _draw_equipment(axes, figure, grid, places, zoom)
+    _draw_branches(axes, grid, positions, zoom)
+    _draw_links(axes, grid, positions, zoom)
+    _draw_equipment(axes, figure, grid, positions, zoom)
     if count <= _MOST_LABELS:
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "#333333", "linewidth": 0.6}
-        for (x, y), number in zip(places, grid.buses.number, strict=True):
+        for (x, y), number in zip(positions, grid.buses.number, strict=True):
             axes.text(x, y, str(number), ha="center", va="center", fontsize=7, bbox=box, zorder=4)
     else:
-        axes.scatter(places[:, 0], places[:, 1], s=8 * zoom**2, color="#333333", zorder=4)
-    axes.update_datalim(np.concatenate([places - 0.3, places + 0.3]))
+        axes.scatter(positions[:, 0], positions[:, 1], s=8 * zoom**2, color="#333333", zorder=4)
+    axes.update_datalim(np.concatenate([positions - 0.3, positions + 0.3]))
     axes.autoscale_view()
     caption = "marker area follows MW; line width follows the rating"
     legend = figure.legend(
@@ -65,7 +65,7 @@ def draw(grid: "Grid") -> "Figure":
 
 
 def bus_layout(grid: "Grid") -> Floats:
-    """(buses, 2): places as far apart as there are branches between them, by stress majorization."""
+    """Position the buses, (buses, 2), by stress majorization on the number of branches between them."""
     count = len(grid.buses)
     if count < 3:
         return np.column_stack([np.arange(count), np.zeros(count)])
@@ -80,22 +80,24 @@ def bus_layout(grid: "Grid") -> Floats:
     squared = hops**2
     centred = squared - squared.mean(axis=0) - squared.mean(axis=1)[:, None] + squared.mean()
     spread, axes = linalg.eigh(-centred / 2, subset_by_index=(count - 2, count - 1))
-    places = (axes * np.sqrt(np.abs(spread)))[:, ::-1]
-    places += np.random.default_rng(0).normal(scale=0.05, size=places.shape)  # parts buses that look alike
+    positions = (axes * np.sqrt(np.abs(spread)))[:, ::-1]
+    positions += np.random.default_rng(0).normal(
+        scale=0.05, size=positions.shape
+    )  # parts buses that look alike
 
     weight = np.divide(1, squared, out=np.zeros_like(squared), where=squared > 0)
     solver = linalg.inv(np.diag(weight.sum(axis=1)) - weight + 1 / count)
     for _ in range(150 if count <= 500 else 40):
-        pull = weight * hops / np.maximum(cdist(places, places), 1e-9)
-        places = solver @ (pull.sum(axis=1)[:, None] * places - pull @ places)
-    return places
+        attraction = weight * hops / np.maximum(cdist(positions, positions), 1e-9)
+        positions = solver @ (attraction.sum(axis=1)[:, None] * positions - attraction @ positions)
+    return positions
 
 
-def _draw_branches(axes: "Axes", grid: "Grid", places: Floats, zoom: float) -> None:
+def _draw_branches(axes: "Axes", grid: "Grid", positions: Floats, zoom: float) -> None:
     from matplotlib.collections import LineCollection
 
     branches = grid.branches
-    ends = np.stack([places[branches.from_bus], places[branches.to_bus]], axis=1)
+    ends = np.stack([positions[branches.from_bus], positions[branches.to_bus]], axis=1)
     rated = np.isfinite(branches.rating) & branches.in_service
     share = np.where(rated, branches.rating, 0) / branches.rating[rated].max(initial=1e-9)
     widths = zoom * np.where(rated, 0.5 + 2.5 * np.sqrt(share), 1)
@@ -111,19 +113,19 @@ def _draw_branches(axes: "Axes", grid: "Grid", places: Floats, zoom: float) -> N
             axes.add_collection(lines)
 
 
-def _draw_links(axes: "Axes", grid: "Grid", places: Floats, zoom: float) -> None:
-    """Each link is an arc, so that it hides no branch, with a head at each end that it can deliver to."""
+def _draw_links(axes: "Axes", grid: "Grid", positions: Floats, zoom: float) -> None:
+    """Draw each link as an arc, which hides no branch, with a head at each end that it delivers to."""
     from matplotlib.patches import FancyArrowPatch
 
-    links, gap = grid.links, 8 if len(places) <= _MOST_LABELS else 2 * zoom
+    links, gap = grid.links, 8 if len(positions) <= _MOST_LABELS else 2 * zoom
     earlier: Counter[tuple[int, int]] = Counter()
     for row, (start, end) in enumerate(zip(links.from_bus, links.to_bus, strict=True)):
         earlier[start, end] += 1
         heads = "<|" * bool(links.flow_min[row] < 0) + "-" + "|>" * bool(links.flow_max[row] > 0)
         live = links.in_service[row]
         arc = FancyArrowPatch(
-            tuple(places[start]),
-            tuple(places[end]),
+            tuple(positions[start]),
+            tuple(positions[end]),
             arrowstyle=heads if live else "-",
             connectionstyle=f"arc3,rad={0.1 + 0.1 * earlier[start, end]}",
             mutation_scale=13 * zoom,
@@ -139,7 +141,7 @@ def _draw_links(axes: "Axes", grid: "Grid", places: Floats, zoom: float) -> None
         axes.plot([], [], color=_IDLE_COLOUR, linestyle="dotted", label="out of service")
 
 
-def _draw_equipment(axes: "Axes", figure: "Figure", grid: "Grid", places: Floats, zoom: float) -> None:
+def _draw_equipment(axes: "Axes", figure: "Figure", grid: "Grid", positions: Floats, zoom: float) -> None:
     from matplotlib.transforms import offset_copy
 
     units, plants, storage = grid.generators, grid.renewables, grid.storage
@@ -151,13 +153,13 @@ def _draw_equipment(axes: "Axes", figure: "Figure", grid: "Grid", places: Floats
         **{kind: (plants.bus, plants.capacity * (plants.kind == kind)) for kind in KINDS},
         "storage": (storage.bus, discharge * storage.in_service),
     }
-    totals = {label: np.bincount(bus, size, len(places)) for label, (bus, size) in sites.items()}
+    totals = {label: np.bincount(bus, size, len(positions)) for label, (bus, size) in sites.items()}
     largest = max(total.max() for total in totals.values())
-    distance = 12 if len(places) <= _MOST_LABELS else 6 * zoom
+    distance = 12 if len(positions) <= _MOST_LABELS else 6 * zoom
     for label, total in totals.items():
         marker, colour, (right, up) = _STYLES[label]
         if (there := total > 0).any():
             beside = offset_copy(axes.transData, figure, distance * right, distance * up, units="points")
             area = zoom**2 * (12 + 220 * total[there] / largest)
-            x, y = places[there].T
+            x, y = positions[there].T
             axes.scatter(x, y, area, colour, marker=marker, label=label, transform=beside, zorder=3)

@@ -43,11 +43,32 @@ STORED_TABLES = {1: ("buses", "branches", "generators", "segments", "renewables"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """A checked power system. Change it with the `with_...` methods, which give checked copies.
+    """The checked data of a power system, as `load_grid` returns it.
 
-    `defaults` names the columns that the source left, wholly or partly, to a default. `notes` says what
-    else was assumed or left out in reading it. `profiles` holds the time series that came with a PyPSA
-    network: they take the place of the embedded year, and are not saved with the grid.
+    Each table has a numpy array for each column, such as `grid.generators.pmax`, and `columns()` gives them
+    as a dict. Units are MW, hours and cost per MWh, and a `bus` is a row position in `buses`. Do not write
+    into the arrays: the `with_...` and `add_...` methods give checked copies.
+
+    Attributes:
+        name: The name in summaries and reports.
+        base_mva: The base power of per-unit reactances.
+        buses: The buses, with their demand and the price of shedding it.
+        branches: The lines and transformers.
+        generators: The dispatchable units.
+        segments: The lines that make up piecewise-linear costs.
+        renewables: The solar and wind plants.
+        defaults: The columns that the source left, wholly or partly, to a default.
+        notes: Whatever else was assumed or left out in reading the source.
+        storage: The storage units.
+        links: The controllable flows, such as HVDC lines.
+        profiles: The time series that came with a PyPSA network, or None. They take the place of the embedded
+            year, and are not saved with the grid.
+
+    Examples:
+        >>> import lapso_torch as lt
+        >>> grid = lt.load_grid("ieee14").with_generators(c_up=45).add_storage(bus=3, capacity=100)
+        >>> grid.storage.charge_max
+        array([100.])
     """
 
     name: str
@@ -110,56 +131,121 @@ class Grid:
         return numbered_repeats([f"{kind}_{number}" for kind, number in sites])
 
     def summary(self) -> str:
-        """The grid's size, its ranges of figures, and every default and assumption in it, as text."""
+        """Summarize the grid.
+
+        Returns:
+            Text with its size, the range of each figure, and every default and assumption.
+        """
         from lapso_torch.grid.summary import summarize
 
         return summarize(self)
 
     def draw(self) -> "Figure":
-        """A one-line diagram, as a matplotlib figure."""
+        """Draw a one-line diagram, laid out from the topology.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            InputError: For a grid of more than 3,000 buses.
+        """
         from lapso_torch.grid.drawing import draw
 
         return draw(self)
 
     def with_buses(self, **columns: ArrayLike) -> "Grid":
-        """A copy with columns of `buses` replaced, each by one value or one a row."""
+        """Replace columns of `buses`.
+
+        Args:
+            **columns: For each column, one value or one for each row, such as `c_shed=500`.
+
+        Returns:
+            A checked copy of the grid.
+        """
         return self._with("buses", columns)
 
     def with_branches(self, **columns: ArrayLike) -> "Grid":
-        """A copy with columns of `branches` replaced, each by one value or one a row."""
+        """Replace columns of `branches`.
+
+        Args:
+            **columns: For each column, one value or one for each row, such as `rating=200`.
+
+        Returns:
+            A checked copy of the grid.
+        """
         return self._with("branches", columns)
 
     def with_generators(self, **columns: ArrayLike) -> "Grid":
-        """A copy with columns of `generators` replaced, each by one value or one a row."""
+        """Replace columns of `generators`.
+
+        Args:
+            **columns: For each column, one value or one for each row, such as `c_up=45`.
+
+        Returns:
+            A checked copy of the grid.
+        """
         return self._with("generators", columns)
 
     def with_renewables(self, **columns: ArrayLike) -> "Grid":
-        """A copy with columns of `renewables` replaced, each by one value or one a row."""
+        """Replace columns of `renewables`.
+
+        Args:
+            **columns: For each column, one value or one for each row, such as `c_curtail=0`.
+
+        Returns:
+            A checked copy of the grid.
+        """
         return self._with("renewables", columns)
 
     def with_storage(self, **columns: ArrayLike) -> "Grid":
-        """A copy with columns of `storage` replaced, each by one value or one a row."""
+        """Replace columns of `storage`.
+
+        Args:
+            **columns: For each column, one value or one for each row, such as `cyclic=True`.
+
+        Returns:
+            A checked copy of the grid.
+        """
         return self._with("storage", columns)
 
     def with_links(self, **columns: ArrayLike) -> "Grid":
-        """A copy with columns of `links` replaced, each by one value or one a row."""
+        """Replace columns of `links`.
+
+        Args:
+            **columns: For each column, one value or one for each row, such as `in_service=False`.
+
+        Returns:
+            A checked copy of the grid.
+        """
         return self._with("links", columns)
 
     def add_storage(self, *, bus: ArrayLike, capacity: ArrayLike, **columns: ArrayLike) -> "Grid":
         """Append storage units. Each argument is one value, or one for each new unit.
 
+        From one hour to the next, a unit's level becomes `(1 - standing_loss) * level + charge_efficiency *
+        charge - discharge / discharge_efficiency + inflow - spill`.
+
         Args:
-            bus: row positions in `buses`, not bus numbers.
-            capacity: the most energy that a unit holds, in MWh.
-            **columns: other columns of `storage`. By default a unit has no losses, inflow or cost, and is
-                cyclic unless it has an `initial_level`. One of `charge_max` and `discharge_max` (MW) stands
-                for both; with neither, both are the capacity in one hour.
+            bus: Row positions in `buses`, not bus numbers.
+            capacity: The highest level, in MWh.
+            **columns: Other columns of `storage`.
+
+                - `charge_max`, `discharge_max`: MW drawn from the bus and given to it; `inf` is unlimited.
+                  One stands for both, and with neither, both are the capacity in one hour.
+                - `level_min`: the lowest level in MWh, by default 0.
+                - `initial_level`: MWh before the first hour, by default `level_min`.
+                - `cyclic`: whether the level ends where it began, and `initial_level` is unused. It is true
+                  unless `initial_level` is given.
+                - `charge_efficiency`, `discharge_efficiency`: in (0, 1], by default 1.
+                - `standing_loss`: the share of the level that is lost in an hour, by default 0.
+                - `inflow`: MW into the level, which may be spilled; by default 0.
+                - `c_cycle`: the cost per MWh discharged, by default 0.
 
         Returns:
             A checked copy of the grid, with the new units after those that it had.
 
         Raises:
-            InputError: for an unknown column or an impossible figure, with its row.
+            InputError: For an unknown column or an impossible figure, with its row.
         """
         return self._add("storage", {"bus": bus, "capacity": capacity, **columns}, filled_storage)
 
@@ -168,18 +254,22 @@ class Grid:
     ) -> "Grid":
         """Append links, such as HVDC lines. Each argument is one value, or one for each new link.
 
+        As in MATPOWER and PyPSA, `flow` leaves `from_bus`, and `to_bus` receives `efficiency * flow -
+        fixed_loss`. In reverse, a lossy link would gain energy and a priced one earn money, so such a link
+        gets a warning. Add one link each way instead.
+
         Args:
-            from_bus: row positions in `buses`, not bus numbers.
-            to_bus: likewise.
-            flow_max: the most MW that may leave `from_bus`.
-            **columns: other columns of `links`. By default a link runs one way, with no loss or cost. A
-                negative `flow_min` lets it run both ways; with losses or a cost, add one link each way.
+            from_bus: Row positions in `buses`, not bus numbers.
+            to_bus: Likewise. It may be in another island.
+            flow_max: The most MW that may leave `from_bus`.
+            **columns: Other columns of `links`: `flow_min` (by default 0; a negative one allows reverse
+                flow), `efficiency` (1), `fixed_loss` in MW (0), and `c_flow`, the cost per MWh of flow (0).
 
         Returns:
             A checked copy of the grid, with the new links after those that it had.
 
         Raises:
-            InputError: for an unknown column or an impossible figure, with its row.
+            InputError: For an unknown column or an impossible figure, with its row.
         """
         ends = {"from_bus": from_bus, "to_bus": to_bus}
         return self._add("links", {**ends, "flow_max": flow_max, **columns}, filled_links)
@@ -190,7 +280,14 @@ class Grid:
         return replace(self, **changes)
 
     def scale_renewables(self, factor: float) -> "Grid":
-        """A copy in which every plant's capacity, and so its profile, is `factor` times as large."""
+        """Scale every plant's capacity, and with it the plant's output.
+
+        Args:
+            factor: What the capacities are multiplied by.
+
+        Returns:
+            A checked copy of the grid.
+        """
         plants = self.renewables
         return self.with_renewables(capacity=plants.capacity * factor, scale=plants.scale * factor)
 
@@ -201,7 +298,11 @@ class Grid:
         return replace(self, defaults=tuple(name for name in self.defaults if name not in columns), **changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain lists, numbers and strings, fit for JSON or a checkpoint. `load_grid` reads it."""
+        """Convert the grid to plain data, which `load_grid` reads back.
+
+        Returns:
+            Lists, numbers and strings with a format version, fit for JSON or a checkpoint.
+        """
         version = stored_version(self)
         tables = {
             table: {name: _plain(values) for name, values in getattr(self, table).columns().items()}
@@ -222,11 +323,11 @@ class Grid:
 
 
 def stored_version(grid: Grid) -> int:
-    """The oldest version of the format that holds all of `grid`."""
+    """Return the oldest version of the format that holds all of `grid`."""
     added = (getattr(getattr(grid, table), name) for table, names in ADDED_COLUMNS.items() for name in names)
     return 2 if len(grid.storage) or len(grid.links) or any(column.any() for column in added) else 1
 
 
 def _plain(values: np.ndarray) -> list[Any]:
-    """JSON has no infinity, so it is spelt as a string."""
+    """Convert a column to a list. JSON has no infinity, so that becomes a string."""
     return [str(value) if value in (np.inf, -np.inf) else value for value in values.tolist()]

@@ -13,7 +13,9 @@ from lapso_torch.grid.tables import Branches, Buses, Flags, Floats, Ints
 
 
 class Network:
-    """With injections and flows in MW, and angles in radians times `base_mva`:
+    """The matrices and limits of a DC power flow.
+
+    With injections and flows in MW, and angles in radians times `base_mva`:
 
         bbus @ angle == injection + fixed_injection
         flow == bf @ angle + flow_shift == ptdf @ (injection + fixed_injection) + flow_shift
@@ -24,7 +26,8 @@ class Network:
         bf: (branches, buses), sparse, per unit; a branch out of service has an empty row.
         fixed_injection: (buses,) from negative demand, shunts and phase shifters.
         flow_shift: (branches,) from phase shifters.
-        flow_min, flow_max: (branches,) ratings and angle-difference limits together; infinite when there
+        flow_min: (branches,) the lower limits, as for `flow_max`.
+        flow_max: (branches,) ratings and angle-difference limits together; infinite when there
             is neither, or the branch is out of service.
         rating: (branches,) likewise, the ratings alone.
         angle_flow_limits: the lowest and the highest flows that the angle-difference limits alone allow.
@@ -56,7 +59,7 @@ class Network:
 
     @cached_property
     def ptdf(self) -> Floats:
-        """(branches, buses): the flow caused by 1 MW sent from a bus to its island's reference."""
+        """The flow that 1 MW from a bus to its island's reference causes, (branches, buses)."""
         branches, buses = self.bf.shape
         if branches * buses > MAX_PTDF_ENTRIES:
             raise InputError(
@@ -67,7 +70,7 @@ class Network:
 
     @cached_property
     def bridges(self) -> Flags:
-        """(branches,): whether a branch's loss would split its island."""
+        """Whether the loss of each branch would split its island."""
         import networkx  # here, as it is slow to import
 
         branches = self._branches
@@ -78,9 +81,10 @@ class Network:
         return np.isin(np.arange(len(branches)), rows)
 
     def outage_factors(self, lost: Ints) -> Floats:
-        """(branches, len(lost)): the LODF, or the share of a lost branch's flow that moves to each branch.
+        """Compute the line outage distribution factors (LODF), (branches, len(lost)).
 
-        A lost branch's own factor is -1. None of them may be a bridge.
+        Each is the share of a lost branch's flow that moves to a branch, and -1 for the lost branch itself.
+        None of `lost` may be a bridge.
         """
         # A loss acts as the transfer between the branch's ends that the branch would carry in full.
         transfers, own = self.bf @ self._angles(self._incidence[lost].T), (lost, np.arange(len(lost)))
@@ -95,7 +99,7 @@ class Network:
         return factors
 
     def _angles(self, injections: sparse.sparray) -> Floats:
-        """The angles for each column of `injections`, (buses, n), which the references balance."""
+        """Solve for the angles of each column of `injections`, (buses, n), which the references balance."""
         angles = np.zeros(injections.shape)
         free = np.setdiff1d(np.arange(len(angles)), self.references)
         if free.size:
@@ -111,7 +115,7 @@ class Network:
 
 
 def _incidence(buses: int, branches: Branches) -> sparse.csr_array:
-    """(branches, buses): +1 at the from end and -1 at the to end of each branch in service."""
+    """Build the (branches, buses) matrix with +1 at the from end and -1 at the to end."""
     live = np.flatnonzero(branches.in_service)
     ends = np.concatenate([branches.from_bus[live], branches.to_bus[live]])
     signs = np.repeat([1.0, -1.0], len(live))
@@ -119,7 +123,7 @@ def _incidence(buses: int, branches: Branches) -> sparse.csr_array:
 
 
 def _angle_flow_limits(branches: Branches, mw_per_degree: Floats) -> tuple[Floats, Floats]:
-    """A flow is proportional to its angle difference less the shift, so an angle limit is a flow limit."""
+    """Convert angle limits to flow limits. A flow is proportional to the angle less the shift."""
     live = branches.in_service
     limits = np.stack([branches.angle_min, branches.angle_max])[:, live]
     # Sorted, because a negative reactance swaps the two ends.

@@ -1,6 +1,7 @@
-"""Which column of a table each load and plant takes, and how it is scaled."""
+"""Matching the columns of a profile table to loads and plants, and scaling them to MW."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.tables import KINDS, Floats
 from lapso_torch.profiles import rts_gmlc_plants, rts_gmlc_profiles
-from lapso_torch.profiles.names import column_key
+from lapso_torch.profiles.names import column_key, find_columns
 
 DAY_AHEAD = "_day_ahead"
 PER_UNIT = "_pu"
@@ -20,7 +21,7 @@ OUTPUT_RANGE = (-0.05, 1.25)
 
 @dataclass(frozen=True)
 class Site:
-    """A load or a plant, as far as choosing and scaling its series goes."""
+    """What is needed of a load or a plant to choose and scale its series."""
 
     name: str
     kind: str
@@ -42,12 +43,12 @@ def sites_of(grid: Grid) -> tuple[list[Site], list[Site]]:
 
 
 def _embedded_peaks() -> dict[str, float]:
-    """What each embedded series is divided by: an area's peak over the year, or a plant's capacity."""
+    """Return what each embedded series is divided by: an area's annual peak, or a plant's capacity."""
     peaks = {**rts_gmlc_profiles()[["load_1", "load_2", "load_3"]].max(), **rts_gmlc_plants()["capacity"]}
     return {column_key(name): float(peak) for name, peak in peaks.items()}
 
 
-class Series:
+class ProfileTable:
     """A table's columns, looked up by `column_key`. None stands for the embedded year."""
 
     def __init__(self, table: pd.DataFrame | None) -> None:
@@ -65,17 +66,17 @@ class Series:
         self.labels = dict(zip(self.keys, table.columns, strict=True))
 
     def find(self, *names: str) -> str | None:
-        """The key of the first of `names` that the table has, in MW or per unit."""
+        """Return the key of the first of `names` that the table has, in MW or per unit."""
         keys = (column_key(name) + unit for name in names if name for unit in ("", PER_UNIT))
         return next((key for key in keys if key in self.labels), None)
 
     def sources(self, sites: list[Site]) -> dict[str, str]:
-        """The key of each site's column, by the site's name."""
+        """Map each site's name to the key of its column."""
         groups = ([site for site in sites if site.kind == kind] for kind in ("load", *KINDS))
         return {name: key for group in groups for name, key in self._layout(group).items()}
 
     def _layout(self, sites: list[Site]) -> dict[str, str]:
-        """The first layout of columns that serves all of `sites`, which are of one kind."""
+        """Pick the first layout of columns that serves all of `sites`, which are of one kind."""
         own = [self.find(*self._own_names(site)) for site in sites]
         layouts = [own]
         # A column for only some sites is more likely a slip than a wish to ignore it.
@@ -114,7 +115,7 @@ class Series:
         )
 
     def factors(self, sites: list[Site], sources: dict[str, str]) -> dict[str, float]:
-        """What turns each site's column into its MW."""
+        """Compute the factor that turns each site's column into its MW."""
         shared = dict.fromkeys(sources.values(), 0.0)
         for site in sites:
             shared[sources[site.name]] += site.size
@@ -139,7 +140,7 @@ class Series:
         return not missing
 
     def forecast_fits(self, key: str, kind: str) -> bool:
-        """Whether a column's forecast can be in the column's own unit. If not, this warns."""
+        """Return whether a column's forecast can be in the column's own unit, and warn if not."""
         actual, forecast = self.numbers(key), self.numbers(key + DAY_AHEAD)
         if min(actual.mean(), forecast.mean()) <= 0:
             return True
@@ -157,7 +158,7 @@ class Series:
         return False
 
     def numbers(self, key: str) -> Floats:
-        """(hours,): one column, with a finite number in every row."""
+        """Return one column, which must have a finite number in every row."""
         label = self.labels[key]
         if self.keys.count(key) > 1:
             raise InputError(f"The profile table has more than one column named like {label!r}. Keep one.")
@@ -166,7 +167,7 @@ class Series:
         return values
 
     def megawatts(self, site: Site, key: str, factor: float) -> Floats:
-        """(hours,): one column as the site's MW."""
+        """Return one column as the site's MW, which must be plausible for its size."""
         values = self.numbers(key) * factor
         if site.kind == "load":
             self._refuse(key, values < 0, "but a load cannot be negative. Give its generation as a plant.")
@@ -189,6 +190,35 @@ class Series:
             raise InputError(
                 f"Column {column.name!r} has {column.iloc[row]} at {column.index[row]}, {problem}"
             )
+
+
+def column_peaks(
+    grid: Grid, table: pd.DataFrame, given: Mapping[str, float] | None = None
+) -> dict[str, float]:
+    """Find the peak of each column that a site follows, unless `given` has one for it."""
+    series = ProfileTable(table)
+    loads, plants = sites_of(grid)
+    peaks = {key: float(series.numbers(key).max()) for key in series.sources(loads + plants).values()}
+    if given:
+        peaks |= dict(zip(map(column_key, find_columns(given, table.columns)), given.values(), strict=True))
+    for key in (key for key, peak in peaks.items() if peak <= 0):
+        raise InputError(f"Column {series.labels[key]!r} is never above 0, so it cannot be rescaled.")
+    return peaks
+
+
+def rescale_profiles(grid: Grid, table: pd.DataFrame, peaks: Mapping[str, float] | None = None) -> Grid:
+    """Tie each site of a grid to its column of `table`, so that the column's peak is the site's size.
+
+    The peaks are kept in the grid, so forecasts and later tables are scaled in the same way.
+    """
+    loads, plants = sites_of(grid)
+    key_of, peaks = ProfileTable(table).sources(loads + plants), column_peaks(grid, table, peaks)
+    profile, peak = grid.buses.profile.astype(object), grid.buses.profile_peak.copy()
+    profile[grid.loads.bus] = [key_of[site.name] for site in loads]
+    peak[grid.loads.bus] = [peaks[key_of[site.name]] for site in loads]
+    keys = [key_of[site.name] for site in plants]
+    grid = grid.with_buses(profile=profile, profile_peak=peak)
+    return grid.with_renewables(profile=keys, profile_peak=[peaks[key] for key in keys])
 
 
 def _listed(names: list[str], most: int = 8) -> str:

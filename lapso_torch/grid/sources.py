@@ -1,4 +1,4 @@
-"""`load_grid` and `save_grid`: the one door for every way to describe a grid.
+"""`load_grid` and `save_grid`: the entry points for every format of a grid.
 
 Recipes, workbooks and converters are imported where they are met, as the packages they need are slow to load.
 """
@@ -23,11 +23,11 @@ from lapso_torch.grid.converters.pandapower_network import (
     read_pandapower_json,
 )
 from lapso_torch.grid.draft import Draft
+from lapso_torch.grid.json_format import grid_from_dict, read_json, write_json
 from lapso_torch.grid.matpower.case import draft_from_case
 from lapso_torch.grid.matpower.mat import read_mat
 from lapso_torch.grid.matpower.script import read_m
 from lapso_torch.grid.model import Grid
-from lapso_torch.grid.stored import grid_from_dict, read_json, write_json
 
 if TYPE_CHECKING:
     from lapso_torch.grid.recipes.schema import Recipe
@@ -48,7 +48,7 @@ def load_grid(source: Source, *, costs: Literal["linear", "quadratic"] | None = 
     """Read or build a grid.
 
     Args:
-        source: a built-in name ("ieee14", "ieee39", "ieee57", "ieee118", "ieee300", "rts_gmlc"); the name
+        source: A built-in name ("ieee14", "ieee39", "ieee57", "ieee118", "ieee300", "rts_gmlc"); the name
             of a PYPOWER case ("case30"); a MATPOWER `.m` or `.mat` file, an `.xlsx` workbook, a `.yaml`
             recipe or a saved `.json` grid; a dict: a PYPOWER case, a recipe or `Grid.to_dict()`; a PyPSA
             network or its `.nc` file; or a pandapower network or its `.json` file.
@@ -59,14 +59,19 @@ def load_grid(source: Source, *, costs: Literal["linear", "quadratic"] | None = 
         The checked grid. Whatever was assumed or left out is among its `notes`.
 
     Raises:
-        InputError: for a source that cannot be read or used, with the cause and a remedy.
+        InputError: For a source that cannot be read or used, with the cause and a remedy.
+
+    Examples:
+        >>> import lapso_torch as lt
+        >>> lt.load_grid({"base": "case30", "solar": {"buses": [7], "capacity": 40}})
+        <Grid 'case30': 30 buses, 41 branches, 6 generators, 20 loads, 1 renewables>
     """
     if costs not in (None, "linear", "quadratic"):
         raise InputError(unknown_name("kind of costs", costs, ("linear", "quadratic")))
-    draft = _Reader(base_costs=costs == "quadratic").read(source)
+    draft = _GridLoader(base_costs=costs == "quadratic").read(source)
     if costs == "linear":
         draft.make_costs_linear()
-    with _blaming(source):
+    with _naming_file(source):
         grid = draft.finish()
         if costs == "quadratic" and not grid.generators.c2.any():
             raise InputError("Neither the grid nor its base has quadratic costs. Leave out `costs`.")
@@ -80,13 +85,13 @@ def from_pypsa(network: Any) -> tuple[Grid, BusProfiles]:
     Whatever changes that optimum and is not carried over is refused, or named in a warning.
 
     Args:
-        network: a `pypsa.Network`, which is not changed, or the path of its `.nc` file.
+        network: A `pypsa.Network`, which is not changed, or the path of its `.nc` file.
 
     Returns:
         The grid, and its series with a row for each snapshot.
 
     Raises:
-        InputError: if PyPSA is not installed, or the network has a part that a grid cannot hold.
+        InputError: If PyPSA is not installed, or the network has a part that a grid cannot hold.
     """
     is_file = isinstance(network, str | PathLike) and Path(network).suffix.lower() == ".nc"
     if not (is_file or is_from("pypsa", network)):
@@ -98,7 +103,19 @@ def from_pypsa(network: Any) -> tuple[Grid, BusProfiles]:
 
 
 def save_grid(grid: Grid, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write `grid` as `.json` (exact and quick) or `.xlsx` (to edit by hand). `load_grid` reads both."""
+    """Write a grid to a file that `load_grid` reads.
+
+    The grid gets the oldest version of the format that holds it. Version 2 adds storage, links, must-run
+    units, warm and cold starts and the plants' `c1` to version 1. `grid.profiles` is not saved.
+
+    Args:
+        grid: The grid to save.
+        path: A `.json` file, which reopens exactly, or an `.xlsx` workbook, which keeps 16 digits.
+        overwrite: Whether to replace an existing file.
+
+    Raises:
+        InputError: If the path has another ending, or the file exists.
+    """
     path = Path(path)
     if path.suffix.lower() not in (".json", ".xlsx"):
         raise InputError(f"A grid is saved as .json or .xlsx, not as {path.name!r}.")
@@ -118,7 +135,7 @@ def save_grid(grid: Grid, path: str | PathLike[str], *, overwrite: bool = False)
 
 
 @contextmanager
-def _blaming(source: object) -> Iterator[None]:
+def _naming_file(source: object) -> Iterator[None]:
     """Put the file's name before an error's message."""
     try:
         yield
@@ -129,7 +146,7 @@ def _blaming(source: object) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _GridLoader:
     """Reads a source, and the bases that its recipes name."""
 
     base_costs: bool  # whether a testbed gets back the cost curves of its base case
@@ -138,7 +155,7 @@ class _Reader:
 
     def read(self, source: Source) -> Draft:
         if isinstance(source, Grid):
-            return Draft.of(source)
+            return Draft.from_grid(source)
         if is_from("pypsa", source):
             from lapso_torch.grid.converters.pypsa_network import draft_from_pypsa
 
@@ -154,8 +171,8 @@ class _Reader:
             )
         if name := _NAMES.get(str(source).strip().casefold()):
             return self._built_in(name) if name in BUILT_IN else _pypower_case(name)
-        path = _checked(self.folder / Path(source).expanduser(), source)
-        with _blaming(path):
+        path = _check_path(self.folder / Path(source).expanduser(), source)
+        with _naming_file(path):
             return self._from_recipe_file(path) if path.suffix.lower() in _RECIPES else _from_file(path)
 
     def _built_in(self, name: str) -> Draft:
@@ -189,7 +206,7 @@ class _Reader:
         # Ratings and prices are made from the recipe's own costs, so the base's curves come back last.
         base = replace(self, base_costs=False).read(recipe.base)
         base.name = recipe.name or name
-        draft = Draft.of(build_testbed(recipe, base, self.folder))
+        draft = Draft.from_grid(build_testbed(recipe, base, self.folder))
         if self.base_costs:
             _copy_costs(self.read(recipe.base), draft)
         return draft
@@ -212,7 +229,7 @@ def _from_tables(given: Mapping[str, Any], name: str) -> Draft:
         return read_pandapower_json(given, name)
     refuse_known_json(given)
     is_saved = "format" in given and "bus" not in given
-    return Draft.of(grid_from_dict(given)) if is_saved else draft_from_case(given, name)
+    return Draft.from_grid(grid_from_dict(given)) if is_saved else draft_from_case(given, name)
 
 
 def _copy_costs(base: Draft, draft: Draft) -> None:
@@ -224,10 +241,10 @@ def _pypower_case(name: str) -> Draft:
     return draft_from_case(getattr(import_module(f"pypower.{name}"), name)(), name)
 
 
-def _checked(path: Path, source: object) -> Path:
+def _check_path(path: Path, source: object) -> Path:
     suffix = path.suffix.lower()
     if path.is_dir() or (path.is_file() and suffix not in _SUFFIXES):
-        with _blaming(path):
+        with _naming_file(path):
             refuse_known_file(path)
     if not path.is_file():
         if suffix or len(Path(str(source)).parts) > 1:

@@ -1,4 +1,4 @@
-"""A grid in a screenful of text."""
+"""The text summary of a grid."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from lapso_torch.grid.costs import mean_marginal_cost
 from lapso_torch.grid.defaults import DEFAULTS
-from lapso_torch.grid.tables import KINDS, Links, StorageUnits
+from lapso_torch.grid.tables import ADDED_COLUMNS, KINDS, Links, StorageUnits
 
 if TYPE_CHECKING:
     from lapso_torch.grid.model import Grid
@@ -92,7 +92,8 @@ def _ranges(table: StorageUnits | Links) -> list[tuple[str, str, str]]:
 def _figures(grid: "Grid") -> list[tuple[str, str, str]]:
     units, live = grid.generators.columns(), grid.generators.in_service
     figures = {"marginal cost": mean_marginal_cost(units, grid.segments.columns())[live]}
-    figures |= {name: values[live] for name, values in units.items() if name not in ("bus", "in_service")}
+    hidden = ["bus", "in_service", *(name for name in ADDED_COLUMNS["generators"] if not units[name].any())]
+    figures |= {name: values[live] for name, values in units.items() if name not in hidden}
     figures |= {"c_shed": grid.loads.c_shed, "c_curtail": grid.renewables.c_curtail}
     if grid.renewables.c1.any():
         figures["c1 of plants"] = grid.renewables.c1

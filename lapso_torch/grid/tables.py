@@ -52,31 +52,31 @@ class Table:
 
     @classmethod
     def _title(cls) -> str:
-        """The table's name as an attribute of a grid."""
+        """Return the table's name as an attribute of a grid."""
         return cls.__name__.lower().removesuffix("units")
 
     @classmethod
     def empty(cls) -> Self:
-        """The table with no rows."""
+        """Make the table with no rows."""
         return cls(**dict.fromkeys(cls.dtypes(), ()))
 
     @classmethod
     def dtypes(cls) -> dict[str, type]:
-        """The numpy type of each column, by name."""
+        """Return the numpy type of each column, by name."""
         return {column.name: _DTYPES[column.type] for column in fields(cls)}
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        """The columns by name, as `pandas.DataFrame` takes them."""
+        """Return the columns by name, as `pandas.DataFrame` takes them."""
         return {column.name: getattr(self, column.name) for column in fields(self)}
 
     def with_columns(self, **columns: ArrayLike) -> Self:
-        """A copy with some columns replaced."""
+        """Return a copy with some columns replaced."""
         self._check_names(columns)
         return replace(self, **columns)
 
     @classmethod
     def as_numbers(cls, columns: Mapping[str, ArrayLike]) -> Columns:
-        """Every column as floats of one length, with NaN in those that `columns` leaves out."""
+        """Make every column as floats of one length, with NaN in those that `columns` leaves out."""
         cls._check_names(columns)
         rows = next((size for size in map(np.size, columns.values()) if size != 1), 1)
         return {name: cls._column(name, columns.get(name, np.nan), np.float64, rows) for name in cls.dtypes()}
@@ -134,7 +134,7 @@ class Generators(Table):
     ramp_down: Floats
     startup_ramp: Floats
     shutdown_ramp: Floats
-    up_max: Floats  # reach of redispatch
+    up_max: Floats  # the most MW of upward redispatch
     down_max: Floats
     c_up: Floats  # paid on top of the change in fuel cost
     c_down: Floats
@@ -175,8 +175,9 @@ class Renewables(Table):
 
 @dataclass(frozen=True, eq=False)
 class StorageUnits(Table):
-    """Batteries, pumped storage and reservoirs. From one hour to the next, the level in MWh becomes
+    """Batteries, pumped storage and reservoirs.
 
+    From one hour to the next, the level in MWh becomes
     (1 − standing_loss)·level + charge_efficiency·charge − discharge / discharge_efficiency + inflow − spill
     """
 
@@ -239,12 +240,12 @@ ADDED_COLUMNS = {
 
 
 def stacked(parts: list[Columns]) -> Columns:
-    """The rows of several tables with the same columns, one below another."""
+    """Concatenate the rows of several tables with the same columns."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def numbered_repeats(names: list[str]) -> list[str]:
-    """`names`, with `_2`, `_3`, ... after the second and later uses of each."""
+    """Append `_2`, `_3`, ... to the second and later uses of each name."""
     seen: Counter[str] = Counter()
     unique = []
     for name in names:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid, assign_profiles, load_grid
-from lapso_torch.grid.assign import column_peaks, rescaled_to
+from lapso_torch.grid.series import column_peaks, rescale_profiles
 from lapso_torch.profiles import read_profiles, rts_gmlc_profiles
 from lapso_torch.profiles.names import column_key
 from lapso_torch.profiles.reader.options import Options, as_list, as_mapping, checked_options
@@ -46,7 +46,7 @@ def read_history(config: Config, grid: Grid) -> tuple[Config, Grid, pd.DataFrame
     if table is None:
         raise InputError("rescale fits your own time series to the grid. Name them with profiles=FILE.")
     peaks = column_peaks(grid, table, None if config.rescale is True else config.rescale)
-    return config.model_copy(update={"rescale": peaks}), rescaled_to(grid, table, peaks), table
+    return config.model_copy(update={"rescale": peaks}), rescale_profiles(grid, table, peaks), table
 
 
 def describe_history(config: GridStudyConfig) -> str | None:

@@ -10,7 +10,7 @@ from lapso_torch.errors import InputError
 
 
 def is_from(package: str, source: object) -> bool:
-    """Whether `source` is an object of one of `package`'s classes, without importing it."""
+    """Return whether `source` is an object of one of `package`'s classes, without importing it."""
     return any(kind.__module__.partition(".")[0] == package for kind in type(source).__mro__)
 
 

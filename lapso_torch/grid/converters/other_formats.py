@@ -29,7 +29,7 @@ _FORMATS = {
     ".p .pkl .pickle": ("pickle", f"pandapower.from_pickle, if you trust the file, {_SAVE_JSON}"),
     ".xls .xlsb .ods": ("spreadsheet", "a spreadsheet program, by saving it as .xlsx"),
 }
-_LANDMARKS = {b"END OF BUS DATA": _PSSE, b"BUS DATA FOLLOWS": _CDF, b'PPC["BRANCH"] =': _SCRIPT}
+_SIGNATURES = {b"END OF BUS DATA": _PSSE, b"BUS DATA FOLLOWS": _CDF, b'PPC["BRANCH"] =': _SCRIPT}
 _SEARCHED_BYTES = 2**24
 
 
@@ -41,7 +41,7 @@ def refuse_known_file(path: Path) -> None:
         return
     with path.open("rb") as file:
         start = file.read(_SEARCHED_BYTES).upper()
-    known = [found for landmark, found in _LANDMARKS.items() if landmark in start]
+    known = [found for signature, found in _SIGNATURES.items() if signature in start]
     known += [found for endings, found in _FORMATS.items() if path.suffix.lower() in endings.split()]
     if known:
         raise _refusal(*known[0])
@@ -60,7 +60,7 @@ def refuse_known_json(content: Mapping[str, Any]) -> None:
 
 
 def refuse_known_workbook(titles: set[str]) -> None:
-    """`titles` are those of the sheets that are not read, in a workbook that lacks one that is needed."""
+    """Raise if the `titles` of the sheets that are not read belong to another tool's workbook."""
     if {"line", "ext_grid"} <= titles:
         raise _refusal("pandapower workbook", f"pandapower.from_excel, {_SAVE_JSON}")
     if "snapshots" in titles:

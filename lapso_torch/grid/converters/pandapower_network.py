@@ -25,7 +25,7 @@ def is_pandapower_json(content: Mapping[str, Any]) -> bool:
 
 
 def read_pandapower_json(content: Mapping[str, Any], name: str) -> Draft:
-    """From the parsed content of a file that `pandapower.to_json` wrote."""
+    """Convert the parsed content of a file that `pandapower.to_json` wrote."""
     notes: list[str] = []
     with using("pandapower") as pandapower:
         try:
@@ -43,7 +43,7 @@ def read_pandapower_json(content: Mapping[str, Any], name: str) -> Draft:
 
 
 def _data_only(content: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
-    """The network's tables and plain values, without any stored object.
+    """Keep the network's tables and plain values, and drop every stored object.
 
     pandapower's reader imports each module that a file names, and opens each path given for a table.
     """
@@ -79,12 +79,12 @@ def _without_objects(value: Any) -> Any:
 
 
 def draft_from_pandapower(given: Any, name: str = "pandapower") -> Draft:
-    """From a `pandapowerNet`, which is not changed. `name` serves if it has none of its own."""
+    """Convert a `pandapowerNet`, which is not changed. `name` serves if it has none of its own."""
     if type(given).__name__ != "pandapowerNet":
         raise InputError(f"Expected a pandapowerNet, not a {type(given).__name__}.")
     notes: list[str] = []
     net = copy.deepcopy(given)
-    _warn_of_the_rest(net, notes)
+    _warn_of_differences(net, notes)
     _remove_dc_lines(net)
     with using("pandapower"):
         case = _converted(net)
@@ -103,7 +103,7 @@ def draft_from_pandapower(given: Any, name: str = "pandapower") -> Draft:
     return draft
 
 
-def _warn_of_the_rest(net: Any, notes: list[str]) -> None:
+def _warn_of_differences(net: Any, notes: list[str]) -> None:
     if tables := [
         f"`{key}`" for key in _LEFT_OUT if key in net and len(net[key]) and net[key]["in_service"].any()
     ]:
@@ -119,7 +119,7 @@ def _warn_of_the_rest(net: Any, notes: list[str]) -> None:
 
 
 def _remove_dc_lines(net: Any) -> None:
-    """The converter leaves DC lines out, but would give their costs to some generator."""
+    """Remove the DC lines, whose costs pandapower's converter would give to some generator."""
     for costs in (net.poly_cost, net.pwl_cost):
         # It passes over the cost of an element that does not exist. With no row left it would price all at 1.
         rows = costs["et"] == "dcline"
@@ -150,7 +150,7 @@ def _converted(net: Any) -> dict[str, Any]:
 
 
 def _bus_numbers(index: np.ndarray, row_of: np.ndarray, count: int, notes: list[str]) -> np.ndarray:
-    """(count,): pandapower's index of each converted bus. The buses that it adds get higher numbers."""
+    """Return pandapower's index of each converted bus. The buses that it adds get higher numbers."""
     index = np.sort(index)
     rows = row_of[index]
     supplied = (rows >= 0) & (rows < count)
@@ -170,7 +170,7 @@ def _bus_numbers(index: np.ndarray, row_of: np.ndarray, count: int, notes: list[
 
 
 def _links(net: Any, row_of: np.ndarray, numbers: np.ndarray, notes: list[str]) -> Columns:
-    """The DC lines between supplied buses. In rundcopp, each runs only in the direction of its `p_mw`."""
+    """Convert the DC lines between supplied buses. Each runs only in the direction of its `p_mw`."""
     lines = net.dcline
     start, end = (row_of[lines[bus].to_numpy(int)] for bus in ("from_bus", "to_bus"))
     rating, loss = lines["max_p_mw"].fillna(_UNLIMITED).to_numpy(float), lines["loss_mw"].to_numpy(float)

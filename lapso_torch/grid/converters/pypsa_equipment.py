@@ -7,9 +7,9 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.converters.optional import using
-from lapso_torch.grid.converters.pypsa_tables import Equipment, scaled, varies
+from lapso_torch.grid.converters.pypsa_tables import ComponentTable, scaled, varies
 from lapso_torch.grid.defaults import filled_links, filled_storage
-from lapso_torch.grid.matpower.columns import table_columns
+from lapso_torch.grid.draft import table_columns
 from lapso_torch.grid.tables import Columns, Flags, Floats, stacked
 
 BASE_MVA = 100.0  # PyPSA's own per-unit figures are on 1 MVA
@@ -20,8 +20,8 @@ _NEGLIGIBLE_REACTANCE = 1e-6  # times the median
 _IMPEDANCE_DATA = ("x", "r", "g", "b", "num_parallel", "model", "tap_ratio", "tap_side", "tap_position")
 
 
-def generation(given: Equipment) -> tuple[Columns, Columns, dict[str, Floats]]:
-    """The generators, the plants, and the series `renewable`, `availability` and `fuel_price`."""
+def generation(given: ComponentTable) -> tuple[Columns, Columns, dict[str, Floats]]:
+    """Return the generators, the plants, and the series `renewable`, `availability` and `fuel_price`."""
     size, *limits = given.power_limits()
     sign = given.column("sign")  # the bus receives sign × p, so it can turn a unit round or give it in kW
     given.refuse(sign == 0, "have a sign of 0. Make it 1")
@@ -60,15 +60,15 @@ def _rows(table: str, columns: Columns, chosen: Flags) -> Columns:
     return table_columns(table, {name: values[chosen] for name, values in columns.items()})
 
 
-def _plant_kinds(given: Equipment) -> np.ndarray:
-    """Each generator's kind of plant, or "". Its carrier tells, or its name if it has no carrier."""
+def _plant_kinds(given: ComponentTable) -> np.ndarray:
+    """Tell each generator's kind of plant, or "", by its carrier, or by its name if it has none."""
     labels = [str(carrier or name).casefold() for name, carrier in given.static["carrier"].items()]
     kinds = [next((kind for kind, words in _KINDS.items() if re.search(words, text)), "") for text in labels]
     return np.array(kinds, dtype=str)
 
 
-def _output_range(given: Equipment, low: Floats, high: Floats) -> tuple[Columns, Floats]:
-    """Constant limits, and the availability that narrows them to `low` and `high` in each snapshot."""
+def _output_range(given: ComponentTable, low: Floats, high: Floats) -> tuple[Columns, Floats]:
+    """Return constant limits, and the availability that narrows them to `low` and `high`."""
     out = (low == 0) & (high == 0)
     pmin = np.where(out.all(axis=0), 0, np.where(out, np.inf, low).min(axis=0))
     pmax = np.where(out.all(axis=0), 0, np.where(out, -np.inf, high).max(axis=0))
@@ -85,8 +85,8 @@ def _output_range(given: Equipment, low: Floats, high: Floats) -> tuple[Columns,
     return {"pmin": pmin, "pmax": pmax}, availability
 
 
-def _commitment(given: Equipment, committable: Flags) -> Columns:
-    """The figures of unit commitment, which in PyPSA hold only for a committable unit."""
+def _commitment(given: ComponentTable, committable: Flags) -> Columns:
+    """Convert the data of unit commitment, which in PyPSA hold only for a committable unit."""
     given.warn(
         committable,
         "are committable, and Dispatch keeps them on. UnitCommitment decides, but from its own initial state",
@@ -101,9 +101,9 @@ def _commitment(given: Equipment, committable: Flags) -> Columns:
 
 
 def _ramps(
-    given: Equipment, size: Floats, units: Columns, committable: Flags, availability: Floats
+    given: ComponentTable, size: Floats, units: Columns, committable: Flags, availability: Floats
 ) -> tuple[Columns, Flags]:
-    """The four ramp columns, and which units have a limit. Without one, a unit can cross its whole range."""
+    """Return the four ramp columns, and which units have a limit. Others can cross their range."""
     whole = np.maximum(units["pmax"], 0) - np.minimum(units["pmin"], 0)
     columns, limited = {}, np.zeros(len(given), dtype=bool)
     for way, switching in _RAMPS.items():
@@ -124,13 +124,13 @@ def _ramps(
     return columns, limited
 
 
-def storage(units: Equipment, stores: Equipment, hours: float) -> tuple[Columns, Floats]:
-    """The storage table, with the stores after the storage units, and the series `inflow`."""
+def storage(units: ComponentTable, stores: ComponentTable, hours: float) -> tuple[Columns, Floats]:
+    """Return the storage table, with the stores after the storage units, and the series `inflow`."""
     parts = [_levels(units, *_storage_units(units), hours), _levels(stores, *_stores(stores), hours)]
     return stacked([table for table, _ in parts]), np.hstack([inflow for _, inflow in parts])
 
 
-def _storage_units(given: Equipment) -> tuple[Columns, Floats]:
+def _storage_units(given: ComponentTable) -> tuple[Columns, Floats]:
     size = given.size("p_nom")
     columns = {
         "capacity": scaled(given.column("max_hours"), size),
@@ -156,7 +156,7 @@ def _storage_units(given: Equipment) -> tuple[Columns, Floats]:
     return columns, given.within("inflow", given.series("inflow"), 0, None, "a negative")
 
 
-def _stores(given: Equipment) -> tuple[Columns, Floats]:
+def _stores(given: ComponentTable) -> tuple[Columns, Floats]:
     size, cyclic, loss = given.size("e_nom"), given.column("e_cyclic", bool), given.constant("standing_loss")
     low, high = (scaled(given.constant(f"e_{end}_pu"), size) for end in ("min", "max"))
     # Without a standing loss only differences of the level matter, so a negative range can be moved up.
@@ -175,7 +175,7 @@ def _stores(given: Equipment) -> tuple[Columns, Floats]:
     return columns, np.zeros_like(price)
 
 
-def _levels(given: Equipment, columns: Columns, inflow: Floats, hours: float) -> tuple[Columns, Floats]:
+def _levels(given: ComponentTable, columns: Columns, inflow: Floats, hours: float) -> tuple[Columns, Floats]:
     """Complete a storage table in which a snapshot of `hours` hours is one step."""
     low, high, start = (columns[name] / hours for name in ("level_min", "capacity", "initial_level"))
     kept, cyclic = (1 - columns["standing_loss"]) ** hours, columns["cyclic"]
@@ -194,7 +194,7 @@ def _levels(given: Equipment, columns: Columns, inflow: Floats, hours: float) ->
     return filled_storage(table_columns("storage", columns)), inflow
 
 
-def links(given: Equipment) -> Columns:
+def links(given: ComponentTable) -> Columns:
     _, low, high = given.power_limits()
     efficiency = given.constant("efficiency")
     valid = (efficiency > 0) & (efficiency <= 1)
@@ -215,8 +215,8 @@ def links(given: Equipment) -> Columns:
     return filled_links(table_columns("links", columns))
 
 
-def branches(network: Any, lines: Equipment, transformers: Equipment) -> tuple[Columns, Columns]:
-    """The branches, with the transformers after the lines, and the links that stand in for some of them."""
+def branches(network: Any, lines: ComponentTable, transformers: ComponentTable) -> tuple[Columns, Columns]:
+    """Return the lines and then the transformers as branches, and the links that replace some."""
     ends = [{"from_bus": part.bus("bus0"), "to_bus": part.bus("bus1")} for part in (lines, transformers)]
     derived = _with_impedances(network, lines.size("s_nom"), transformers.size("s_nom"))
     subnetworks = derived.components["sub_networks"].static
@@ -250,12 +250,12 @@ def branches(network: Any, lines: Equipment, transformers: Equipment) -> tuple[C
         parts.append(columns | {"rating": rating, "tap": np.ones(len(given))})
     table = stacked(parts)
     island = derived.components["buses"].static["sub_network"].to_numpy(str)[table["from_bus"]]
-    stand_ins = _replace_zero_reactances(table, island, lines, transformers)
-    return table | {"rating": np.where(table["rating"] == 0, np.inf, table["rating"])}, stand_ins
+    links = _replace_zero_reactances(table, island, lines, transformers)
+    return table | {"rating": np.where(table["rating"] == 0, np.inf, table["rating"])}, links
 
 
 def _with_impedances(network: Any, line_sizes: Floats, transformer_sizes: Floats) -> Any:
-    """A copy of the passive network, in which PyPSA has applied the types and found the subnetworks."""
+    """Copy the passive network, and let PyPSA apply the types and find the subnetworks."""
     with using("pypsa") as pypsa:
         copy = pypsa.Network()
         for name in ("buses", "line_types", "transformer_types", "lines", "transformers"):
@@ -271,7 +271,7 @@ def _with_impedances(network: Any, line_sizes: Floats, transformer_sizes: Floats
 
 
 def _replace_zero_reactances(
-    table: Columns, island: np.ndarray, lines: Equipment, transformers: Equipment
+    table: Columns, island: np.ndarray, lines: ComponentTable, transformers: ComponentTable
 ) -> Columns:
     """Give branches without an impedance a negligible one, or links where their whole subnetwork has none.
 

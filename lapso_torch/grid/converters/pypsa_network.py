@@ -11,11 +11,10 @@ from lapso_torch.errors import InputError
 from lapso_torch.formats.limits import check_bytes, check_size
 from lapso_torch.grid.converters.optional import using
 from lapso_torch.grid.converters.pypsa_equipment import BASE_MVA, branches, generation, links, storage
-from lapso_torch.grid.converters.pypsa_tables import Equipment, varies
+from lapso_torch.grid.converters.pypsa_tables import ComponentTable, varies
 from lapso_torch.grid.costs import highest_marginal_cost
 from lapso_torch.grid.defaults import SHED_MARKUP
-from lapso_torch.grid.draft import Draft, blank_columns, note
-from lapso_torch.grid.matpower.columns import row_count, table_columns
+from lapso_torch.grid.draft import Draft, blank_columns, note, row_count, table_columns
 from lapso_torch.grid.tables import Columns, Floats, numbered_repeats, stacked
 
 _CARRIED = ("loads", "generators", "storage_units", "stores", "links", "lines", "transformers")
@@ -35,7 +34,7 @@ _EXPANSION_LIMITS = (
 
 
 def read_netcdf(path: Path) -> Draft:
-    """The draft grid in a file that PyPSA's `export_to_netcdf` wrote."""
+    """Read a file that PyPSA's `export_to_netcdf` wrote."""
     check_bytes(path.stat().st_size)
     # Left to itself, PyPSA asks the internet for a newer release whenever it opens an older file.
     with using("pypsa") as pypsa, pypsa.option_context("general.allow_network_requests", False):
@@ -61,11 +60,11 @@ def read_netcdf(path: Path) -> Draft:
 
 
 def draft_from_pypsa(network: Any, name: str = "pypsa") -> Draft:
-    """From a `pypsa.Network`, which is not changed. `name` serves if it has none of its own."""
+    """Convert a `pypsa.Network`, which is not changed. `name` serves if it has none of its own."""
     notes: list[str] = []
     _check_scope(network, notes)
     hours = _hours_per_snapshot(network, notes)
-    parts = {list_name: Equipment(network, list_name, notes) for list_name in _CARRIED}
+    parts = {list_name: ComponentTable(network, list_name, notes) for list_name in _CARRIED}
     buses, load = _buses(network, parts["loads"], notes)
     units, plants, series = generation(parts["generators"])
     stores, series["inflow"] = storage(parts["storage_units"], parts["stores"], hours)
@@ -80,8 +79,8 @@ def draft_from_pypsa(network: Any, name: str = "pypsa") -> Draft:
         "links": stacked([links(parts["links"]), uncoupled]),
     }
     for equipment in parts.values():
-        equipment.warn_of_the_rest()
-    _bound_the_unlimited(tables, len(load) * hours, notes)
+        equipment.warn_of_unread_inputs()
+    _replace_infinite_limits(tables, len(load) * hours, notes)
     _price_shedding(tables, series["fuel_price"])
     profiles = pd.DataFrame(_profile_columns(tables, load, series), index=network.snapshots.copy())
     own_name = network.name not in ("", "Unnamed Network")
@@ -112,7 +111,7 @@ def _check_scope(network: Any, notes: list[str]) -> None:
 
 
 def _hours_per_snapshot(network: Any, notes: list[str]) -> float:
-    """The hours by which a snapshot moves a storage level."""
+    """Return the hours by which a snapshot moves a storage level."""
     weights = network.snapshot_weightings[["objective", "stores"]].to_numpy(float)
     if not weights.size:
         raise InputError("The network has no snapshots. Give it some with set_snapshots.")
@@ -133,8 +132,8 @@ def _hours_per_snapshot(network: Any, notes: list[str]) -> float:
     return float(hours)
 
 
-def _buses(network: Any, loads: Equipment, notes: list[str]) -> tuple[Columns, Floats]:
-    """The bus table, and the load at each bus, (snapshots, buses)."""
+def _buses(network: Any, loads: ComponentTable, notes: list[str]) -> tuple[Columns, Floats]:
+    """Return the bus table, and the load at each bus, (snapshots, buses)."""
     names = network.components["buses"].static.index.astype(str)
     if names.str.fullmatch(r"0|[1-9][0-9]{0,14}").all():
         numbers = names.to_numpy().astype(int)
@@ -158,7 +157,7 @@ def _buses(network: Any, loads: Equipment, notes: list[str]) -> tuple[Columns, F
     ), load
 
 
-def _bound_the_unlimited(tables: dict[str, Columns], hours: float, notes: list[str]) -> None:
+def _replace_infinite_limits(tables: dict[str, Columns], hours: float, notes: list[str]) -> None:
     """Replace each infinite limit, which a grid cannot hold, by ten times all that is finite."""
     limits = {
         "buses": ("demand", "shunt"),
@@ -179,7 +178,7 @@ def _bound_the_unlimited(tables: dict[str, Columns], hours: float, notes: list[s
 
 
 def _price_shedding(tables: dict[str, Columns], fuel_price: Floats) -> None:
-    """The default price of shedding looks only at the generators' mean costs, and others may be higher."""
+    """Raise the price of shedding if some cost exceeds the generators', on which the default rests."""
     others = [
         fuel_price.ravel(),
         tables["renewables"]["c1"],
@@ -192,7 +191,7 @@ def _price_shedding(tables: dict[str, Columns], fuel_price: Floats) -> None:
 
 
 def _profile_columns(tables: dict[str, Columns], load: Floats, series: dict[str, Floats]) -> Columns:
-    """The columns of `grid.profiles`. Each load and plant in `tables` is tied to its own."""
+    """Build the columns of `grid.profiles`, and tie each load and plant in `tables` to its own."""
     buses, plants = tables["buses"], tables["renewables"]
     sites = zip(plants["kind"], buses["number"][plants["bus"]], strict=True)
     plants["profile"] = np.array(

@@ -18,7 +18,7 @@ _IMMATERIAL = re.compile(
 )
 
 
-class Equipment:
+class ComponentTable:
     """The rows of one of a network's components, such as its generators."""
 
     def __init__(self, network: Any, list_name: str, notes: list[str]) -> None:
@@ -36,12 +36,12 @@ class Equipment:
         self._read.update(names)
 
     def column(self, name: str, dtype: type = float) -> np.ndarray:
-        """(rows,): an attribute that cannot vary."""
+        """Read an attribute that cannot vary, (rows,)."""
         self.ignore(name)
         return self.static[name].to_numpy(dtype)
 
     def bus(self, name: str = "bus") -> np.ndarray:
-        """(rows,): row positions among the network's buses."""
+        """Read a bus attribute as row positions among the network's buses."""
         rows = self._network.components["buses"].static.index.get_indexer(self.column(name, object))
         if (rows < 0).any():
             raise InputError(
@@ -50,7 +50,7 @@ class Equipment:
         return rows
 
     def series(self, name: str) -> Floats:
-        """(snapshots, rows): an attribute that may vary."""
+        """Read an attribute that may vary, (snapshots, rows)."""
         values = np.tile(self.column(name), (len(self._network.snapshots), 1))
         varying = self._component.dynamic.get(name, pd.DataFrame())
         varying = varying.loc[:, varying.columns.isin(self.static.index)]
@@ -62,14 +62,14 @@ class Equipment:
         return np.where(self.active, values, np.nan_to_num(values))
 
     def constant(self, name: str, values: Floats | None = None) -> Floats:
-        """(rows,): an attribute that is constant in a grid. One that varies becomes its mean."""
+        """Read an attribute that is constant in a grid, (rows,). One that varies becomes its mean."""
         values = self.series(name) if values is None else values
         changing = varies(values)
         self.warn(changing, f"have a {name} that varies in time, which is read as its mean")
         return np.where(changing, values.mean(axis=0), values[0])
 
     def size(self, name: str) -> Floats:
-        """(rows,): `p_nom` or its kin. That of extendable equipment is the optimized one, if there is one."""
+        """Read `p_nom` or the like. Extendable equipment has its optimized size, if there is one."""
         stated, extendable = self.column(name), self.column(f"{name}_extendable", bool) & self.active
         optimized = self.column(f"{name}_opt")
         if self._network.is_solved or np.nan_to_num(optimized).any():
@@ -80,15 +80,15 @@ class Equipment:
         return stated
 
     def power_limits(self) -> tuple[Floats, Floats, Floats]:
-        """The size (rows,), and the lowest and highest MW (snapshots, rows), which meet at a `p_set`."""
+        """Return the size, and the lowest and highest MW in each snapshot, which meet at a `p_set`."""
         size, fixed = self.size("p_nom"), self.series("p_set")
         low, high = (scaled(self.series(f"p_{end}_pu"), size) for end in ("min", "max"))
         low, high = (np.where(np.isnan(fixed), limit, fixed) for limit in (low, high))
         self.refuse((low > high).any(axis=0), "have a p_min_pu above their p_max_pu. Lower it")
         return size, np.minimum(low, high), high
 
-    def within(self, name: str, values: Floats, low: Any, high: Any, problem: str) -> Floats:
-        """`values`, clipped to what a grid can hold, with a warning where that changes them."""
+    def within(self, name: str, values: Floats, low: float, high: float | None, problem: str) -> Floats:
+        """Clip `values` to what a grid can hold, with a warning where that changes them."""
         clipped = np.clip(values, low, high)
         changed = np.atleast_2d(clipped != values).any(axis=0)
         self.warn(changed, f"have {problem} {name}, which is moved to the nearest value that a grid allows")
@@ -99,15 +99,15 @@ class Equipment:
         more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
         return f"{self._noun} {', '.join(names[:3])}{more}"
 
-    def warn(self, rows: Any, problem: str) -> None:
+    def warn(self, rows: Flags, problem: str) -> None:
         if (rows := rows & self.active).any():
             note(self._notes, f"PyPSA's {self.named(rows)} {problem}.")
 
-    def refuse(self, rows: Any, problem: str) -> None:
+    def refuse(self, rows: Flags, problem: str) -> None:
         if (rows := rows & self.active).any():
             raise InputError(f"PyPSA's {self.named(rows)} {problem}.")
 
-    def warn_of_the_rest(self) -> None:
+    def warn_of_unread_inputs(self) -> None:
         """Name each input that was not read and differs from its default, also one that PyPSA adds later."""
         attributes = self._component.defaults
         inputs = attributes["default"][attributes["status"].str.startswith("Input")]
@@ -125,12 +125,12 @@ class Equipment:
 
 
 def varies(values: Floats) -> Flags:
-    """(rows,): whether a column of (snapshots, rows) changes."""
+    """Return whether each column of a (snapshots, rows) array changes over time."""
     return (values != values[0]).any(axis=0)
 
 
 def scaled(per_unit: Floats, size: Floats) -> Floats:
-    """`per_unit` times `size`, where none of an infinite size is 0."""
+    """Multiply `per_unit` by `size`, taking 0 times an infinite size as 0."""
     return per_unit * np.where(per_unit == 0, 0, size)
 
 

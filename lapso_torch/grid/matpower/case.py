@@ -7,9 +7,8 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.checks import refuse
-from lapso_torch.grid.draft import Draft, blank_columns, note
+from lapso_torch.grid.draft import Draft, blank_columns, bus_rows, column_or, note, row_count, table_columns
 from lapso_torch.grid.limits import check_rows
-from lapso_torch.grid.matpower.columns import bus_rows, row_count, stated, table_columns
 from lapso_torch.grid.matpower.fields import check_other_fields, is_given
 from lapso_torch.grid.matpower.gencost import read_gencost
 from lapso_torch.grid.matpower.storage_links import (
@@ -52,7 +51,7 @@ ASSUMED_PRICE = 20.0
 
 
 def draft_from_case(case: Mapping[str, Any], name: str) -> Draft:
-    """From a PYPOWER dict, or the fields of a MATPOWER struct."""
+    """Convert a PYPOWER dict, or the fields of a MATPOWER struct."""
     missing = [key for key in ("baseMVA", *REQUIRED_TABLES) if key not in case]
     if missing:
         raise InputError(f"A case needs baseMVA, bus, gen and branch; this one lacks {', '.join(missing)}.")
@@ -70,7 +69,7 @@ def draft_from_case(case: Mapping[str, Any], name: str) -> Draft:
 
 
 def _is_table(case: Mapping[str, Any], key: str) -> bool:
-    """Whether an optional field has the layout that is read. Other tools use the same names otherwise."""
+    """Return whether an optional field has the layout that is read. Other tools reuse the names."""
     try:
         return is_given(case, key) and len(_matrix(case, key)) > 0
     except InputError:
@@ -103,7 +102,7 @@ def _matrix(case: Mapping[str, Any], key: str) -> Floats:
 
 
 def named_columns(sheet: str, matrix: Floats) -> Columns:
-    """The columns of a table in MATPOWER's order, by name."""
+    """Name the columns of a table that is in MATPOWER's order."""
     columns = {name: matrix[:, at] for name, at in POSITIONS[sheet].items() if at < matrix.shape[1]}
     for name, values in columns.items():
         refuse(np.isnan(values), lambda row: f"Row {row + 1} of {sheet}", f"has no number for {name}.")
@@ -117,7 +116,7 @@ def draft_from_sheets(
     gencost: Floats | None = None,
     dclinecost: Floats | None = None,
 ) -> Draft:
-    """From named columns that hold bus numbers and follow MATPOWER's conventions (0 for unlimited, ...)."""
+    """Convert named columns that hold bus numbers and follow MATPOWER's conventions."""
     for sheet, table in (("bus", "buses"), ("gen", "generators"), ("branch", "branches")):
         check_rows(table, row_count(sheets[sheet]))
     notes: list[str] = []
@@ -135,7 +134,7 @@ def draft_from_sheets(
         apply_converters(storage, sheets["storage"], buses, notes)
     links = [sheets["links"]] if "links" in sheets else []
     if "dcline" in sheets:
-        reach = _reach(generators["pmin"], generators["pmax"], buses)
+        reach = _unreachable_limit(generators["pmin"], generators["pmax"], buses)
         links.append(dcline_as_links(sheets["dcline"], dclinecost, reach, notes))
     tables = {
         "buses": buses,
@@ -150,9 +149,11 @@ def draft_from_sheets(
 
 
 def _buses(sheet: Columns) -> Columns:
-    kind = stated(sheet, "type", 1)
+    kind = column_or(sheet, "type", 1)
     refuse(~np.isin(kind, (1, 2, 3, 4)), lambda row: f"Bus row {row + 1}", "needs a type from 1 to 4.")
-    figures = {name: stated(sheet, name, value) for name, value in (("demand", 0), ("shunt", 0), ("area", 1))}
+    figures = {
+        name: column_or(sheet, name, value) for name, value in (("demand", 0), ("shunt", 0), ("area", 1))
+    }
     return (
         table_columns("buses", sheet)
         | figures
@@ -161,16 +162,16 @@ def _buses(sheet: Columns) -> Columns:
 
 
 def _branches(sheet: Columns, buses: Columns) -> Columns:
-    tap, rating = stated(sheet, "tap", 0), stated(sheet, "rating", 0)
+    tap, rating = column_or(sheet, "tap", 0), column_or(sheet, "rating", 0)
     # As in MATPOWER, 0 is a limit like any other unless the other side is 0 too, or is blank.
-    free = (stated(sheet, "angle_min", 0) == 0) & (stated(sheet, "angle_max", 0) == 0)
-    low, high = stated(sheet, "angle_min", -np.inf), stated(sheet, "angle_max", np.inf)
+    free = (column_or(sheet, "angle_min", 0) == 0) & (column_or(sheet, "angle_max", 0) == 0)
+    low, high = column_or(sheet, "angle_min", -np.inf), column_or(sheet, "angle_max", np.inf)
     return table_columns("branches", sheet) | {
         "from_bus": bus_rows(sheet["from_bus"], buses, "Branch"),
         "to_bus": bus_rows(sheet["to_bus"], buses, "Branch"),
-        "in_service": stated(sheet, "in_service", 1) > 0,
+        "in_service": column_or(sheet, "in_service", 1) > 0,
         "tap": np.where(tap == 0, 1, tap),
-        "shift": stated(sheet, "shift", 0),
+        "shift": column_or(sheet, "shift", 0),
         "rating": np.where((rating == 0) | (rating >= 1e10), np.inf, rating),
         "angle_min": np.where(free | (low <= -360), -np.inf, low),
         "angle_max": np.where(free | (high >= 360), np.inf, high),
@@ -180,13 +181,15 @@ def _branches(sheet: Columns, buses: Columns) -> Columns:
 def _generators(sheet: Columns, buses: Columns, notes: list[str]) -> Columns:
     columns = table_columns("generators", sheet)
     columns["bus"] = bus_rows(sheet["bus"], buses, "Generator")
-    live = columns["in_service"] = (stated(sheet, "in_service", 1) > 0) & buses["in_service"][columns["bus"]]
-    pmin, pmax = _finite_limits(stated(sheet, "pmin", 0), sheet["pmax"], buses, notes)
+    live = columns["in_service"] = (column_or(sheet, "in_service", 1) > 0) & buses["in_service"][
+        columns["bus"]
+    ]
+    pmin, pmax = _finite_limits(column_or(sheet, "pmin", 0), sheet["pmax"], buses, notes)
     columns["pmin"], columns["pmax"] = np.where(live, pmin, np.minimum(pmin, pmax)), pmax
     # MATPOWER gives the MW that a unit can move in 10 and in 30 minutes, or 0 for "not known".
     ramps = [("ramp_10", 1, ("up_max", "down_max")), ("ramp_30", 2, ("ramp_up", "ramp_down"))]
     for source, times, targets in ramps:
-        ramp = stated(sheet, source, 0)
+        ramp = column_or(sheet, source, 0)
         ramp = np.where(ramp > 0, np.minimum(times * ramp, pmax - np.minimum(pmin, 0)), np.nan)
         for target in targets:
             columns[target] = np.where(np.isnan(columns[target]), ramp, columns[target])
@@ -197,12 +200,12 @@ def _finite_limits(pmin: Floats, pmax: Floats, buses: Columns, notes: list[str])
     """Replace an infinite limit by one that the rest of the grid cannot reach."""
     if not np.isinf([pmin, pmax]).any():
         return pmin, pmax
-    reach = _reach(pmin, pmax, buses)
+    reach = _unreachable_limit(pmin, pmax, buses)
     notes.append(f"Infinite generator limits are read as {reach:,.6g} MW: all demand and all finite limits.")
     return np.where(pmin == -np.inf, -reach, pmin), np.where(pmax == np.inf, reach, pmax)
 
 
-def _reach(pmin: Floats, pmax: Floats, buses: Columns) -> float:
+def _unreachable_limit(pmin: Floats, pmax: Floats, buses: Columns) -> float:
     figures = np.concatenate([pmin, pmax, buses["demand"], buses["shunt"]])
     return float(np.abs(figures[np.isfinite(figures)]).sum())
 
@@ -215,10 +218,10 @@ def _fill_costs(generators: Columns, segments: Columns, notes: list[str]) -> Non
         note(notes, f"No cost is given for {count} generators, so c1 = {ASSUMED_PRICE:g} per MWh is assumed.")
         generators["c1"] = np.where(unpriced, ASSUMED_PRICE, generators["c1"])
     for name in ("c1", "c2", "no_load", "startup", "shutdown"):
-        generators[name] = stated(generators, name, 0)
+        generators[name] = column_or(generators, name, 0)
 
 
 def plant_columns(kind: str, sheet: Columns, buses: Columns) -> Columns:
-    """Rows of the renewables table, from columns that hold bus numbers."""
+    """Make rows of the renewables table from columns that hold bus numbers."""
     rows = bus_rows(sheet["bus"], buses, kind.capitalize())
     return table_columns("renewables", sheet) | {"bus": rows, "kind": np.full(len(rows), kind)}

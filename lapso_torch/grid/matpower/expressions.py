@@ -12,11 +12,11 @@ from lapso_torch.grid.limits import MAX_MATRIX_ENTRIES
 Array = np.ndarray
 
 
-class NotUnderstood(Exception):
+class UnsupportedSyntax(Exception):
     """MATLAB that this reader does not know, or that MATLAB itself would refuse."""
 
 
-class TooLarge(NotUnderstood):
+class TooLarge(UnsupportedSyntax):
     """A file that makes more numbers than any case needs."""
 
     def __init__(self) -> None:
@@ -24,7 +24,7 @@ class TooLarge(NotUnderstood):
 
 
 class Budget:
-    """The numbers that a file may still make. Intermediate results count, as they take memory too."""
+    """How many more numbers a file may create. Intermediate results count, as they take memory too."""
 
     def __init__(self) -> None:
         self.left = MAX_MATRIX_ENTRIES
@@ -67,7 +67,7 @@ _LEVELS = (
 )
 
 
-def _affordable(*shape: float) -> None:
+def _check_size(*shape: float) -> None:
     """Refuse, before it is made, a matrix that is past the limit by itself."""
     if not np.prod(shape, dtype=float) <= MAX_MATRIX_ENTRIES:
         raise TooLarge
@@ -75,7 +75,7 @@ def _affordable(*shape: float) -> None:
 
 def _full(value: float, rows: Array, columns: Array | None = None) -> Array:
     shape = (rows.item(), (rows if columns is None else columns).item())
-    _affordable(*shape)
+    _check_size(*shape)
     return np.full((int(shape[0]), int(shape[1])), value)
 
 
@@ -99,7 +99,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def evaluate(text: str, variables: Mapping[str, Array], budget: Budget, *, ragged: bool = False) -> Array:
-    """The value of an expression. With `ragged`, short rows of a plain table are padded with NaN."""
+    """Evaluate an expression. With `ragged`, short rows of a plain table are padded with NaN."""
     body = text.strip()
     if body.startswith("[") and body.endswith("]") and _PLAIN_NUMBERS.fullmatch(body, 1, len(body) - 1):
         try:
@@ -114,7 +114,7 @@ def evaluate(text: str, variables: Mapping[str, Array], budget: Budget, *, ragge
 def subscripts(
     text: str, target: Array, variables: Mapping[str, Array], budget: Budget
 ) -> tuple[Array, Array]:
-    """The rows and columns of `target`, from 0, that "(rows, columns)" selects."""
+    """Return the rows and columns of `target`, from 0, that "(rows, columns)" selects."""
     parser = _Parser(text.strip(), variables, budget)
     return parser.whole(lambda: parser.subscripts(target))
 
@@ -132,11 +132,11 @@ def _plain_rows(text: str, most: int) -> list[list[float]]:
 
 def _table(rows: list[list[float]], ragged: bool) -> Array:
     lengths = [len(row) for row in rows]
-    _affordable(len(rows), width := max(lengths, default=0))
+    _check_size(len(rows), width := max(lengths, default=0))
     if not ragged and len(set(lengths)) > 1:
         usual = int(np.bincount(lengths).argmax())
         odd = next(row for row, length in enumerate(lengths) if length != usual)
-        raise NotUnderstood(f"its row {odd + 1} has {lengths[odd]} numbers where others have {usual}")
+        raise UnsupportedSyntax(f"its row {odd + 1} has {lengths[odd]} numbers where others have {usual}")
     return np.array([row + [np.nan] * (width - len(row)) for row in rows]).reshape(len(rows), width)
 
 
@@ -147,14 +147,14 @@ def _apply(operator: str, left: Array, right: Array) -> Array:
         "^": left.size != 1 or right.size != 1,
     }
     if is_matrix_algebra.get(operator):
-        raise NotUnderstood(f"`{operator}` between matrices is not supported")
-    _affordable(*np.broadcast_shapes(left.shape, right.shape))
+        raise UnsupportedSyntax(f"`{operator}` between matrices is not supported")
+    _check_size(*np.broadcast_shapes(left.shape, right.shape))
     return _ELEMENTWISE[operator](left.astype(float), right.astype(float))
 
 
 def _range(first: Array, *rest: Array) -> Array:
     start, stop, step = first.item(), rest[-1].item(), rest[0].item() if len(rest) == 2 else 1.0
-    _affordable(count := np.floor((stop - start) / step + 1e-10) + 1)
+    _check_size(count := np.floor((stop - start) / step + 1e-10) + 1)
     return start + step * np.arange(max(int(count), 0), dtype=float)[None]
 
 
@@ -164,7 +164,7 @@ def _joined(parts: list[Array], axis: int) -> Array:
 
 
 class _Parser:
-    """Recursive descent that computes as it reads."""
+    """A recursive-descent parser that evaluates as it reads."""
 
     def __init__(self, text: str, variables: Mapping[str, Array], budget: Budget) -> None:
         budget.spend(len(text))  # its tokens take more memory than as many numbers
@@ -180,7 +180,7 @@ class _Parser:
             with np.errstate(all="ignore"):
                 value = read()
         except (ValueError, TypeError, KeyError, ArithmeticError, RecursionError):
-            raise NotUnderstood("its sizes or arguments do not fit together") from None
+            raise UnsupportedSyntax("its sizes or arguments do not fit together") from None
         self.expect("")
         return value
 
@@ -196,8 +196,8 @@ class _Parser:
             raise self.unexpected()
         self.take()
 
-    def unexpected(self) -> NotUnderstood:
-        return NotUnderstood(f"`{self.peek()}` is unexpected" if self.peek() else "it ends too early")
+    def unexpected(self) -> UnsupportedSyntax:
+        return UnsupportedSyntax(f"`{self.peek()}` is unexpected" if self.peek() else "it ends too early")
 
     def starts_an_element(self) -> bool:
         """In a matrix, `a -b` and `a (b)` are two elements, while `a - b` and `a(b)` are one."""
@@ -212,7 +212,7 @@ class _Parser:
             operator, right = self.take(), self.expression(level + 1)
             values = [*values, right] if operator == ":" else [self.apply(operator, values[0], right)]
         if len(values) > 3:
-            raise NotUnderstood("a range has more than three parts")
+            raise UnsupportedSyntax("a range has more than three parts")
         return self.budget.counted(_range(*values)) if len(values) > 1 else values[0]
 
     def apply(self, operator: str, left: Array, right: Array) -> Array:
@@ -258,7 +258,7 @@ class _Parser:
             return self.budget.counted(np.atleast_2d(_FUNCTIONS[name](*self.enclosed(self.arguments))))
         constant = self.last_index if name == "end" else _CONSTANTS.get(name)
         if constant is None:
-            raise NotUnderstood(f"`{name}` is not known")
+            raise UnsupportedSyntax(f"`{name}` is not known")
         return np.array([[constant]], dtype=bool if name in ("true", "false") else float)
 
     def arguments(self) -> list[Array]:
@@ -282,7 +282,7 @@ class _Parser:
         def both() -> tuple[Array, Array]:
             rows = self.subscript(len(target))
             if self.peek() != ",":
-                raise NotUnderstood("an index needs both a row and a column")
+                raise UnsupportedSyntax("an index needs both a row and a column")
             self.take()
             return rows, self.subscript(target.shape[1])
 
@@ -299,5 +299,5 @@ class _Parser:
         self.last_index = outside
         chosen = (_find(chosen) if chosen.dtype == bool else chosen).ravel(order="F")
         if not ((chosen >= 1) & (chosen <= size) & (chosen % 1 == 0)).all():
-            raise NotUnderstood(f"an index is outside 1 to {size}")
+            raise UnsupportedSyntax(f"an index is outside 1 to {size}")
         return chosen.astype(int) - 1

@@ -58,7 +58,7 @@ def is_given(case: Mapping[str, Any], key: str) -> bool:
 
 
 def _is_label(value: Any) -> bool:
-    """Whether a field is text or one number, which cannot describe equipment."""
+    """Return whether a field is text or one number, which cannot describe equipment."""
     if isinstance(value, list | tuple | np.ndarray):
         items = value.ravel() if isinstance(value, np.ndarray) else value
         return all(isinstance(item, str) for item in items)

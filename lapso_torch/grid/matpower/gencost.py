@@ -13,7 +13,7 @@ _ROUNDING = 1e-6
 def read_gencost(
     gencost: Floats, in_service: Flags, notes: list[str], noun: str = "Generator", table: str = "gencost"
 ) -> tuple[Columns, Columns]:
-    """The cost columns and the segments table, from rows of (model, startup, shutdown, n, ...)."""
+    """Convert rows of (model, startup, shutdown, n, ...) to cost columns and a table of segments."""
     count = len(in_service)
     if len(gencost) not in (count, 2 * count):  # a second block of rows prices reactive power
         raise InputError(f"gencost has {len(gencost)} rows for {count} generators. Give one row for each.")
@@ -49,7 +49,7 @@ def _parameters(row: Floats, numbers_each: int) -> Floats:
 
 
 def _quadratic(coefficients: Floats) -> Floats:
-    """(c2, c1, c0) from coefficients that start at the highest power."""
+    """Return (c2, c1, c0) from coefficients that start at the highest power."""
     padded = np.concatenate([np.zeros(3), coefficients])
     if padded[:-3].any():
         raise InputError("is a polynomial above degree 2. Give a quadratic or a piecewise-linear curve.")
@@ -59,7 +59,7 @@ def _quadratic(coefficients: Floats) -> Floats:
 
 
 def _lines_through(points: Floats) -> Floats:
-    """(segments, 2): the slope and intercept between each two of the (MW, cost) points."""
+    """Return the slope and intercept between successive (MW, cost) points, (segments, 2)."""
     power, cost = points.T
     if len(points) < 2 or (np.diff(power) <= 0).any():
         raise InputError("needs two or more points, in strictly rising order of MW.")

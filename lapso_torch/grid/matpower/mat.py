@@ -14,7 +14,7 @@ _COMPRESSED = 15  # the type of a zlib-compressed element in a MAT-file
 
 
 def read_mat(path: Path) -> dict[str, Any]:
-    """The fields of the case in a MAT-file: one struct, or the tables as variables of their own."""
+    """Read the case in a MAT-file: one struct, or the tables as variables of their own."""
     from scipy.io import loadmat
     from scipy.io.matlab import MatReadError
 

@@ -16,7 +16,7 @@ from lapso_torch.errors import InputError
 from lapso_torch.formats.limits import read_bytes
 from lapso_torch.formats.text import source_text
 from lapso_torch.grid.matpower.case import COST_TABLES, REQUIRED_TABLES
-from lapso_torch.grid.matpower.expressions import Budget, NotUnderstood, TooLarge, evaluate, subscripts
+from lapso_torch.grid.matpower.expressions import Budget, TooLarge, UnsupportedSyntax, evaluate, subscripts
 
 _NEEDED_FIELDS = ("baseMVA", *REQUIRED_TABLES, "gencost")
 # Where a statement on one of these cannot be applied, the whole field is left out, with a warning.
@@ -49,13 +49,13 @@ _ASSIGNMENT = re.compile(
 
 
 def read_m(path: Path) -> dict[str, Any]:
-    """The fields that a MATPOWER case file (format 1 or 2) would return."""
+    """Return the fields that a MATPOWER case file (format 1 or 2) would, without running it."""
     script = _Script()
     for line, statement in _statements(_without_block_comments(source_text(read_bytes(path)))):
         try:
             if not script.apply(statement):
                 break
-        except NotUnderstood as error:
+        except UnsupportedSyntax as error:
             shown = " ".join(statement[:200].split())[:70]
             raise InputError(
                 f"Line {line} cannot be applied, because {error}: {shown!r}. Correct it, or load the case in "
@@ -77,7 +77,7 @@ def _without_block_comments(text: str) -> str:
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """Each statement without its comments, and the line on which it starts."""
+    """Yield the line on which each statement starts, and the statement without its comments."""
     text += "\n"
     parts: list[str] = []
     start = position = depth = 0
@@ -133,14 +133,14 @@ class _Script:
                 self.prefix = f"{struct[1]}." if struct else ""
             return not started
         if keyword in ("for", "parfor", "while", "switch", "try", "elseif"):
-            raise NotUnderstood(f"`{keyword}` is not supported")
+            raise UnsupportedSyntax(f"`{keyword}` is not supported")
         if keyword == "if":
             value = evaluate(rest, self.variables, self.budget) if all(self.conditions) else np.zeros(0)
             self.conditions.append(bool(value.size and value.all()))
         elif statement == "else" and self.conditions:
             self.conditions[-1] = not self.conditions[-1]
         elif keyword == "else":
-            raise NotUnderstood("`else` needs an `if` before it, and a line of its own")
+            raise UnsupportedSyntax("`else` needs an `if` before it, and a line of its own")
         elif statement in ("end", "endif", "endfunction"):
             del self.conditions[-1:]
         elif all(self.conditions):
@@ -162,7 +162,7 @@ class _Script:
         elif assignment := _ASSIGNMENT.fullmatch(statement):
             self._assign(*assignment.groups())
         else:
-            raise NotUnderstood("only assignments are supported")
+            raise UnsupportedSyntax("only assignments are supported")
 
     def _assign(self, name: str, index: str | None, expression: str) -> None:
         field = name.removeprefix(self.prefix).partition(".")[0]
@@ -172,7 +172,7 @@ class _Script:
             self._assign_other(name, field, index, expression)
             return
         if f"{name}." == self.prefix:
-            raise NotUnderstood("it replaces the whole case")
+            raise UnsupportedSyntax("it replaces the whole case")
         if field not in _READ_FIELDS and expression.lstrip().startswith(("'", '"', "{")):
             self.variables.pop(name, None)  # names and labels, which no table can use
             return
@@ -189,7 +189,7 @@ class _Script:
                     return
                 except TooLarge:
                     raise
-                except NotUnderstood:
+                except UnsupportedSyntax:
                     pass
             elif _LABELS.fullmatch(text := expression.strip()):
                 # An empty field counts as absent, and text or one number as a label.
@@ -204,13 +204,13 @@ class _Script:
 
     def _with_part(self, name: str, index: str, value: np.ndarray, expression: str) -> np.ndarray:
         if name not in self.variables or not index.startswith("("):
-            raise NotUnderstood(f"`{name}` is not a matrix")
+            raise UnsupportedSyntax(f"`{name}` is not a matrix")
         target = self.variables[name].astype(float)
         rows, columns = subscripts(index, target, self.variables, self.budget)
         shape = (len(rows), len(columns))
         if expression.replace(" ", "") == "[]" and len(columns) == target.shape[1]:
             return np.delete(target, rows, axis=0)
         if value.size != 1 and value.shape != shape and not (1 in shape and value.shape == shape[::-1]):
-            raise NotUnderstood(f"it puts {value.shape} numbers into a part of shape {shape}")
+            raise UnsupportedSyntax(f"it puts {value.shape} numbers into a part of shape {shape}")
         target[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(shape)
         return target

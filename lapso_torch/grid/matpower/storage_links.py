@@ -3,22 +3,21 @@
 import numpy as np
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid.checks import first_of, refuse
+from lapso_torch.grid.checks import describe_rows, refuse
 from lapso_torch.grid.costs import linear_costs
 from lapso_torch.grid.defaults import filled_storage
-from lapso_torch.grid.draft import note
-from lapso_torch.grid.matpower.columns import bus_rows, row_count, stated, table_columns
+from lapso_torch.grid.draft import bus_rows, column_or, note, row_count, table_columns
 from lapso_torch.grid.matpower.gencost import read_gencost
 from lapso_torch.grid.tables import Columns, Floats
 
 
 def storage_columns(sheet: Columns, buses: Columns) -> Columns:
-    """Rows of the storage table, from columns that hold bus numbers."""
+    """Make rows of the storage table from columns that hold bus numbers."""
     return table_columns("storage", sheet) | {"bus": bus_rows(sheet["bus"], buses, "Storage")}
 
 
 def link_columns(sheet: Columns, buses: Columns) -> Columns:
-    """Rows of the links table, from columns that hold bus numbers."""
+    """Make rows of the links table from columns that hold bus numbers."""
     ends = {end: bus_rows(sheet[end], buses, "Link") for end in ("from_bus", "to_bus")}
     return table_columns("links", sheet) | ends
 
@@ -27,7 +26,7 @@ def apply_converters(storage: Columns, sheet: Columns, buses: Columns, notes: li
     """Carry over PowerModels' converter, which always draws `p_loss` and passes `thermal_rating` at most."""
     if not sheet.keys() & {"p_loss", "thermal_rating"}:
         return
-    rating, loss = stated(sheet, "thermal_rating", np.inf), stated(sheet, "p_loss", 0)
+    rating, loss = column_or(sheet, "thermal_rating", np.inf), column_or(sheet, "p_loss", 0)
     filled = filled_storage(storage)
     storage["charge_max"] = np.minimum(filled["charge_max"], rating - loss)
     storage["discharge_max"] = np.minimum(filled["discharge_max"], rating + loss)
@@ -37,18 +36,18 @@ def apply_converters(storage: Columns, sheet: Columns, buses: Columns, notes: li
 
 
 def dcline_as_links(dcline: Columns, costs: Floats | None, reach: float, notes: list[str]) -> Columns:
-    """The columns of `links` that MATPOWER's `toggle_dcline` makes of `dcline` and `dclinecost`.
+    """Convert `dcline` and `dclinecost` to columns of `links`, as MATPOWER's `toggle_dcline` reads them.
 
     An infinite limit becomes `reach` MW, which the rest of the grid cannot attain.
     """
-    live = stated(dcline, "in_service", 1) > 0
-    efficiency, fixed_loss = 1 - stated(dcline, "loss1", 0), stated(dcline, "loss0", 0)
+    live = column_or(dcline, "in_service", 1) > 0
+    efficiency, fixed_loss = 1 - column_or(dcline, "loss1", 0), column_or(dcline, "loss0", 0)
     refuse(
         (efficiency <= 0) | (efficiency > 1),
         lambda row: f"Row {row + 1} of dcline",
         "has a LOSS1 outside [0, 1). Give the share of the flow that is lost, such as 0.03.",
     )
-    limits = np.stack([stated(dcline, "pmin", 0), dcline["pmax"]])
+    limits = np.stack([column_or(dcline, "pmin", 0), dcline["pmax"]])
     # A negative limit holds at the "to" end, where the power then enters the line.
     limits = np.where(limits < 0, (limits + fixed_loss) / efficiency, limits)
     if np.isinf(limits).any():
@@ -61,7 +60,7 @@ def dcline_as_links(dcline: Columns, costs: Floats | None, reach: float, notes: 
 
 
 def _flow_prices(dclinecost: Floats, links: Columns, notes: list[str]) -> Floats:
-    """(links,): the slope of each cost curve's chord from flow_min to flow_max."""
+    """Compute the slope of each link's cost curve along the chord from flow_min to flow_max."""
     live = links["in_service"]
     if len(dclinecost) != len(live):
         raise InputError(f"dclinecost has {len(dclinecost)} rows for {len(live)} DC lines. Give each one.")
@@ -75,5 +74,5 @@ def _flow_prices(dclinecost: Floats, links: Columns, notes: list[str]) -> Floats
     }
     for change, rows in changes.items():
         if (rows & live).any():
-            note(notes, f"{first_of(rows & live, lambda row: f'Row {row + 1} of dclinecost')} {change}.")
+            note(notes, f"{describe_rows(rows & live, lambda row: f'Row {row + 1} of dclinecost')} {change}.")
     return line["c1"]

@@ -5,20 +5,19 @@ from pathlib import Path
 import numpy as np
 
 from lapso_torch.errors import InputError
-from lapso_torch.grid.assign import assign_profiles, rescaled_to
-from lapso_torch.grid.draft import Draft
+from lapso_torch.grid.assign import assign_profiles
+from lapso_torch.grid.draft import Draft, row_count
 from lapso_torch.grid.matpower.case import plant_columns
-from lapso_torch.grid.matpower.columns import row_count
 from lapso_torch.grid.matpower.storage_links import link_columns, storage_columns
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.recipes.ratings import simulated_ratings
 from lapso_torch.grid.recipes.rules import apply_rules, uniform_draws
-from lapso_torch.grid.recipes.schema import Plants, Recipe, Rule
+from lapso_torch.grid.recipes.schema import PlantsSection, Recipe, Rule
 from lapso_torch.grid.tables import KINDS, Columns, stacked
 
 
 def build_testbed(recipe: Recipe, draft: Draft, folder: Path) -> Grid:
-    """The grid that `recipe` makes of its base, `draft`. Its file names are relative to `folder`."""
+    """Apply `recipe` to its base, `draft`. Its file names are relative to `folder`."""
     _check_capacities(recipe, len(draft.tables["renewables"]["bus"]))
     if recipe.costs == "linear":
         draft.make_costs_linear()
@@ -41,6 +40,7 @@ def build_testbed(recipe: Recipe, draft: Draft, folder: Path) -> Grid:
 
 
 def _fitted_to_profiles(grid: Grid, recipe: Recipe, folder: Path) -> Grid:
+    from lapso_torch.grid.series import rescale_profiles
     from lapso_torch.profiles import read_profiles
     from lapso_torch.profiles.reader.sources import list_sources
 
@@ -50,7 +50,7 @@ def _fitted_to_profiles(grid: Grid, recipe: Recipe, folder: Path) -> Grid:
         located = [own | {"file": folder / Path(str(file)).expanduser()} for file, own in files]
         table = read_profiles(located, **recipe.profiles.reading)
         if recipe.profiles.rescale:
-            grid = rescaled_to(grid, table)
+            grid = rescale_profiles(grid, table)
     hourly = assign_profiles(grid, table)
     if recipe.ratings:
         return grid.with_branches(rating=simulated_ratings(grid, hourly, **recipe.ratings.model_dump()))
@@ -58,7 +58,7 @@ def _fitted_to_profiles(grid: Grid, recipe: Recipe, folder: Path) -> Grid:
 
 
 def _check_capacities(recipe: Recipe, base_plants: int) -> None:
-    """Plants without a capacity share `renewable_share` equally, which needs all plants to be without."""
+    """Refuse a mix of plants with and without a capacity. Those without split `renewable_share`."""
     sections = {kind: plants for kind in KINDS if (plants := getattr(recipe, kind))}
     unsized = [kind for kind, plants in sections.items() if plants.capacity is None]
     if not unsized or "capacity" in recipe.renewables:
@@ -69,7 +69,7 @@ def _check_capacities(recipe: Recipe, base_plants: int) -> None:
         raise InputError(f"In {unsized[0]}: Other plants have a capacity, so give these one too.")
 
 
-def _add_plants(draft: Draft, kind: str, plants: Plants, recipe: Recipe) -> None:
+def _add_plants(draft: Draft, kind: str, plants: PlantsSection, recipe: Recipe) -> None:
     numbers = _drawn_buses(draft, kind, plants.count, recipe.seed) if plants.count else plants.buses or []
     existing = draft.tables["renewables"]
     capacity = np.full(len(numbers), 1.0 if recipe.renewable_share else np.nan)
@@ -90,7 +90,7 @@ def _add_or_change(draft: Draft, table: str, new: Columns, rules: dict[str, Rule
 
 
 def _drawn_buses(draft: Draft, kind: str, count: int, seed: int) -> list[int]:
-    """Distinct load buses with no unit or plant yet. A bus's chance is in proportion to its demand."""
+    """Draw distinct load buses that have no unit or plant, with chances in proportion to demand."""
     buses = draft.tables["buses"]
     free = (buses["in_service"] > 0) & (buses["demand"] > 0)
     free[draft.tables["generators"]["bus"]] = free[draft.tables["renewables"]["bus"]] = False

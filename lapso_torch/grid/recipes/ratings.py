@@ -1,9 +1,9 @@
 """Line ratings from simulated flows, tight enough to bind and never so tight as to force shedding.
 
-Every hour is dispatched twice without line limits. The cheap dispatch follows the merit order. The even
-dispatch loads every unit to the same share of its range. No rating is set below a flow of the even dispatch,
-so that one always fits, and a line is congested by rating it below the flows of the cheap one. Storage
-stays idle, and each link carries the least that its limits allow.
+Every hour is dispatched twice without line limits. The economic dispatch follows the merit order. The
+proportional dispatch loads every unit to the same share of its range. No rating is set below a flow of the
+proportional dispatch, so that one always fits, and a line is congested by rating it below the flows of the
+economic one. Storage stays idle, and each link carries the least that its limits allow.
 """
 
 from collections.abc import Iterator
@@ -16,29 +16,29 @@ from lapso_torch.grid.costs import mean_marginal_cost
 from lapso_torch.grid.model import Grid
 from lapso_torch.grid.tables import Flags, Floats
 
-_EVEN_HEADROOM = 1.05
+_HEADROOM = 1.05
 _FLOOR = 0.2  # of the mean rating, so that an idle line is no bottleneck in another dispatch
 
 
 def simulated_ratings(
     grid: Grid, hourly: BusProfiles, congested: float, hours: float, margin: float
 ) -> Floats:
-    """(branches,) in MW.
+    """Compute a rating in MW for each branch.
 
-    Up to a share `congested` of the branches are rated at the flow that the cheap dispatch exceeds in a share
-    `hours` of the hours. The others get `margin` times their highest flow.
+    Up to a share `congested` of the branches are rated at the flow that the economic dispatch exceeds in a
+    share `hours` of the hours. The others get `margin` times their highest flow.
     """
     live = grid.branches.in_service
     if not live.any():
         return grid.branches.rating
-    cheap, even = (np.abs(flows) for flows in _flows(grid, hourly))
-    needed = _EVEN_HEADROOM * even.max(axis=0)
-    ratings = np.maximum(margin * np.maximum(cheap.max(axis=0), even.max(axis=0)), needed)
+    economic, proportional = (np.abs(flows) for flows in _flows(grid, hourly))
+    needed = _HEADROOM * proportional.max(axis=0)
+    ratings = np.maximum(margin * np.maximum(economic.max(axis=0), proportional.max(axis=0)), needed)
     floor = max(_FLOOR * ratings[live].mean(), 0.1)
     ratings = np.maximum(ratings, floor)
 
-    tight = np.maximum(np.quantile(cheap, 1 - hours, axis=0), np.maximum(needed, floor))
-    overload = np.where(live, np.maximum(cheap - tight, 0).mean(axis=0), 0).round(6)
+    tight = np.maximum(np.quantile(economic, 1 - hours, axis=0), np.maximum(needed, floor))
+    overload = np.where(live, np.maximum(economic - tight, 0).mean(axis=0), 0).round(6)
     # A limit on a radial branch only caps what is behind it, so branches in loops go first.
     ranked = np.lexsort((-overload, _is_radial(grid)))
     chosen = ranked[overload[ranked] > 0][: int(np.ceil(congested * live.sum()))]
@@ -52,7 +52,7 @@ def _is_radial(grid: Grid) -> Flags:
 
 
 def _fixed_injection(grid: Grid) -> Floats:
-    """(buses,): what the network and the links inject in every hour."""
+    """Return what the network and the links inject at each bus in every hour."""
     links, count = grid.links, len(grid.buses)
     sent = np.clip(0, links.flow_min, links.flow_max) * links.in_service
     received = links.efficiency * sent - links.fixed_loss * links.in_service
@@ -61,21 +61,21 @@ def _fixed_injection(grid: Grid) -> Floats:
 
 
 def _flows(grid: Grid, hourly: BusProfiles) -> Iterator[Floats]:
-    """(hours, branches) of the cheap dispatch, then of the even one."""
+    """Yield the flows, (hours, branches), of the economic dispatch and then of the proportional one."""
     network, ptdf = grid.network, grid.network.ptdf
-    cheap, even, renewable = _dispatches(grid, hourly)
+    economic, proportional, renewable = _dispatches(grid, hourly)
     others = renewable @ ptdf[:, grid.renewables.bus].T - hourly.load @ ptdf[:, grid.loads.bus].T
     others += ptdf @ _fixed_injection(grid) + network.flow_shift
-    for output in (cheap, even):
+    for output in (economic, proportional):
         yield others + output @ ptdf[:, grid.generators.bus].T
 
 
 def _dispatches(grid: Grid, hourly: BusProfiles) -> tuple[Floats, Floats, Floats]:
-    """Cheap and even output (hours, generators), and renewable output after curtailment (hours, plants)."""
+    """Return both dispatches, (hours, generators), and the curtailed output, (hours, plants)."""
     units, island = grid.generators, grid.network.island
     pmin, room = units.pmin * units.in_service, (units.pmax - units.pmin) * units.in_service
     merit_order = np.argsort(mean_marginal_cost(units.columns(), grid.segments.columns()), kind="stable")
-    cheap, even = np.tile(pmin, (2, len(hourly.load), 1))
+    economic, proportional = np.tile(pmin, (2, len(hourly.load), 1))
     renewable = hourly.renewable.copy()
     for label in np.unique(island[grid.buses.in_service]):
         here, plants = (
@@ -89,9 +89,9 @@ def _dispatches(grid: Grid, hourly: BusProfiles) -> tuple[Floats, Floats, Floats
         renewable[:, plants] *= (used / np.where(available > 0, available, 1))[:, None]
         needed = above_pmin - used
         _check_balance(needed, room[here].sum(), hourly)
-        cheap[:, here] += np.clip(needed[:, None] - (room[here].cumsum() - room[here]), 0, room[here])
-        even[:, here] += np.outer(needed, room[here] / (room[here].sum() or 1))
-    return cheap, even, renewable
+        economic[:, here] += np.clip(needed[:, None] - (room[here].cumsum() - room[here]), 0, room[here])
+        proportional[:, here] += np.outer(needed, room[here] / (room[here].sum() or 1))
+    return economic, proportional, renewable
 
 
 def _check_balance(needed: Floats, room: float, hourly: BusProfiles) -> None:

@@ -13,7 +13,7 @@ _STRUCTURAL = {"number", "bus", "from_bus", "to_bus", "kind", "generator"}
 
 
 def uniform_draws(seed: int, purpose: str, count: int) -> Floats:
-    """Uniform draws in a stream of their own, so that editing one part of a recipe leaves the rest alone."""
+    """Draw from a random stream for `purpose` alone, so that editing one rule leaves the others be."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode())]).random(count)
 
 
@@ -28,7 +28,9 @@ def apply_rules(
             raise InputError(f"In {table}: {unknown_name('column', column, editable)}")
         old = draft.tables[table][column]
         try:
-            values = _ruled(draft, table, column, rule, first, uniform_draws(seed, where, len(old) - first))
+            values = _evaluate_rule(
+                draft, table, column, rule, first, uniform_draws(seed, where, len(old) - first)
+            )
         except ValueError as error:
             raise InputError(f"In {where}: {str(error).rstrip('.')}.") from None
         if column == "rating":
@@ -39,7 +41,9 @@ def apply_rules(
         draft.defaults.discard(column)
 
 
-def _ruled(draft: Draft, table: str, column: str, rule: Rule, first: int, draws: Floats) -> np.ndarray:
+def _evaluate_rule(
+    draft: Draft, table: str, column: str, rule: Rule, first: int, draws: Floats
+) -> np.ndarray:
     tables = draft.filled()
     rows = {name: values[first:] for name, values in tables[table].items()}
     start = rule.values if rule.value is None else [rule.value] * len(draws)
@@ -75,7 +79,7 @@ def _refuse_words(values: list[Value]) -> None:
 
 
 def _source(rule: Rule, column: str, rows: Columns, tables: dict[str, Columns]) -> np.ndarray:
-    """The values that a relative rule starts from: one a row, or one for all."""
+    """Return the values that a relative rule starts from: one for each row, or one for all."""
     table, _, name = (rule.of or column).rpartition(".")
     if table and table not in tables:
         raise InputError(unknown_name("table", table, tables))

@@ -1,4 +1,4 @@
-"""What a grid recipe may say. `build.py` carries it out."""
+"""The keys of a grid recipe, and their validation."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,7 +16,7 @@ Value = float | str
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 # pydantic's own words for these speak of Python's types.
-_PLAINER = {
+_MESSAGES = {
     "missing": "This key is required",
     "list_type": "Give a list in brackets, such as [4, 8]",
     "dict_type": "Give keys with their values, such as {c_up: 40}, or leave the section out",
@@ -66,7 +66,7 @@ class Rule(_Section):
         return self
 
 
-class Plants(_Section):
+class PlantsSection(_Section):
     """New plants of one kind, at given buses or at `count` buses drawn from the seed."""
 
     buses: list[int] | None = None
@@ -78,13 +78,13 @@ class Plants(_Section):
     profile_peak: Rule | None = None
 
     @model_validator(mode="after")
-    def _one_placement(self) -> "Plants":
+    def _one_placement(self) -> "PlantsSection":
         if (self.buses is None) == (self.count is None):
             raise ValueError("Give either buses or count.")
         return self
 
 
-class Equipment(BaseModel):
+class _EquipmentSection(BaseModel):
     """A rule for any column. The rules apply to the rows that the section adds, or else to the base's."""
 
     model_config = ConfigDict(extra="allow", frozen=True)
@@ -95,11 +95,11 @@ class Equipment(BaseModel):
         return self.__pydantic_extra__
 
 
-class Storage(Equipment):
+class StorageSection(_EquipmentSection):
     buses: list[int] | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> "Storage":
+    def _complete(self) -> "StorageSection":
         if "bus" in self.rules:
             raise ValueError("List the new units' bus numbers under `buses`, such as buses: [4, 8].")
         if self.buses is not None and "capacity" not in self.rules:
@@ -107,12 +107,12 @@ class Storage(Equipment):
         return self
 
 
-class Links(Equipment):
+class LinksSection(_EquipmentSection):
     from_bus: list[int] | None = None
     to_bus: list[int] | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> "Links":
+    def _complete(self) -> "LinksSection":
         if len(self.from_bus or ()) != len(self.to_bus or ()):
             raise ValueError("Give from_bus and to_bus as two lists of bus numbers, of equal length.")
         if self.from_bus is not None and "flow_max" not in self.rules:
@@ -120,7 +120,7 @@ class Links(Equipment):
         return self
 
 
-class Profiles(_Section):
+class ProfilesSection(_Section):
     """The user's own time series, in place of the embedded year."""
 
     file: str | list[str | dict[str, Any]]
@@ -128,7 +128,7 @@ class Profiles(_Section):
     rescale: bool = False
 
 
-class Ratings(_Section):
+class RatingsSection(_Section):
     """Line ratings from simulated flows."""
 
     congested: Share = 0.05
@@ -145,18 +145,18 @@ class Recipe(_Section):
     buses: dict[str, Rule] = {}
     branches: dict[str, Rule] = {}
     generators: dict[str, Rule] = {}
-    solar: Plants | None = None
-    wind: Plants | None = None
+    solar: PlantsSection | None = None
+    wind: PlantsSection | None = None
     renewables: dict[str, Rule] = {}
     renewable_share: Positive | None = None
-    storage: Storage | None = None
-    links: Links | None = None
-    profiles: Profiles | None = None
-    ratings: Ratings | None = None
+    storage: StorageSection | None = None
+    links: LinksSection | None = None
+    profiles: ProfilesSection | None = None
+    ratings: RatingsSection | None = None
 
 
 def parse_recipe(given: object) -> Recipe:
-    """A checked recipe from nested dicts."""
+    """Validate a recipe that is given as nested dicts."""
     if isinstance(given, Mapping) and "grid" in given and "base" not in given:
         raise InputError("This is a study's config, not a recipe. Give the grid that its key `grid` names.")
     if not isinstance(given, Mapping) or "base" not in given:
@@ -167,7 +167,7 @@ def parse_recipe(given: object) -> Recipe:
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         where = ".".join(map(str, first["loc"])) or "the recipe"
-        problem = _PLAINER.get(first["type"], first["msg"].removeprefix("Value error, "))
+        problem = _MESSAGES.get(first["type"], first["msg"].removeprefix("Value error, "))
         raise InputError(f"In {where}: {problem.rstrip('.')}.") from None
 
 

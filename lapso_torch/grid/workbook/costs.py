@@ -6,9 +6,8 @@ import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.checks import refuse
-from lapso_torch.grid.draft import note
+from lapso_torch.grid.draft import column_or, note, row_count
 from lapso_torch.grid.matpower.case import FEWEST_COLUMNS
-from lapso_torch.grid.matpower.columns import row_count, stated
 from lapso_torch.grid.matpower.gencost import POLYNOMIAL
 from lapso_torch.grid.tables import Columns, Floats
 from lapso_torch.grid.workbook.names import COLUMNS, REDISPATCH_PRICES
@@ -17,8 +16,8 @@ from lapso_torch.grid.workbook.sheets import Sheet, header_key
 _AMBIGUOUS = "reads one way by {0} and another by its headers. Delete the {0} column to go by the headers."
 
 
-def goes_by_position(sheet: Sheet) -> bool:
-    """Whether a cost sheet has MATPOWER's layout. The paper's authors give an ORDER, but name each term."""
+def has_matpower_layout(sheet: Sheet) -> bool:
+    """Return whether costs go by position. The paper's authors give an ORDER, but name each term."""
     if sheet.header is None or sheet.title != "gencost":
         return True
     at = sheet.positions(COLUMNS["gencost"])
@@ -26,7 +25,7 @@ def goes_by_position(sheet: Sheet) -> bool:
 
 
 def costs_by_position(sheet: Sheet) -> tuple[Floats, Columns]:
-    """MATPOWER's table, in which the numbers after NCOST are read in order, and any redispatch prices."""
+    """Return MATPOWER's cost table, with the numbers after NCOST in order, and any redispatch prices."""
     if sheet.header is None:
         return sheet.whole(FEWEST_COLUMNS[sheet.title]), {}
     at = sheet.positions(COLUMNS[sheet.title])
@@ -61,7 +60,7 @@ def join_costs(sheets: dict[str, Columns], gencost: Floats | None, notes: list[s
         raise InputError("Sheet 'gencost' has piecewise-linear costs, which need MATPOWER's NCOST column.")
     if "ncost" in costs:
         terms = costs.pop("ncost")
-        needed = np.where(stated(costs, "c2", 0) != 0, 3, 2 * (costs["c1"] != 0))
+        needed = np.where(column_or(costs, "c2", 0) != 0, 3, 2 * (costs["c1"] != 0))
         refuse(
             (terms > 3) | (terms < needed),
             lambda row: f"In sheet 'gencost', generator {row + 1}",

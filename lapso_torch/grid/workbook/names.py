@@ -8,7 +8,7 @@ from lapso_torch.grid.workbook.sheets import header_key
 
 
 def _spellings(*names: str, **others: str) -> dict[str, list[str]]:
-    """Each column's own name, after any others that it goes by."""
+    """List the accepted headers of each column, with its own name last."""
     listed = dict.fromkeys(names, "") | others
     return {name: [header_key(word) for word in (*more.split(), name)] for name, more in listed.items()}
 
@@ -103,7 +103,7 @@ _QUANTITIES = {
 
 
 def hint_for(sheet: str, label: str) -> str:
-    """A sentence on what an unknown header may have meant, or "". It offers no other kind of quantity."""
+    """Suggest what an unknown header may have meant, or return "". A ramp is never offered a cost."""
     key, names = header_key(label), list(COLUMNS[sheet])
     words = next((words for words in _QUANTITIES if re.search(words, key)), None)
     if words:

@@ -23,7 +23,7 @@ from lapso_torch.grid.matpower.case import (
 from lapso_torch.grid.matpower.fields import LEFT_OUT
 from lapso_torch.grid.model import FORMAT_VERSION
 from lapso_torch.grid.tables import KINDS, Columns, Floats
-from lapso_torch.grid.workbook.costs import costs_by_position, goes_by_position, join_costs
+from lapso_torch.grid.workbook.costs import costs_by_position, has_matpower_layout, join_costs
 from lapso_torch.grid.workbook.names import AC_ONLY, COLUMNS, OPTIONAL_SHEETS, REQUIRED, SHEET_NAMES, hint_for
 from lapso_torch.grid.workbook.sheets import Sheet, header_key, is_blank
 
@@ -31,7 +31,7 @@ _EQUIPMENT_SHEETS = {header_key(field): meaning for field, meaning in LEFT_OUT.i
 
 
 def read_workbook(path: Path) -> Draft:
-    """The draft grid in an `.xlsx` file."""
+    """Read an `.xlsx` file as a draft grid."""
     cells, other_sheets = _cells(read_bytes(path))
     if missing := [name for name in REQUIRED_TABLES if name not in cells]:
         refuse_known_workbook(set(other_sheets))
@@ -61,7 +61,7 @@ def read_workbook(path: Path) -> Draft:
 
 
 def _cells(data: bytes) -> tuple[dict[str, list[Row]], list[str]]:
-    """The values in each known sheet, and the titles of the other sheets."""
+    """Return the values in each known sheet, and the titles of the other sheets."""
     cells, others = _read_sheets(data, formulas=True)
     formulas = [
         (name, number, position)
@@ -97,7 +97,7 @@ def _read_sheets(data: bytes, formulas: bool) -> tuple[dict[str, list[Row]], lis
 
 
 def _rows(worksheet: Any) -> list[Row]:
-    """A sheet called baseMVA holds one number, and stands for that row of the sheet 'info'."""
+    """List a sheet's rows. A sheet called baseMVA stands for that row of the sheet 'info'."""
     rows = list(worksheet_rows(worksheet))
     if header_key(worksheet.title) != "basemva":
         return rows
@@ -105,7 +105,7 @@ def _rows(worksheet: Any) -> list[Row]:
 
 
 def _info(rows: list[Row]) -> dict[str, list[object]]:
-    """The values that follow each key, from rows of (key, value, ...)."""
+    """Collect the values that follow each key, from rows of (key, value, ...)."""
     info: dict[str, list[object]] = {}
     for row in rows:
         filled = [cell for cell in row if not is_blank(cell)]
@@ -115,16 +115,16 @@ def _info(rows: list[Row]) -> dict[str, list[object]]:
 
 
 def _tables(cells: dict[str, list[Row]], notes: list[str]) -> tuple[dict[str, Columns], dict[str, Floats]]:
-    """The sheets that are read as named columns, and the cost tables that have MATPOWER's layout."""
+    """Return the sheets as named columns, and apart from them the cost tables in MATPOWER's layout."""
     sheets, curves = {}, {}
     for name, rows in cells.items():
-        sheet = Sheet.of(name, rows, {key for keys in COLUMNS[name].values() for key in keys})
+        sheet = Sheet.from_cells(name, rows, {key for keys in COLUMNS[name].values() for key in keys})
         if not sheet.rows and name not in REQUIRED_TABLES:
             continue
         found = sheet.positions(COLUMNS[name])
         if name in OPTIONAL_SHEETS and not _has_layout(sheet):
             note(notes, f"Sheet {name!r} is not read: it needs the columns {', '.join(REQUIRED[name])}.")
-        elif name in COST_TABLES and goes_by_position(sheet):
+        elif name in COST_TABLES and has_matpower_layout(sheet):
             curves[name], sheets[name] = costs_by_position(sheet)
         elif sheet.header is None and name in FEWEST_COLUMNS:
             sheets[name] = named_columns(name, sheet.whole(FEWEST_COLUMNS[name]))
@@ -175,7 +175,7 @@ def _apply_capacity_ratio(kind: str, plants: Columns, demand: Floats, notes: lis
 
 
 def _restore_plant_order(draft: Draft, sheets: dict[str, Columns]) -> None:
-    """Solar comes before wind, unless a `position` column says otherwise. A blank position goes last."""
+    """Sort the plants by their `position`. Those without one go last, solar before wind."""
     plants = [sheets[kind] for kind in KINDS if kind in sheets]
     positions = [sheet.get("position", np.full(len(sheet["bus"]), np.nan)) for sheet in plants]
     order = np.argsort(np.concatenate([np.zeros(0), *positions]), kind="stable")

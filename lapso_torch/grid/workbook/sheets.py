@@ -21,7 +21,7 @@ _WORDS = {
 
 
 def header_key(label: object) -> str:
-    """A header without regard to case, spaces, punctuation or a unit of MW: "Rate A (MW)" is `ratea`."""
+    """Normalize a header's case, spaces, punctuation and unit: "Rate A (MW)" gives `ratea`."""
     text = re.sub(rf"[(\[]\s*({_OUR_UNITS})\s*[)\]]\s*$", "", str(label).casefold())
     return re.sub(r"[\W_]", "", text)
 
@@ -31,7 +31,7 @@ def is_blank(cell: object) -> bool:
 
 
 def to_number(cell: object) -> float:
-    """NaN for a blank cell. Raises ValueError for anything that is not plainly one number."""
+    """Parse a cell, NaN if blank. Anything that is not plainly one number raises ValueError."""
     if is_blank(cell):
         return np.nan
     if isinstance(cell, int | float):
@@ -53,7 +53,7 @@ def _is_units(row: Row) -> bool:
 
 
 def _unnamed(rows: list[tuple[int, Row]]) -> tuple[Row | None, dict[int, Row]]:
-    """The header and the rows of a table in which no column has a known name."""
+    """Find the header and the rows of a table in which no column has a known name."""
     # pandas labels the columns of a bare array 0, 1, 2, ..., and may add its index at the left.
     for skipped in (0, 1):
         labels = list(rows[0][1][skipped:]) if rows else []
@@ -73,8 +73,8 @@ class Sheet:
     rows: dict[int, Row]
 
     @classmethod
-    def of(cls, title: str, cells: list[Row], names: set[str]) -> "Sheet":
-        """The header is the row with the most of `names`. Titles above it and blank rows are passed over."""
+    def from_cells(cls, title: str, cells: list[Row], names: set[str]) -> "Sheet":
+        """Take as header the row with the most of `names`, and skip titles above it and blank rows."""
         filled = {number: row for number, row in enumerate(cells, 1) if not all(map(is_blank, row))}
         width = max(map(len, filled.values()), default=0)
         margin = min(
@@ -111,12 +111,12 @@ class Sheet:
         return max(map(len, self.rows.values()), default=0)
 
     def matrix(self, positions: Iterable[int]) -> Floats:
-        """(rows, positions), with NaN for a blank."""
+        """Read the columns at `positions` as a matrix, with NaN for a blank."""
         columns = [self.numbers(position) for position in positions]
         return np.array(columns).reshape(len(columns), len(self.rows)).T
 
     def whole(self, fewest: int) -> Floats:
-        """(rows, columns) of a sheet without a header, which needs `fewest` columns."""
+        """Read all of a sheet without a header, which needs `fewest` columns."""
         if self.rows and self.width < fewest:
             raise InputError(
                 f"Sheet {self.title!r} needs a header, or {fewest} or more columns in MATPOWER's order."
@@ -124,7 +124,7 @@ class Sheet:
         return self.matrix(range(max(self.width, fewest)))
 
     def positions(self, spellings: dict[str, list[str]]) -> dict[str, int]:
-        """Where each named column is. Of several spellings that are present, the first listed wins."""
+        """Locate each named column. Of several spellings that are present, the first listed wins."""
         keys = ["" if is_blank(label) else header_key(label) for label in self.header or ()]
         found = {}
         for name, options in spellings.items():
@@ -152,7 +152,7 @@ class Sheet:
         return np.array(["" if is_blank(cell) else str(cell).strip() for cell in cells], dtype=str)
 
     def unread(self, spellings: dict[str, list[str]], expected: set[str]) -> list[str]:
-        """The headers that mean nothing here."""
+        """List the headers that are neither read nor `expected`."""
         known = expected.union(*spellings.values())
         labels = [str(label) for label in self.header or () if not is_blank(label)]
         return [label for label in labels if header_key(label) not in known]

@@ -74,13 +74,13 @@ def _sheets(grid: Grid) -> dict[str, Columns]:
 
 
 def _numbered(grid: Grid, table: Table) -> Columns:
-    """A table's columns, with bus numbers in place of row positions."""
+    """Return a table's columns with bus numbers in place of row positions."""
     columns = table.columns()
     return columns | {name: grid.buses.number[rows] for name, rows in columns.items() if name.endswith("bus")}
 
 
 def _angle_limits(branches: Branches) -> Columns:
-    """A limit of 0 is read as none if the other side is blank or 0, so that side is spelt differently."""
+    """Write the angle limits so that a true 0 is not read back as no limit."""
     low, high = branches.angle_min, branches.angle_max
     return {
         "angle_min": np.where(high == 0, np.maximum(low, -360), low),

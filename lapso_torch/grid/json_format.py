@@ -14,7 +14,7 @@ from lapso_torch.grid.tables import ADDED_COLUMNS, TABLES, Table
 
 
 def grid_from_dict(stored: Mapping[str, Any]) -> Grid:
-    """The inverse of `Grid.to_dict`."""
+    """Restore a grid from what `Grid.to_dict` returned."""
     if stored.get("format") != FORMAT:
         raise InputError(f"This is not a saved grid: its format is {stored.get('format')!r}, not {FORMAT!r}.")
     check_version(stored.get("version"), FORMAT_VERSION, "The grid")
@@ -42,7 +42,7 @@ def _table(name: str, columns: Mapping[str, Any]) -> Table:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """The object in a JSON file: a saved grid, a PYPOWER case or a pandapower network."""
+    """Read the object in a JSON file: a saved grid, a PYPOWER case or a pandapower network."""
     text = source_text(read_bytes(path))
     try:
         content = json.loads(text)
@@ -56,10 +56,10 @@ def read_json(path: Path) -> dict[str, Any]:
 def write_json(grid: Grid, path: Path) -> None:
     """Write one column a line, so that a change to a grid makes a short diff."""
 
-    def spelt(value: Any, indent: str) -> str:
+    def formatted(value: Any, indent: str) -> str:
         if not isinstance(value, dict):
             return json.dumps(value, allow_nan=False)
-        lines = [f'{indent} "{key}": {spelt(item, indent + " ")}' for key, item in value.items()]
+        lines = [f'{indent} "{key}": {formatted(item, indent + " ")}' for key, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
-    path.write_text(spelt(grid.to_dict(), "") + "\n", encoding="utf-8")
+    path.write_text(formatted(grid.to_dict(), "") + "\n", encoding="utf-8")
