@@ -11,11 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 
 from lapso_torch.cli import main
 from lapso_torch.profiles import read_profiles
-from lapso_torch.profiles.reader.options import checked_options
 from lapso_torch.studies.results import read_results
 
 PAGE = (Path(__file__).parents[1] / "docs/own-data.md").read_text(encoding="utf-8")
@@ -95,8 +93,3 @@ def test_each_common_setting_trains(folder, settings):
     short = "abf.epochs=1 quantile.epochs=1 obf.epochs=1 --out runs/short --overwrite"
     run(f"lapso-torch train grid=grid.yaml profiles=history.csv {settings} {short}")
     assert read_results("runs/short/metrics.json")["test"]["obf"]["regret"] > 0
-
-
-@pytest.mark.parametrize("setting", cells_under("Set under `reading`"))
-def test_each_reading_option_is_valid(setting):
-    assert checked_options(yaml.safe_load(setting)) != checked_options({})

@@ -1,11 +1,7 @@
-"""`Dispatch` beside PYPOWER's DC OPF.
-
-`python -m tests.grid.dc_opf` compares every public case of up to 1,354 buses.
-"""
+"""`Dispatch` beside PYPOWER's DC OPF."""
 
 import copy
 import re
-import warnings
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -15,14 +11,9 @@ import numpy as np
 import torch
 from pypower.api import ext2int, opf_setup, ppoption
 
-from lapso_torch.errors import LapsoError
-from lapso_torch.grid import load_grid
 from lapso_torch.grid.matpower.script import read_m
-from lapso_torch.grid.sources import PYPOWER_CASES
 from lapso_torch.operations import Dispatch
 from tests.grid.cases import pypower_opf
-
-MOST_BUSES = 1354
 
 
 @dataclass
@@ -105,33 +96,3 @@ def are_prices(grid, bus, prices, cost):
     shunts = (grid.buses.shunt + s * (np.arange(len(grid.buses)) == bus) for s in (-step, step))
     less, more = (dispatched(grid.with_buses(shunt=shunt))[0].cost for shunt in shunts)
     return (cost - less) / step - 1e-4 <= prices.min() and prices.max() <= (more - cost) / step + 1e-4
-
-
-def verdict(source):
-    """One line on how the two optima differ."""
-    ppc, grid = tables_of(source), without_links(load_grid(source))
-    solver, theirs = "PYPOWER", reference(ppc)
-    if theirs is None:
-        solver, theirs = "Clarabel", reference_by_clarabel(ppc)
-    try:
-        ours, unserved = dispatched(grid)
-    except LapsoError:
-        if theirs is not None:
-            raise
-        return "infeasible, and so is Dispatch"
-    if theirs is None:
-        return f"infeasible; Dispatch sheds or dumps {unserved:.4g} MW"
-    errors = price_errors(ours, theirs)
-    line = f"{solver:9}cost {abs(ours.cost - theirs.cost) / max(abs(theirs.cost), 1):.1e}"
-    both = np.column_stack([ours.prices, theirs.prices])
-    tied = [bus for bus in np.flatnonzero(errors > 1e-5) if are_prices(grid, bus, both[bus], ours.cost)]
-    errors[tied] = 0
-    return f"{line}  prices {errors.max():.1e}" + (f", not unique at {len(tied)} buses" if tied else "")
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    files = [(path.name, path) for path in sorted(public_files().values()) if path.stat().st_size < 1e6]
-    for name, source in [*zip(PYPOWER_CASES, PYPOWER_CASES, strict=True), *files]:
-        if (buses := len(tables_of(source)["bus"])) <= MOST_BUSES:
-            print(f"{name:38}{buses:5} buses  {verdict(source)}", flush=True)

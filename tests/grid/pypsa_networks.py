@@ -1,10 +1,5 @@
-"""`Dispatch` on converted networks beside PyPSA's own optimization.
+"""`Dispatch` on converted networks beside PyPSA's own optimization."""
 
-`python -m tests.grid.pypsa_networks [FILE.nc ...]` compares those files, or else 20 random networks.
-"""
-
-import logging
-import sys
 import warnings
 
 import numpy as np
@@ -147,20 +142,3 @@ def without_what_is_left_out(network):
         :, :0
     ]
     return network
-
-
-if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    warnings.simplefilter("ignore")
-    for source in sys.argv[1:] or range(20):
-        given = (
-            random_network(source)
-            if isinstance(source, int)
-            else without_what_is_left_out(pypsa.Network(source))
-        )
-        if (theirs := optimum(given)) is None:
-            print(f"{source}: infeasible")
-        else:
-            print(
-                f"{source}: cost {theirs:.10g}, error {abs(dispatched(given) / theirs - 1):.1e}", flush=True
-            )

@@ -1,6 +1,9 @@
 import logging
+import re
+import shlex
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +12,7 @@ import pytest
 from lapso_torch.cli import main
 from lapso_torch.errors import InputError
 from lapso_torch.grid import assign_profiles, from_pypsa, load_grid, save_grid
-from lapso_torch.training import forecast_task
+from lapso_torch.training import forecast_task, load_forecaster
 from tests.grid.cases import assert_same_grid
 
 pypsa = pytest.importorskip("pypsa", minversion="1.4")
@@ -166,3 +169,27 @@ def test_reading_a_file_leaves_logging_as_it_was(template, tmp_path, monkeypatch
     monkeypatch.setattr(logging.root, "handlers", [])
     load_grid(tmp_path / "network.nc")
     assert logging.root.handlers == []
+
+
+def test_the_manuals_way_from_a_network_to_a_forecast(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/other-tools.md").read_text(encoding="utf-8")
+    script, commands = re.search(r"```py\n(.*?)```.*?```sh\n(.*?)```", page, re.DOTALL).groups()
+    monkeypatch.chdir(tmp_path)
+    exec(script, example := {})
+    short = ["abf.epochs=1", "quantile.epochs=1", "obf.epochs=1"]
+    for line in commands.splitlines():
+        _, command, *words = shlex.split(line)
+        assert main([command, *(short if command == "train" else []), *words]) == 0
+
+    latest = example["network"]("2020-05-12", "2020-05-13")
+    expected = load_forecaster("runs/town").forecast(from_pypsa(latest)[0].profiles)
+    forecast = pd.read_csv("forecast.csv", index_col=0, parse_dates=True)
+    assert list(forecast.index) == list(latest.snapshots[24:])
+    np.testing.assert_allclose(forecast, expected, atol=1e-3)
+
+    # Without a file, the features are the network's own series and not the embedded year.
+    assert main(["forecast", "runs/town", "--out", "past.csv"]) == 0
+    assert pd.read_csv("past.csv")["time"].iloc[[0, -1]].tolist() == [
+        "2020-04-02 00:00:00",
+        "2020-05-12 23:00:00",
+    ]
