@@ -99,11 +99,11 @@ class ComponentTable:
         more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
         return f"{self._noun} {', '.join(names[:3])}{more}"
 
-    def warn(self, rows: Flags, problem: str) -> None:
+    def warn(self, rows: Flags | np.bool_, problem: str) -> None:
         if (rows := rows & self.active).any():
             note(self._notes, f"PyPSA's {self.named(rows)} {problem}.")
 
-    def refuse(self, rows: Flags, problem: str) -> None:
+    def refuse(self, rows: Flags | np.bool_, problem: str) -> None:
         if (rows := rows & self.active).any():
             raise InputError(f"PyPSA's {self.named(rows)} {problem}.")
 

@@ -162,7 +162,8 @@ def _joined_names(main: Row, others: list[Row]) -> Row:
         names += [""] * (len(other) - len(names))
         cells = other + [""] * (len(names) - len(other))
         # A merged cell has its text in its first column only.
-        groups, repeats = accumulate(cells, lambda left, cell: cell or left), Counter(names)
+        groups: list[str] = list(accumulate(cells, lambda left, cell: cell or left))
+        repeats = Counter(names)
         names = [
             cell if not name else f"{group} {name}".strip() if repeats[name] > 1 else name
             for name, cell, group in zip(names, cells, groups, strict=True)

@@ -62,7 +62,8 @@ def _abbreviated_offsets(times: Times, zone: tzinfo, shift: int, warn: Warn) -> 
     names = names.where(names.str.fullmatch("[a-z]{3,4}(?<!pt)") & np.isnan(times.offset))
     if names.isna().all():
         return np.nan
-    offsets, conflicting = {}, names.notna().to_numpy()
+    offsets: dict[str, float] = {}
+    conflicting = names.notna().to_numpy()
     for wall in (times.wall - shift, times.wall):  # An interval's end may carry the name of either clock.
         local = _index(wall).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
         expected = pd.Series(local.strftime("%Z"), dtype=object).fillna("").str.lower()
