@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -162,7 +161,7 @@ def _joined_names(main: Row, others: list[Row]) -> Row:
         names += [""] * (len(other) - len(names))
         cells = other + [""] * (len(names) - len(other))
         # A merged cell has its text in its first column only.
-        groups: list[str] = list(accumulate(cells, lambda left, cell: cell or left))
+        groups = pd.Series([cell or None for cell in cells], dtype="string").ffill().fillna("")
         repeats = Counter(names)
         names = [
             cell if not name else f"{group} {name}".strip() if repeats[name] > 1 else name
