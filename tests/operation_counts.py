@@ -18,13 +18,18 @@ _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
 
 class OperationCounts(TorchDispatchMode):
-    """Within this mode, `operations` counts all operations, `views` those of them that launch no kernel,
-    and `waits` those for which the host would wait for a device.
+    """Counts the operations within this mode.
+
+    Attributes:
+        operations: all of them.
+        views: those that launch no kernel.
+        waits: those for which the host would wait for a value from the device.
+        uploads: arrays that would be copied from the host.
     """
 
     def __init__(self):
         super().__init__()
-        self.operations = self.views = self.waits = 0
+        self.operations = self.views = self.waits = self.uploads = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kind = operation.overloadpacket
@@ -32,4 +37,5 @@ class OperationCounts(TorchDispatchMode):
         self.operations += 1
         self.views += operation.is_view or kind is aten._unsafe_view
         self.waits += kind in _WAITING or by_mask
+        self.uploads += kind is aten.lift_fresh and args[0].ndim > 0
         return operation(*args, **(kwargs or {}))

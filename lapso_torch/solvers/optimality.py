@@ -234,7 +234,7 @@ def _times(matrix_and_magnitudes: tuple[Tensor, Tensor], columns: Tensor) -> tup
 
 
 def _largest(values: Tensor) -> Tensor:
-    return torch.cat([values, values.new_zeros(1, values.shape[1])]).amax(0)
+    return values.amax(0).clamp_(min=0) if len(values) else values.new_zeros(values.shape[1])
 
 
 def _share(part: Tensor, whole: Tensor) -> Tensor:

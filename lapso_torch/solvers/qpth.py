@@ -11,12 +11,11 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from lapso_torch.solvers.interior.batch import Batch, Point, chunks, everyone, put, take
-from lapso_torch.solvers.interior.held import polish
-from lapso_torch.solvers.interior.path import as_point, follow_path
+from lapso_torch.solvers.interior.batch import Batch, Point, blank_point, chunks, positions, put, take
+from lapso_torch.solvers.interior.central_path import as_point, follow_path, side_of
+from lapso_torch.solvers.interior.polish import polish
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.structure import check_size
-from lapso_torch.solvers.interior.working import blank_point
 from lapso_torch.solvers.interrupts import reraising_interrupts
 
 _CURVATURE = 1e-7  # added to the Hessian, in the solver's units
@@ -29,7 +28,7 @@ _RANK = 1e-10
 class QpthMethod:
     def __init__(self, reduction: Reduction) -> None:
         structure, device = reduction.structure, reduction.device
-        n, limits = structure.n, structure.presolved.limits
+        n, limits = structure.n, structure.limits
         stated_twice = np.bincount(limits.source)[limits.source] > 1
         equalities = np.unique(structure.target[stated_twice])
         sides = np.column_stack([structure.target, limits.side])[~np.isin(structure.target, equalities)]
@@ -47,22 +46,24 @@ class QpthMethod:
 
     def __call__(self, reduction: Reduction, batch: Batch, careful: bool) -> tuple[Point, Point]:
         polished, rough = blank_point(batch), blank_point(batch)
-        samples = everyone(batch.cost)
+        samples = positions(batch.cost)
         # qpth ends a whole batch when one sample breaks down, so a second attempt takes each alone.
-        for chunk in samples.split(1) if careful else chunks(samples, self._bytes):
+        for chunk in (
+            samples.split(1) if careful else (samples[rows] for rows in chunks(samples, self._bytes))
+        ):
             part = take(batch, chunk)
-            point = self._solve(part, reduction.springs)
+            point = self._solve(part, reduction.penalties)
             if careful:  # qpth may stop before it is plain which rows bind, so the path is resumed from there
-                iterate, _ = follow_path(reduction.rows, part, guess=(point.x, point.pull))
-                point = as_point(reduction.rows, part, iterate)
+                iterate, _ = follow_path(part, (point.x, point.multiplier), careful=True)
+                point = as_point(part, iterate)
             put(rough, chunk, point)
-            put(polished, chunk, polish(reduction.rows, part, point))
+            put(polished, chunk, polish(part, point))
         return polished, rough
 
-    def _solve(self, batch: Batch, springs: Tensor) -> Point:
+    def _solve(self, batch: Batch, penalties: Tensor) -> Point:
         count, n = batch.cost.shape
-        F, give = self._matrix[springs], batch.give[:, springs]
-        Q = torch.diag_embed(batch.curvature + _CURVATURE) + (F.T / give[:, None]) @ F
+        F, compliance = self._matrix[penalties], batch.compliance[:, penalties]
+        Q = torch.diag_embed(batch.curvature + _CURVATURE) + (F.T / compliance[:, None]) @ F
         G = (-self._side[:, None] * self._matrix[self._target]).expand(count, -1, -1)
         h = (
             torch.where(self._side > 0, -batch.lower[:, self._target], batch.upper[:, self._target])
@@ -83,12 +84,12 @@ class QpthMethod:
             return point
 
         z, s = z[:, : len(self._target)], s[:, : len(self._target)]
-        point.pull.index_add_(1, self._target, -self._side * z)
-        point.pull[:, springs] = x @ F.T / give
+        point.multiplier.index_add_(1, self._target, -self._side * z)
+        point.multiplier[:, penalties] = x @ F.T / compliance
         if y is not None:
-            point.pull[:, self._equalities] = y
-        binding = torch.zeros_like(point.pull).index_add_(1, self._target, (z > s).double()) > 0
-        return Point(x, point.pull, torch.where(point.pull > 0, -1, 1) * (binding | batch.pinned))
+            point.multiplier[:, self._equalities] = y
+        binding = torch.zeros_like(point.multiplier).index_add_(1, self._target, (z > s).double()) > 0
+        return Point(x, point.multiplier, side_of(point.multiplier) * (binding | batch.fixed))
 
 
 def _independent(rows: np.ndarray) -> np.ndarray:

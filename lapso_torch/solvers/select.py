@@ -29,6 +29,7 @@ from lapso_torch.solvers.interior.backend import TorchBackend
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.smoothing import Smoothed
 from lapso_torch.solvers.interior.structure import Structure, TooLarge
+from lapso_torch.solvers.interior.varying import VaryingReduction, VaryingStructure
 from lapso_torch.solvers.library import library_backend
 from lapso_torch.solvers.qpth import QpthMethod
 from lapso_torch.solvers.rounding import nearest_feasible
@@ -58,7 +59,7 @@ class CompiledProblem:
         else:
             try:
                 self.signature = self._layer_form.signature
-                if self._layer_form.varying and backend not in ("auto", "highs"):
+                if self._layer_form.varying and backend not in ("auto", "highs", "torch"):
                     _ = self.form
             except OutsideStandardForm as reason:
                 if backend != "auto":
@@ -141,10 +142,6 @@ class CompiledProblem:
                 remedy,
             )
             raise InputError(" ".join(filter(None, sentences)))
-        if self._layer_form.varying:
-            raise InputError(
-                "Smoothing needs an LP or QP without parameters in its matrices. Set smoothing=0."
-            )
         key = "smoothed", device, smoothing
         if key not in self._built:
             with lasting_tensors():
@@ -171,6 +168,8 @@ class CompiledProblem:
 
     @cached_property
     def _structure(self) -> Structure:
+        if self._layer_form.varying:
+            return VaryingStructure(self._layer_form)
         form = self.form
         with show_progress("Presolving"):
             return Structure(form, presolve(form) if self.presolved.rows.factored else self.presolved)
@@ -179,11 +178,17 @@ class CompiledProblem:
         key = "reduction", device
         if key not in self._built:
             with lasting_tensors():
-                self._built[key] = Reduction(self._structure, device)
+                structure = self._structure
+                varies = isinstance(structure, VaryingStructure)
+                self._built[key] = (VaryingReduction if varies else Reduction)(structure, device)
         return self._built[key]
 
     def _build(self, name: str, device: torch.device) -> Backend:
-        if name in ("active_set", "torch", "qpth") and self.presolved.condition > MOST_CONDITION:
+        if (
+            name in ("active_set", "torch", "qpth")
+            and not self._layer_form.varying
+            and self.presolved.condition > MOST_CONDITION
+        ):
             warnings.warn(
                 f"The {name} back end squares the least-squares matrix's condition number of "
                 f'{self.presolved.condition:.0e}, so its gradients may be far off. Use backend="auto".',

@@ -30,6 +30,21 @@ class Program:
     def inputs(self):
         return {"q": torch.tensor(self.q), "b": torch.tensor(self.b)}
 
+    def with_matrix_parameters(self, as_quad_form):
+        """The problem and its inputs. Each sample's rows are rescaled, which leaves its optimum in place."""
+        (m, n), k, root = self.A.shape, self.equalities, self.root
+        x, q, b = cp.Variable(n, name="x"), cp.Parameter(n, name="q"), cp.Parameter(m, name="b")
+        A, factors = cp.Parameter((m, n), name="A"), np.random.default_rng(0).uniform(0.1, 10, self.b.shape)
+        values, cost = {"q": self.q, "b": self.b * factors, "A": self.A * factors[..., None]}, q @ x
+        if len(root) and as_quad_form:
+            values["P"] = root.T @ root
+            cost += cp.quad_form(x, cp.Parameter((n, n), PSD=True, name="P")) / 2
+        elif len(root):
+            values["root"] = root
+            cost += cp.sum_squares(cp.Parameter(root.shape, name="root") @ x) / 2
+        rows = [A[k:] @ x <= b[k:], *([A[:k] @ x == b[:k]] if k else [])]
+        return cp.Problem(cp.Minimize(cost), rows), {name: torch.tensor(v) for name, v in values.items()}
+
     def objective(self, x):
         return (self.q * x).sum(1) + ((x @ self.root.T) ** 2).sum(1) / 2
 

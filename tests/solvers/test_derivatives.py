@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import lapso_torch as lt
 from lapso_torch.solvers import kkt
-from lapso_torch.solvers.interior import held, newton
+from lapso_torch.solvers.interior import newton, polish
 from lapso_torch.solvers.library import binding
 
 
@@ -110,7 +110,7 @@ def test_a_derivative_that_fails_its_check_is_never_returned(monkeypatch, backen
 
 def test_the_host_takes_over_where_the_torch_back_ends_steps_fall_short(monkeypatch):
     first, target = projection("torch")
-    monkeypatch.setattr(held, "_COMPLIANCE", 10.0)
+    monkeypatch.setattr(polish, "_COMPLIANCE", 10.0)
     assert_close(torch.autograd.grad(first, target)[0], leaf([0.5, -0.5, 0]))
 
 

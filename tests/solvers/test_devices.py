@@ -7,7 +7,9 @@ from torch.overrides import TorchFunctionMode
 
 from lapso_torch.grid import assign_profiles, load_grid
 from lapso_torch.layers import ProblemLayer, Status
+from lapso_torch.layers.inputs import flatten
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch
+from tests.operation_counts import OperationCounts
 from tests.solvers.random_programs import KINDS, random_program
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -63,21 +65,44 @@ def test_a_chain_uses_neither_the_default_device_nor_the_host(horizon, smoothing
     assert forecast.grad[:2].any()
 
 
-@pytest.mark.parametrize("smoothing", [0.0, 0.1])
-def test_the_solver_and_its_backward_pass_are_clean_on_a_dense_qp(smoothing):
+@pytest.mark.parametrize(("smoothing", "varying"), [(0.0, False), (0.1, False), (0.0, True)])
+def test_the_solver_and_its_backward_pass_are_clean_on_a_dense_qp(smoothing, varying):
     """Torch lifts function modes inside `backward()`, so the backward pass is called directly here."""
     program, cpu = random_program(1, "rank_deficient", quadratic=True), torch.device("cpu")
-    compiled = ProblemLayer(program.problem(), "torch")._compiled
-    theta = torch.cat([program.inputs()[name] for name in compiled.signature.parameters], 1)
-    matrix = torch.tensor(compiled.form.matrix.toarray())
+    problem, inputs = (
+        program.with_matrix_parameters(True) if varying else (program.problem(), program.inputs())
+    )
+    compiled = ProblemLayer(problem, "torch")._compiled
+    theta = flatten(compiled.signature, inputs, (), cpu)[0]
+    matrix = None if varying else torch.tensor(compiled.form.matrix.toarray())
     with torch.device("meta"), Strict():
         answer = compiled.backend(cpu).solve(theta)
-        grads = answer.primal, answer.primal @ matrix.T  # which dependent rows leave well defined
+        grads = answer.primal, None if varying else answer.primal @ matrix.T  # defined despite dependent rows
         if smoothing:
             gradient = compiled.smoothed(cpu, smoothing).pull_back(theta, *grads, answer.objective)
         else:
             gradient = compiled.backend(cpu).pull_back(theta, answer, *grads)
     assert gradient.isfinite().all()
+
+
+def test_the_counter_sees_operations_views_waits_and_uploads():
+    values = torch.ones(3)
+    with OperationCounts() as counts:
+        positive = (values + torch.as_tensor(np.ones(3))).unsqueeze(0) > 0
+        assert positive.any()
+        values[positive[0]]
+    assert (counts.operations, counts.views, counts.waits, counts.uploads) == (8, 3, 2, 1)
+
+
+def test_a_step_on_a_small_grid_takes_few_operations_and_waits():
+    grid = load_grid("ieee14")
+    chain = DecisionChain(Dispatch(grid, backend="torch"), Redispatch(grid, backend="torch"))
+    forecast, y = chain_inputs(grid, np.arange(168) * 52)
+    chain(forecast, y).backward()
+    with OperationCounts() as counts:
+        chain(forecast, y).backward()
+    assert counts.operations <= 4000
+    assert counts.waits <= 30
 
 
 def test_the_number_of_operations_does_not_grow_with_the_batch():
@@ -97,7 +122,7 @@ def test_the_number_of_operations_does_not_grow_with_the_batch():
 )
 def test_a_chain_on_the_gpu_matches_the_cpu(name, horizon, smoothing):
     grid, starts, results = load_grid(name), np.arange(4008, 4016), []
-    options = {"horizon": horizon, "smoothing": smoothing}
+    options = {"horizon": horizon, "smoothing": smoothing, "backend": "torch"}
     chain = DecisionChain(Dispatch(grid, **options), Redispatch(grid, **options))
     for device in ("cpu", "cuda"):
         forecast, y = chain_inputs(
@@ -111,7 +136,7 @@ def test_a_chain_on_the_gpu_matches_the_cpu(name, horizon, smoothing):
 
 
 @needs_gpu
-@pytest.mark.parametrize("backend", ["auto", "highs", "cvxpylayers"])
+@pytest.mark.parametrize("backend", ["auto", "torch", "highs", "cvxpylayers"])
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_known_optima_are_found_on_the_gpu(kind, backend):
     program = random_program(1, kind, quadratic=True)

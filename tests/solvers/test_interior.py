@@ -12,8 +12,8 @@ from lapso_torch.layers import ProblemLayer, Status
 from lapso_torch.operations import Actuals, DecisionChain, Dispatch, Redispatch
 from lapso_torch.solvers.interior import batch, structure
 from lapso_torch.solvers.interior.backend import TorchBackend
+from lapso_torch.solvers.interior.blocks import lay_out, shared_rows
 from lapso_torch.solvers.interior.newton import NewtonSystem
-from lapso_torch.solvers.interior.staircase import Rows, lay_out
 from tests.reference import ReferenceChain
 from tests.solvers.random_programs import KINDS, random_program
 
@@ -113,8 +113,8 @@ def test_an_unbounded_qp_is_not_called_optimal_far_along_its_ray():
 @pytest.mark.parametrize("size", [1e10, 1e18])
 def test_vast_multipliers_on_dependent_rows_do_not_hide_a_ray(size):
     def vast(reduction, problems, careful):
-        pull = size * (problems.upper.isfinite().double() - problems.lower.isfinite().double())
-        return (batch.Point(torch.zeros_like(problems.cost), pull, -pull.sign().long()),)
+        multiplier = size * (problems.upper.isfinite().double() - problems.lower.isfinite().double())
+        return (batch.Point(torch.zeros_like(problems.cost), multiplier, -multiplier.sign()),)
 
     x, cost = cp.Variable(3, name="x"), cp.Parameter(3, name="cost")
     ring = cp.Problem(cp.Minimize(cost @ x), [x[0] <= x[1], x[1] <= x[2], x[2] <= x[0]])
@@ -208,7 +208,7 @@ def test_an_answer_depends_neither_on_its_neighbours_nor_on_chunking(monkeypatch
     layer = Dispatch(grid, backend="torch")
     together, alone = layer(renewable=forecast, load=load), layer(renewable=forecast[3], load=load[3])
     assert alone["shed"].sum() > 1
-    monkeypatch.setitem(batch._CHUNK_BYTES, "cpu", 100_000)
+    monkeypatch.setattr(batch, "_CPU_CHUNK_BYTES", 100_000)
     in_parts = layer(renewable=forecast, load=load)
     for name in together:
         torch.testing.assert_close(alone[name], together[name][3], rtol=0, atol=1e-6)
@@ -255,9 +255,10 @@ def test_the_block_sweep_solves_the_newton_system():
     assert len(layout.rows) > 3
     A = np.vstack([matrix.toarray(), np.zeros(matrix.shape[1])])[layout.rows.ravel()]
     (D, f), (E, g) = (rng.uniform(0.1, 2, (2, 1, size)) for size in A.shape[::-1])
-    system = NewtonSystem(Rows.shared(matrix, layout, torch.device("cpu")), double(D), double(E))
+    system = NewtonSystem(shared_rows(matrix, layout, torch.device("cpu")), double(np.hstack([D, E])))
     expected = np.linalg.solve(np.block([[np.diag(1 / D[0]), A.T], [A, -np.diag(E[0])]]), np.append(f, g))
-    np.testing.assert_allclose(torch.cat(system.solve(double(f), double(g)), 1)[0], expected, atol=1e-10)
+    dv, dy = system.solve(double(np.hstack([D * f, g])))
+    np.testing.assert_allclose(np.append(dv[0, : A.shape[1]], dy), expected, atol=1e-10)
 
 
 def test_a_size_that_would_not_fit_is_refused(monkeypatch):

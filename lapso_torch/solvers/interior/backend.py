@@ -1,18 +1,20 @@
 """The `torch` back end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lapso_torch.program.form import StandardForm
 from lapso_torch.solvers.base import Answer, Status, check_range
-from lapso_torch.solvers.interior import held
-from lapso_torch.solvers.interior.batch import Batch, Point, everyone, put, take
-from lapso_torch.solvers.interior.reduction import Reduced, Reduction, acting, typical
-from lapso_torch.solvers.interior.verdicts import verdicts
-from lapso_torch.solvers.interior.working import optimize, parts
-from lapso_torch.solvers.library.binding import pull_back, push_forward
+from lapso_torch.solvers.interior import polish
+from lapso_torch.solvers.interior.batch import Batch, Point, chunks, put, take
+from lapso_torch.solvers.interior.certificates import failure_status
+from lapso_torch.solvers.interior.reduction import Reduced, Reduction, active_limits, power_of_two, typical
+from lapso_torch.solvers.interior.row_generation import on_active_rows, optimize
+from lapso_torch.solvers.library import binding
 from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, FLOOR, TOLERANCE, Optimality, Residuals
 
 _EXACT = 1e-10  # an answer this good is not worth another attempt
@@ -21,92 +23,87 @@ _EXACT = 1e-10  # an answer this good is not worth another attempt
 Method = Callable[[Reduction, Batch, bool], tuple[Point, ...]]
 
 
-class _Best(NamedTuple):
-    """Each sample's best answer so far."""
+class _Judged(NamedTuple):
+    """Answers to the stated problem, with their errors."""
 
     error: Tensor
     primal: Tensor
     dual: Tensor
-    memory: Tensor  # the pull and the side of each target
+    memory: Tensor  # the multiplier and the side of each target
 
 
 class TorchBackend:
     """Solves, checks and differentiates on one device. Only a derivative that fails its check leaves it."""
 
     def __init__(self, reduction: Reduction, method: Method = optimize) -> None:
-        self._form, self._reduction, self._method = reduction.structure.form, reduction, method
-        self._optimality = Optimality(self._form, reduction.device)
+        self._reduction, self._method, structure = reduction, method, reduction.structure
+        self._form, self._optimality = structure.form, Optimality(structure.form, reduction.device)
+        # Row generation works in parts by itself, but a sample's own matrix has all rows in any case.
+        has_all_rows = reduction.is_small or self._form.varying
+        self._bytes_per_sample = structure.bytes_per_sample() if has_all_rows else 0
 
     def solve(self, theta: Tensor) -> Answer:
+        """See `Backend.solve`."""
         form = self._form
         check_range(form.signature, theta)
-        theta, count = theta.detach(), len(theta)
-        widths = form.n_variables, form.n_rows, 2 * len(self._reduction.springs)
-        best = _Best(theta.new_full((count,), torch.inf), *(theta.new_zeros(count, w) for w in widths))
-        status = self._search(theta, best) if count else theta.new_zeros(0, dtype=torch.int8)
-        return self._optimality.answer(theta, best.primal, best.dual, status, best.memory)
+        if not len(theta):
+            widths = form.n_variables, form.n_rows, 2 * len(self._reduction.penalties)
+            primal, dual, memory = (theta.new_zeros(0, width) for width in widths)
+            return self._optimality.answer(theta, primal, dual, theta.new_zeros(0, dtype=torch.int8), memory)
+        return Answer(*self._in_chunks(self._solve, theta.detach()))
 
     def pull_back(
         self, theta: Tensor, answer: Answer, primal_grad: Tensor | None, dual_grad: Tensor | None
     ) -> Tensor:
+        """See `Backend.pull_back`."""
         if not len(theta):
             return torch.zeros_like(theta)
-        reduction, (pull, side) = self._reduction, answer.memory.chunk(2, 1)
-        reduced = reduction.reduce(theta)
-        limit, unit, price = acting(reduced.floor, side), reduced.unit, reduced.price
-        direct, by_x, by_z = reduction.recover_transposed(theta, primal_grad, dual_grad)
-        by_x, by_pull = by_x * unit, -(limit * by_z).sum(1) * price
-
-        by_cost, by_level = torch.zeros_like(by_x), torch.zeros_like(by_pull)
-        binding = side[:, reduction.rows.n :] != 0
-        for part in parts(reduction, reduction.tightest(reduced), everyone(theta), binding):
-            own = part.narrow(pull), part.narrow(side) != 0, by_x[part.samples], part.narrow(by_pull)
-            by_cost[part.samples], by_kept_level = held.adjoint(part.rows, part.batch, *own)
-            by_level[part.samples] = part.widen(by_kept_level, side.shape[1])
-        by_floor = limit * (by_level / unit)[:, None]
-        gradient = direct + reduction.reduce_transposed(theta, by_cost / price, by_floor)
-        if len(left := by_cost.isnan().any(1).nonzero()[:, 0]):
-            grads = (None if grad is None else grad[left] for grad in (primal_grad, dual_grad))
-            gradient[left] = pull_back(self._form, self._binding(theta[left], limit[left]), *grads)
-        return gradient
+        solution = answer.primal, answer.dual, answer.memory
+        return self._in_chunks(self._pull_back, theta, *solution, primal_grad, dual_grad)[0]
 
     def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Backend.push_forward`."""
         if not len(theta):
             return torch.zeros_like(answer.primal), torch.zeros_like(answer.dual)
-        reduction, (pull, side) = self._reduction, answer.memory.chunk(2, 1)
-        reduced = reduction.reduce(theta)
-        limit, unit, price = acting(reduced.floor, side), reduced.unit, reduced.price
-        cost, floor = reduction.reduce_tangent(tangent)
-        cost, level = cost / price, (limit * floor).sum(1) / unit
-
-        dx, dpull = torch.zeros_like(cost), torch.zeros_like(level)
-        binding = side[:, reduction.rows.n :] != 0
-        for part in parts(reduction, reduction.tightest(reduced), everyone(theta), binding):
-            own = part.narrow(pull), part.narrow(side) != 0, cost[part.samples], part.narrow(level)
-            dx[part.samples], kept = held.tangent(part.rows, part.batch, *own)
-            dpull[part.samples] = part.widen(kept, side.shape[1])
-        primal, dual = reduction.recover(tangent, dx * unit, -limit * (dpull * price)[:, None], constant=0.0)
-        if len(left := dx.isnan().any(1).nonzero()[:, 0]):
-            flags = self._binding(theta[left], limit[left])
-            primal[left], dual[left] = push_forward(self._form, flags, tangent[left])
+        primal, dual = self._in_chunks(
+            self._push_forward, theta, answer.primal, answer.dual, answer.memory, tangent
+        )
         return primal, dual
 
-    def _binding(self, theta: Tensor, limit: Tensor) -> Tensor:
-        """Flags for the stated rows that bind. With them the host resolves what proximal steps could not."""
-        nowhere = theta.new_zeros(len(theta), self._reduction.rows.n)
-        flags = self._reduction.recover(torch.zeros_like(theta), nowhere, limit.abs(), constant=0.0)[1] != 0
-        flags[:, : self._form.equalities] = True
-        return flags
+    def _in_chunks(
+        self, work: Callable[..., tuple[Tensor, ...]], theta: Tensor, *others: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        parts = list(chunks(theta, self._bytes_per_sample))
+        if len(parts) == 1:
+            return work(theta, *others)
+        results = [work(theta[rows], *(t if t is None else t[rows] for t in others)) for rows in parts]
+        return tuple(map(torch.cat, zip(*results, strict=True)))
 
-    def _search(self, theta: Tensor, best: _Best) -> Tensor:
-        """Fill in `best`, and return the statuses."""
+    def _solve(self, theta: Tensor) -> Answer:
         reduction = self._reduction
         reduced, status = reduction.reduce(theta), theta.new_zeros(len(theta), dtype=torch.int8)
         proposals = self._method(reduction, reduction.tightest(reduced), False)
-        for proposal in proposals:
-            self._consider(theta, reduced, everyone(theta), proposal, best)
+        best = self._judge(theta, reduced, proposals[0])
+        if len(inexact := (best.error > _EXACT).nonzero()[:, 0]):
+            own = take(best, inexact)
+            theirs = [take(proposal, inexact) for proposal in proposals]
+            status[inexact] = self._retry(theta[inexact], take(reduced, inexact), theirs, own)
+            put(best, inexact, own)
+        return self._optimality.answer(theta, best.primal, best.dual, status, best.memory)
+
+    def _retry(self, theta: Tensor, reduced: Reduced, proposals: list[Point], best: _Judged) -> Tensor:
+        """Improve `best` in place, for samples whose first proposal was not exact. Returns their statuses."""
+        reduction, status = self._reduction, theta.new_zeros(len(theta), dtype=torch.int8)
+
+        def consider(samples: Tensor, proposal: Point) -> None:
+            judged = self._judge(theta[samples], take(reduced, samples), proposal)
+            better = (judged.error < best.error[samples]) & (best.error[samples] > _EXACT)
+            put(best, samples[better], take(judged, better))
+
+        for proposal in proposals[1:]:
+            consider(torch.arange(len(theta), device=theta.device), proposal)
         if len(failed := (best.error > TOLERANCE).nonzero()[:, 0]):
-            status[failed] = verdicts(reduction, theta[failed], take(reduced, failed))
+            status[failed] = failure_status(reduction, theta[failed], take(reduced, failed))
 
         unexplained = (status == Status.FAILED) | (status == Status.OPTIMAL)
         # The problem's typical numbers may be a poor guide, so in the last attempt the answer sets the units.
@@ -114,26 +111,69 @@ class TorchBackend:
             if not len(again := (unexplained & (best.error > _EXACT)).nonzero()[:, 0]):
                 break
             rough, own = take(proposals[-1], again), take(reduced, again)
-            unit, price = (resize(part.abs().amax(1, keepdim=True)) for part in (rough.x, rough.pull))
+            unit, price = (resize(part.abs().amax(1, keepdim=True)) for part in (rough.x, rough.multiplier))
             resized = reduction.tightest(own._replace(unit=own.unit * unit, price=own.price * price))
-            for x, pull, side in self._method(reduction, resized, True):
-                self._consider(theta, reduced, again, Point(x * unit, pull * price, side), best)
+            for x, multiplier, side in self._method(reduction, resized, True):
+                consider(again, Point(x * unit, multiplier * price, side))
         return status.masked_fill_(best.error <= TOLERANCE, Status.OPTIMAL)
 
-    def _consider(
-        self, theta: Tensor, reduced: Reduced, samples: Tensor, proposal: Point, best: _Best
-    ) -> None:
-        """Judge a proposal for `samples`, and keep in `best` what improves on it."""
-        if not len(wanting := (best.error[samples] > _EXACT).nonzero()[:, 0]):
-            return
-        samples, proposal = samples[wanting], take(proposal, wanting)
-        theta, reduced, (x, pull, side) = theta[samples], take(reduced, samples), proposal
-        z = acting(reduced.floor, -pull.sign()).abs() * (pull.abs() * reduced.price)[:, None]
-        primal, dual = self._reduction.recover(theta, x * reduced.unit, z)
+    def _judge(self, theta: Tensor, reduced: Reduced, proposal: Point) -> _Judged:
+        x, multiplier, side = proposal
+        signed = multiplier * -reduced.price  # positive at a lower limit
+        z = active_limits(reduced.floor, signed.sign()) * signed.unsqueeze(1)
+        primal, dual = self._reduction.recover(theta, x * reduced.x_unit, z)
         residuals = self._optimality.residuals(theta, primal, dual)
         error = residuals.error().masked_fill_(_diverged(residuals), torch.inf)
-        better = error < best.error[samples]
-        put(best, samples[better], take(_Best(error, primal, dual, torch.cat([pull, side], 1)), better))
+        return _Judged(error, primal, dual, torch.cat([multiplier, side], 1))
+
+    def _pull_back(
+        self, theta: Tensor, primal: Tensor, dual: Tensor, memory: Tensor, *grads: Tensor | None
+    ) -> tuple[Tensor]:
+        reduction, (multiplier, side) = self._reduction, memory.chunk(2, 1)
+        reduced = reduction.reduce(theta)
+        limit = active_limits(reduced.floor, side)
+        direct, grad_x, grad_z = reduction.recover_transposed(theta, *grads)
+        scaled = grad_x * reduced.x_unit, (limit * grad_z).sum(1) * -reduced.price
+        grad_cost, grad_level = on_active_rows(
+            polish.adjoint, reduction, reduction.tightest(reduced), *scaled, multiplier, side != 0
+        )
+        grad_floor = limit * (grad_level / reduced.unit).unsqueeze(1)
+        gradient = direct + reduction.reduce_transposed(grad_cost / reduced.x_price, grad_floor, primal, dual)
+        for row, form, flags in self._left_to_the_host(grad_cost, theta, primal, dual, limit):
+            gradient[row] = binding.pull_back(form, flags, *(g if g is None else g[row] for g in grads))
+        return (gradient,)
+
+    def _push_forward(
+        self, theta: Tensor, primal: Tensor, dual: Tensor, memory: Tensor, tangent: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        reduction, (multiplier, side) = self._reduction, memory.chunk(2, 1)
+        reduced = reduction.reduce(theta)
+        limit = active_limits(reduced.floor, side)
+        cost, floor = reduction.reduce_tangent(tangent, primal, dual)
+        scaled = cost / reduced.x_price, (limit * floor).sum(1) / reduced.unit
+        dx, change = on_active_rows(
+            polish.tangent, reduction, reduction.tightest(reduced), *scaled, multiplier, side != 0
+        )
+        dz = limit * (change * -reduced.price).unsqueeze(1)
+        d_primal, d_dual = reduction.recover(tangent, dx * reduced.x_unit, dz, constant=0.0)
+        for row, form, flags in self._left_to_the_host(dx, theta, primal, dual, limit):
+            d_primal[row], d_dual[row] = binding.push_forward(form, flags, tangent[row])
+        return d_primal, d_dual
+
+    def _left_to_the_host(
+        self, result: Tensor, theta: Tensor, primal: Tensor, dual: Tensor, limit: Tensor
+    ) -> Iterator[tuple[slice, StandardForm, Tensor]]:
+        """Each sample whose `result` failed its check, with its constant form and flags for its active rows.
+
+        A sparse factorization on the host resolves what proximal steps could not.
+        """
+        for sample in result.isnan().any(1).nonzero().view(-1).tolist():
+            row = slice(sample, sample + 1)
+            zeros = torch.zeros_like(theta[row]), torch.zeros_like(result[row])
+            flags = self._reduction.recover(*zeros, limit[row].abs(), constant=0.0)[1] != 0
+            flags[:, : self._form.equalities] = True
+            t, x, z = (part[sample].numpy(force=True) for part in (theta, primal, dual))
+            yield row, self._form.linearized(np.append(t, 1.0), x, z), flags
 
 
 def _diverged(residuals: Residuals) -> Tensor:
@@ -148,10 +188,10 @@ def _diverged(residuals: Residuals) -> Tensor:
     unit = torch.maximum(typical(level.T).T, FLOOR * needed)
     price = torch.maximum(prices.amax(0), FLOOR * residuals.stiffness * unit)
     return (
-        residuals.absolute_error(unit / rows, torch.where(price > 0, price, 1.0) / columns)
+        residuals.absolute_error(unit / rows, price.masked_fill_(price == 0, 1.0) / columns)
         > ABSOLUTE_TOLERANCE
     )
 
 
 def _size(largest: Tensor) -> Tensor:
-    return torch.where(largest > 0, largest, 1.0).clamp(1e-9, 1e9).log2().round().exp2()
+    return power_of_two(torch.where(largest > 0, largest, 1.0).clamp(1e-9, 1e9))

@@ -1,84 +1,101 @@
-"""A batch of presolved problems, their solutions, and the bookkeeping for working on some of them."""
+"""A batch of scaled problems, their solutions, and the bookkeeping for working on some of them."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-_Tensors = TypeVar("_Tensors", bound=tuple[Tensor, ...])
+from lapso_torch.solvers.interior.blocks import Rows
 
-_CHUNK_BYTES = {"cpu": 2**26}  # small enough to stay near the caches
+_Tuple = TypeVar("_Tuple", bound=tuple[Any, ...])
+
+_CPU_CHUNK_BYTES = 2**26  # small enough to stay near the caches
 _DEVICE_CHUNK_BYTES = 2**30
-_PINNED = 1e-11  # limits this close count as one equality
+_EQUAL = 1e-11  # limits this close count as one equality
 
 
 class Batch(NamedTuple):
-    """minimize Σ ½·curvature·x² + cost·x, subject to limits on the *targets* v = (x, A·x).
+    """The problems to minimize Σ ½·curvature·x² + cost·x, subject to limits on the targets v = (x, A·x).
 
-    Limits lie in layers. Even layers say v ≥ floor and odd ones -v ≥ floor; -inf is no limit.
-    A pinned target is held at its level instead. With `give` > 0 it is held by a spring, at the cost
-    (v - level)² / (2·give), and so is a limit once it is passed.
+    Limits lie in layers. Even layers say v ≥ floor and odd ones -v ≥ floor, and a floor of -inf is no limit.
+    A fixed target must equal its level instead. A target with a `compliance` above 0 may miss its level, or
+    pass its limit, at the penalty miss² / (2·compliance). Only rows have one, unless the limits are `soft`.
     """
 
+    rows: Rows  # A
     cost: Tensor  # (batch, variables)
     curvature: Tensor  # (batch, variables)
     floor: Tensor  # (batch, layers, targets)
-    pinned: Tensor  # (batch, targets)
-    level: Tensor  # (batch, targets), 0 where not pinned
-    give: Tensor  # (batch, targets)
+    fixed: Tensor  # (batch, targets), boolean
+    level: Tensor  # (batch, targets), 0 where the target is not fixed
+    compliance: Tensor  # (batch, targets)
+    # These two are known on the host, so the work that they rule out is skipped without a wait.
+    quadratic: bool  # whether any curvature or compliance may be above 0
+    soft: bool = False  # whether a target that is not fixed may have a compliance
 
     @property
     def lower(self) -> Tensor:
-        return torch.where(self.pinned, self.level, self.floor[:, 0])
+        """The lower limits, (batch, targets), of a batch with one layer on each side."""
+        return torch.where(self.fixed, self.level, self.floor[:, 0])
 
     @property
     def upper(self) -> Tensor:
-        return torch.where(self.pinned, self.level, -self.floor[:, 1])
+        """The upper limits, likewise."""
+        return torch.where(self.fixed, self.level, -self.floor[:, 1])
+
+    def between(self, lower: Tensor, upper: Tensor) -> "Batch":
+        """These problems with other limits, one on each side. Limits that meet or cross fix their middle."""
+        middle = (lower + upper) / 2
+        size = middle.abs()
+        fixed = (size < torch.inf) & (upper - lower <= _EQUAL * (1 + size))
+        floor = torch.stack([lower, -upper], 1).masked_fill_(fixed.unsqueeze(1), -torch.inf)
+        return self._replace(floor=floor, fixed=fixed, level=middle.masked_fill_(~fixed, 0.0))
 
 
 class Point(NamedTuple):
-    """A solution, at which curvature·x + cost + (I, Aᵀ)·pull = 0."""
+    """A solution, at which curvature·x + cost + (I, Aᵀ)·multiplier = 0."""
 
     x: Tensor  # (batch, variables)
-    pull: Tensor  # (batch, targets): negative at a lower limit and positive at an upper one
-    side: Tensor  # (batch, targets): +1 held at the lower limit, -1 at the upper one, 0 loose
+    multiplier: Tensor  # (batch, targets): negative at a lower limit and positive at an upper one
+    side: Tensor  # (batch, targets): 1.0 if the lower limit is active, -1.0 if the upper one is, else 0.0
 
 
-def bounded(cost: Tensor, curvature: Tensor, lower: Tensor, upper: Tensor, give: Tensor) -> Batch:
-    """One layer a side. Limits that meet or cross pin their target halfway."""
-    middle = (lower + upper) / 2
-    pinned = middle.isfinite() & (upper - lower <= _PINNED * (1 + middle.abs()))
-    floor = torch.stack([lower, -upper], 1).masked_fill(pinned.unsqueeze(1), -torch.inf)
-    return Batch(cost, curvature, floor, pinned, torch.where(pinned, middle, 0.0), give)
+def blank_point(batch: Batch) -> Point:
+    """A point of zeros, to be filled in."""
+    return Point(*(torch.zeros_like(like) for like in (batch.cost, batch.level, batch.level)))
 
 
 def signs(floor: Tensor) -> Tensor:
     """+1 for the layers of lower limits and -1 for the others, (layers, 1)."""
-    return 1 - 2 * (torch.arange(floor.shape[1], dtype=floor.dtype, device=floor.device)[:, None] % 2)
+    sign = floor.new_ones(floor.shape[1], 1)
+    sign[1::2].neg_()
+    return sign
 
 
-def take(tensors: _Tensors, samples: Tensor) -> _Tensors:
-    return type(tensors)(*(part[samples] for part in tensors))
+def take(parts: _Tuple, samples: Tensor) -> _Tuple:
+    """The named tuple `parts` for some of its samples."""
+    return type(parts)(*(part if isinstance(part, bool) else part[samples] for part in parts))
 
 
-def put(tensors: _Tensors, samples: Tensor, values: _Tensors) -> None:
-    for part, rows in zip(tensors, values, strict=True):
+def put(parts: _Tuple, samples: Tensor, values: _Tuple) -> None:
+    """Write `values` into some samples of `parts`."""
+    for part, rows in zip(parts, values, strict=True):
         part[samples] = rows
 
 
-def choose(chosen: Tensor, these: _Tensors, others: _Tensors) -> _Tensors:
-    """Sample by sample, `these` where `chosen` holds."""
-    pairs = zip(these, others, strict=True)
-    return type(these)(*(torch.where(chosen.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+def choose(chosen: Tensor, these: _Tuple, others: _Tuple) -> _Tuple:
+    """Sample by sample, `these` where `chosen`, (batch, 1), holds, and otherwise `others`."""
+    return type(these)(*(torch.where(chosen, a, b) for a, b in zip(these, others, strict=True)))
 
 
-def everyone(like: Tensor) -> Tensor:
+def positions(like: Tensor) -> Tensor:
+    """The positions along the first axis of `like`."""
     return torch.arange(len(like), device=like.device)
 
 
-def chunks(samples: Tensor, bytes_each: int) -> Iterator[Tensor]:
-    """`samples` in equal parts that fit the working memory."""
-    count = -(-len(samples) * bytes_each // _CHUNK_BYTES.get(samples.device.type, _DEVICE_CHUNK_BYTES))
-    if len(samples):
-        yield from samples.chunk(max(count, 1))
+def chunks(like: Tensor, bytes_each: int) -> Iterator[slice]:
+    """Split the first axis of `like` into equal parts that fit the working memory."""
+    parts = max(1, -(-len(like) * bytes_each // (_CPU_CHUNK_BYTES if like.is_cpu else _DEVICE_CHUNK_BYTES)))
+    size = max(1, -(-len(like) // parts))
+    return (slice(start, min(start + size, len(like))) for start in range(0, len(like), size))

@@ -1,91 +1,108 @@
-"""The one linear system behind the iteration, the polish and the backward pass."""
+"""The one linear system behind the iteration, the polish and the derivatives.
+
+For a diagonal scaling Θ ≥ 0 of the targets, and C = (A, -I), it is
+
+    Θ⁻¹·dv + Cᵀ·dy = f
+      C·dv         = -r
+
+With u = Θ·f, the first equation gives dv = u - Θ·Cᵀ·dy, and the second then the normal equations
+
+    C·Θ·Cᵀ·dy = C·u + r
+
+Limits enter only through Θ, so the matrix that is factorized has the size of the rows at hand.
+"""
 
 import torch
 from torch import Tensor
 
-from lapso_torch.solvers.interior.staircase import Rows
+from lapso_torch.solvers.interior.blocks import Rows
 from lapso_torch.solvers.optimality import derivative_holds
 
-# Shares of the diagonal that are added to it. Only a sample that breaks down gets the next one.
-_DAMPINGS = (2e-15, 1e-12, 1e-8)
+# Shares of the diagonal that are added to it. Only a sample whose factorization breaks down gets them.
+_DAMPINGS = (1e-12, 1e-8)
 _REFINEMENTS = (3, 30)
 
 
 class NewtonSystem:
-    """For diagonal D ≥ 0 (`mobility`, of variables) and E ≥ 0 (`give`, of rows), solves
+    """The Cholesky factors of the normal equations, block by block.
 
-        D⁻¹·dx + Aᵀ·dy = f
-          A·dx -  E·dy = g
-
-    Bounds are only in D, so what is factorized is S = A·D·Aᵀ + E, which has the size of the rows at hand.
+    Args:
+        rows: the matrix A.
+        scaling: Θ, (batch, targets).
+        damping: a share of the diagonal to add for every sample. By default only a sample that breaks down
+            is damped, which takes a wait for the device to find out.
     """
 
-    def __init__(self, rows: Rows, mobility: Tensor, give: Tensor) -> None:
-        self._rows, self._mobility, self._give = rows, mobility, give
-        A, overlap = rows.blocks, rows.overlap
-        AD = A * rows.spread(mobility).unsqueeze(2)
-        S = AD @ A.mT
-        S.diagonal(dim1=2, dim2=3).add_(give.unflatten(1, S.shape[1:3]))
-        self._factors = [_cholesky(S[:, 0], S[:, 0])]
-        self._links: list[Tensor] = []  # the factor's blocks above its diagonal
-        if S.shape[1] > 1:
-            above = AD[:, :-1, :, A.shape[-1] - overlap :] @ A[..., 1:, :, :overlap].mT
-            for own, coupling in zip(S.unbind(1)[1:], above.unbind(1), strict=True):
-                link = torch.linalg.solve_triangular(self._factors[-1], coupling, upper=False)
-                self._links.append(link)
-                self._factors.append(_cholesky(torch.baddbmm(own, link.mT, link, alpha=-1), own))
-
-    def solve(self, f: Tensor, g: Tensor, refinements: int = 0) -> tuple[Tensor, Tensor]:
-        rows, dx = self._rows, self._mobility * f
-        dy = self._sweep(rows.times(dx) - g)
-        dx = dx - self._mobility * rows.transposed_times(dy)
-        for _ in range(refinements):
-            change = self._sweep(rows.times(dx) - self._give * dy - g)
-            dx, dy = dx - self._mobility * rows.transposed_times(change), dy + change
-        return dx, dy
-
-    def solve_checked(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-        """Refine until the residual check of a derivative holds. A sample for which it never does gets NaN.
-
-        The first equation holds by construction, so the residual is that of the second.
-        """
-        rows, magnitudes = self._rows, self._rows.with_blocks(self._rows.blocks.abs())
-        for refinements in _REFINEMENTS:
-            dx, dy = self.solve(f, g, refinements)
-            residual = (rows.times(dx) - self._give * dy - g).abs().amax(1)
-            reach = torch.cat([magnitudes.times(dx.abs()) + g.abs(), dx.abs()], 1).amax(1)
-            solved = derivative_holds(residual, reach, magnitudes.times((self._mobility * f).abs()).amax(1))
-            if solved.all():
+    def __init__(self, rows: Rows, scaling: Tensor, damping: float | None = None) -> None:
+        self._rows, self._scaling = rows, scaling
+        diagonal, above = rows.normal_matrix(scaling)
+        self._factors, self._links, errors = _factorize(diagonal, above, damping or 0.0)
+        for retry in _DAMPINGS if damping is None else ():
+            broken = sum(errors[1:], errors[0])
+            if not broken.any():
                 break
-        return dx.masked_fill(~solved[:, None], torch.nan), dy.masked_fill(~solved[:, None], torch.nan)
+            # The others keep their factors, as they get no further damping.
+            shares = retry * (broken != 0).unsqueeze(1).to(scaling.dtype)
+            self._factors, self._links, errors = _factorize(diagonal, above, shares)
 
-    def _sweep(self, rhs: Tensor) -> Tensor:
-        """S⁻¹·rhs, down the blocks and up again."""
-        parts = list(rhs.unflatten(1, (len(self._factors), -1, 1)).unbind(1))
+    def solve_normal(self, rhs: Tensor) -> Tensor:
+        """(C·Θ·Cᵀ)⁻¹·rhs, by substitution down the blocks and up again."""
+        if len(self._factors) == 1:
+            return torch.cholesky_solve(rhs.unsqueeze(2), self._factors[0]).squeeze(2)
+        parts = list(rhs.view(len(rhs), len(self._factors), -1, 1).unbind(1))
         for j, factor in enumerate(self._factors):
             if j:
-                parts[j] = parts[j] - (parts[j - 1].mT @ self._links[j - 1]).mT
+                parts[j] = torch.baddbmm(parts[j], self._links[j - 1].mT, parts[j - 1], alpha=-1)
             parts[j] = torch.linalg.solve_triangular(factor, parts[j], upper=False)
         for j, factor in reversed(list(enumerate(self._factors))):
             if j < len(self._links):
-                parts[j] = parts[j] - self._links[j] @ parts[j + 1]
+                parts[j] = torch.baddbmm(parts[j], self._links[j], parts[j + 1], alpha=-1)
             parts[j] = torch.linalg.solve_triangular(factor.mT, parts[j], upper=True)
         return torch.cat(parts, 1).squeeze(2)
 
+    def solve(self, u: Tensor, r: Tensor | None = None, refinements: int = 0) -> tuple[Tensor, Tensor]:
+        """The steps dv and dy for u = Θ·f and r. A refinement solves again for what is left of C·dv + r."""
+        dy = self.solve_normal(self._rows.residual(u, r))
+        dv = u.addcmul(self._scaling, self._rows.gradient(dy), value=-1)
+        if refinements:
+            dv, correction = self.solve(dv, r, refinements - 1)
+            dy += correction
+        return dv, dy
 
-def _cholesky(matrix: Tensor, before_cancellation: Tensor) -> Tensor:
-    diagonal = before_cancellation.diagonal(dim1=1, dim2=2)
-    factor, broke = torch.linalg.cholesky_ex(_damped(matrix, _DAMPINGS[0] * diagonal))
-    for damping in _DAMPINGS[1:]:
-        again = broke.nonzero()[:, 0]
-        if not len(again):
-            break
-        factor[again], broke[again] = torch.linalg.cholesky_ex(
-            _damped(matrix[again], damping * diagonal[again])
-        )
-    return factor
+    def solve_checked(self, u: Tensor) -> Tensor:
+        """The step dv for r = 0, refined until it passes a derivative's residual check, or else NaN.
+
+        The first equation holds by construction, so the residual is that of the second.
+        """
+        rows, n, magnitudes = self._rows, self._rows.n, self._rows.magnitudes()
+        terms = magnitudes.times(u[:, :n].abs()).amax(1, keepdim=True)
+        for refinements in _REFINEMENTS:
+            dv = self.solve(u, None, refinements)[0]
+            dx = dv[:, :n].abs()
+            size = torch.cat([magnitudes.times(dx, u[:, n:].abs()), dx], 1).amax(1, keepdim=True)
+            solved = derivative_holds(rows.residual(dv).abs().amax(1, keepdim=True), size, terms)
+            if solved.all():
+                break
+        return dv.masked_fill(~solved, torch.nan)
 
 
-def _damped(matrix: Tensor, addition: Tensor) -> Tensor:
-    matrix.diagonal(dim1=1, dim2=2).add_(addition)
-    return matrix
+def _factorize(
+    diagonal: tuple[Tensor, ...], above: tuple[Tensor, ...], damping: Tensor | float
+) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+    """The factor's blocks on and beside its diagonal, and each block's error codes.
+
+    `diagonal` is damped in place. For blocks S[j] on the diagonal and B[j] above it, link[j] = L[j]⁻¹·B[j]
+    and L[j+1]·L[j+1]ᵀ = S[j+1] - link[j]ᵀ·link[j].
+    """
+    factors: list[Tensor] = []
+    links, errors = [], []
+    for j, block in enumerate(diagonal):
+        if isinstance(damping, Tensor) or damping:
+            block.diagonal(dim1=1, dim2=2).mul_(1 + damping)
+        if j:
+            links.append(torch.linalg.solve_triangular(factors[-1], above[j - 1], upper=False))
+            block = torch.baddbmm(block, links[-1].mT, links[-1], alpha=-1)
+        factor, error = torch.linalg.cholesky_ex(block)
+        factors.append(factor)
+        errors.append(error)
+    return factors, links, errors
