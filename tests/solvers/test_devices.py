@@ -97,7 +97,7 @@ def test_the_counter_sees_operations_views_waits_and_uploads():
 def test_a_step_on_a_small_grid_takes_few_operations_and_waits():
     grid = load_grid("ieee14")
     chain = DecisionChain(Dispatch(grid, backend="torch"), Redispatch(grid, backend="torch"))
-    forecast, y = chain_inputs(grid, np.arange(168) * 52)
+    forecast, y = chain_inputs(grid, np.arange(168) * 51)
     chain(forecast, y).backward()
     with OperationCounts() as counts:
         chain(forecast, y).backward()

@@ -43,6 +43,12 @@ def test_known_optima_are_found(kind, quadratic):
         assert error.max() < 1e-8
 
 
+def test_limits_that_leave_no_interior_are_solved():
+    program = random_program(7, "rank_deficient", quadratic=True, largest=16)
+    objective = ProblemLayer(program.problem(), "torch")(**program.inputs()).objective
+    assert (np.abs(objective.numpy() - program.objective(program.x)) / program.size()).max() < 1e-8
+
+
 @pytest.mark.parametrize("quadratic", [False, True])
 @pytest.mark.parametrize("seed", [0, 1, 3])  # those whose optima are unique
 def test_primal_and_dual_gradients_match_finite_differences(seed, quadratic):

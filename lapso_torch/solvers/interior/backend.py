@@ -18,6 +18,7 @@ from lapso_torch.solvers.library import binding
 from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, FLOOR, TOLERANCE, Optimality, Residuals
 
 _EXACT = 1e-10  # an answer this good is not worth another attempt
+_COMPLIANCE = 1e-12  # of softened limits
 
 # Proposes answers, the likeliest first. The flag is set on a second attempt.
 Method = Callable[[Reduction, Batch, bool], tuple[Point, ...]]
@@ -106,14 +107,16 @@ class TorchBackend:
             status[failed] = failure_status(reduction, theta[failed], take(reduced, failed))
 
         unexplained = (status == Status.FAILED) | (status == Status.OPTIMAL)
-        # The problem's typical numbers may be a poor guide, so in the last attempt the answer sets the units.
-        for resize in (torch.ones_like, _size):
+        # The problem's typical numbers may be a poor guide, so in one attempt the answer sets the units.
+        # Where the limits leave no interior the multipliers may run off, so the last attempt softens them.
+        for resize, soften in ((torch.ones_like, False), (_size, False), (torch.ones_like, True)):
             if not len(again := (unexplained & (best.error > _EXACT)).nonzero()[:, 0]):
                 break
             rough, own = take(proposals[-1], again), take(reduced, again)
             unit, price = (resize(part.abs().amax(1, keepdim=True)) for part in (rough.x, rough.multiplier))
             resized = reduction.tightest(own._replace(unit=own.unit * unit, price=own.price * price))
-            for x, multiplier, side in self._method(reduction, resized, True):
+            batch = resized.softened(_COMPLIANCE) if soften else resized
+            for x, multiplier, side in self._method(reduction, batch, True):
                 consider(again, Point(x * unit, multiplier * price, side))
         return status.masked_fill_(best.error <= TOLERANCE, Status.OPTIMAL)
 

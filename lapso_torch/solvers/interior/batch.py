@@ -44,6 +44,12 @@ class Batch(NamedTuple):
         """The upper limits, likewise."""
         return torch.where(self.fixed, self.level, -self.floor[:, 1])
 
+    def softened(self, compliance: float) -> "Batch":
+        """These problems with limits that may be passed at a penalty, which gives each an interior."""
+        return self._replace(
+            compliance=self.compliance.masked_fill(~self.fixed, compliance), quadratic=True, soft=True
+        )
+
     def between(self, lower: Tensor, upper: Tensor) -> "Batch":
         """These problems with other limits, one on each side. Limits that meet or cross fix their middle."""
         middle = (lower + upper) / 2

@@ -115,7 +115,7 @@ class _ActiveSystem:
             curvatures = torch.cat([batch.curvature, self._compliance.reciprocal()], 1)
             gentlest = curvatures.masked_fill_(curvatures == 0, 1.0).amin(1, keepdim=True).clamp_(1e-6, 1)
             self._added_curvature *= gentlest * (batch.curvature == 0)
-            self._added_compliance *= self._compliance == 0
+            self._added_compliance *= (self._compliance == 0) | ~batch.fixed[:, n:]
         self._scaling = self._free / (batch.curvature + self._added_curvature)
         of_rows = (self._compliance + self._added_compliance).masked_fill_(~self._binding, _INACTIVE)
         self._system = NewtonSystem(batch.rows, torch.cat([self._scaling, of_rows], 1))

@@ -101,10 +101,7 @@ class Smoothed:
         reduction = self._reduction
         reduced = reduction.reduce(theta)
         batch = reduction.layered(reduced)
-        compliance = torch.where(batch.fixed, batch.compliance, _COMPLIANCE)
-        batch = batch._replace(
-            curvature=batch.curvature + _CURVATURE, compliance=compliance, quadratic=True, soft=True
-        )
+        batch = batch.softened(_COMPLIANCE)._replace(curvature=batch.curvature + _CURVATURE)
         weight = self._weight * reduction.structure.cost_scale / (reduced.unit * reduced.price)[:, :1]
         iterate, error = follow_path(batch, weight=weight, careful=True)
         if (error > _CENTRED).any():
