@@ -82,10 +82,10 @@ def eliminate(form: StandardForm, *, explicit: bool = True) -> Elimination:
     A bus-angle model becomes its PTDF form, in which only congested lines cost a solver anything. Unless
     that must be `explicit`, a large one is left as the sparse factors that it stands for.
     """
-    unbounded, flows = _candidates(form)
+    unbounded, flows = elimination_candidates(form)
     equalities = scaled(form.matrix, *form.scales)[: form.equalities]
     for wanted in [unbounded | flows, unbounded][: 1 + (flows & ~unbounded).any()]:
-        if substitution := _factorize(form, *choose_pivots(equalities, wanted, unbounded)):
+        if substitution := factorize(form, *choose_pivots(equalities, wanted, unbounded)):
             factored = not explicit and (form.pairs is not None or _is_worth_factoring(form, substitution))
             defined = _curved_rows(form, substitution) if factored else _all_rows(substitution)
             if defined is not None:
@@ -110,7 +110,8 @@ def _without_rounding(solutions: np.ndarray, units: np.ndarray) -> np.ndarray:
     return np.where(size < NEGLIGIBLE * size.max(axis=0, initial=0.0), 0.0, solutions)
 
 
-def _factorize(form: StandardForm, rows: np.ndarray, columns: np.ndarray) -> Substitution | None:
+def factorize(form: StandardForm, rows: np.ndarray, columns: np.ndarray) -> Substitution | None:
+    """The substitution with those pivots, or None if there are none or their block is singular."""
     if not len(rows):
         return None
     defining, kept = form.matrix[rows], np.setdiff1d(np.arange(form.n_variables), columns)
@@ -174,7 +175,7 @@ def _with_basis(s: Substitution, defined: sp.sparray, factored: bool) -> Elimina
     return Elimination(**vars(s), basis=basis, factored=factored)
 
 
-def _candidates(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
+def elimination_candidates(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
     """Which variables have no bound, and which are like flows: without a cost, and with room around 0."""
     limits = slice(form.equalities, form.n_constraints)
     inequalities, room = form.matrix[limits], form.rhs[limits, [-1]].toarray()[:, 0]

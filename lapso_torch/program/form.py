@@ -75,6 +75,15 @@ class AffineMatrix:
     def transposed(self) -> "AffineMatrix":
         return AffineMatrix(self.columns, self.rows, self.values, self.shape[::-1])
 
+    def plus(self, constant: sp.csr_array) -> "AffineMatrix":
+        """The inverse of `split`."""
+        entries, width = sp.coo_array(constant), self.values.shape[1]
+        places = np.arange(entries.nnz), np.full(entries.nnz, width - 1)
+        values = sp.vstack([self.values, sp.csr_array((entries.data, places), (entries.nnz, width))], "csr")
+        return AffineMatrix(
+            np.append(self.rows, entries.row), np.append(self.columns, entries.col), values, self.shape
+        )
+
     def split(self) -> tuple[sp.csr_array, "AffineMatrix"]:
         """The entries that are constant, and those that depend on θ."""
         varies = np.diff(self.values[:, :-1].indptr) > 0
@@ -145,6 +154,11 @@ class StandardForm:
             return self
         hessian, matrix = self.hessian + self.varying.hessian.at(t), self.matrix + self.varying.matrix.at(t)
         return replace(self, hessian=hessian, matrix=matrix, varying=None)
+
+    def affine_matrices(self) -> tuple[AffineMatrix, AffineMatrix]:
+        """The Hessian and the matrix with all their entries, the constant and the varying ones."""
+        assert self.varying
+        return self.varying.hessian.plus(self.hessian), self.varying.matrix.plus(self.matrix)
 
     def linearized(self, t: np.ndarray, x: np.ndarray, z: np.ndarray) -> "StandardForm":
         """A form with constant matrices that has the same derivatives at the optimum (x, z) for t.

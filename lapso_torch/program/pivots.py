@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import connected_components
 
 from lapso_torch.program.sparse import with_int32_indices
 
-_PIVOT_SHARE = 0.1  # of the column's largest entry
 _SMALLEST_PIVOT = 1e-6
 _LONGEST_COLUMN = 32  # once every column is longer, LAPACK is quicker than Python
 _MOST_UPDATES = 3_000_000  # and 300 more for each row
@@ -17,11 +16,12 @@ _MOST_DENSE_ENTRIES = 10_000_000
 
 
 def choose_pivots(
-    matrix: sp.csr_array, candidates: np.ndarray, preferred: np.ndarray
+    matrix: sp.csr_array, candidates: np.ndarray, preferred: np.ndarray, share: float = 0.1
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of a large nonsingular block, by Markowitz elimination with threshold pivoting.
 
     `matrix` is equilibrated. Only the columns flagged in `candidates` are taken, the `preferred` ones first.
+    A pivot is at least that `share` of its column's largest entry.
     """
     lengths = np.diff(matrix.indptr).tolist()
     entries = sp.coo_array(matrix)
@@ -51,9 +51,7 @@ def choose_pivots(
         largest = max(map(abs, column.values()), default=0.0)
         if largest < _SMALLEST_PIVOT:
             continue
-        pivot = min(
-            (i for i in holders if abs(column[i]) >= _PIVOT_SHARE * largest), key=lambda i: (lengths[i], i)
-        )
+        pivot = min((i for i in holders if abs(column[i]) >= share * largest), key=lambda i: (lengths[i], i))
         pivots.append((pivot, j))
         holders.remove(pivot)
         pivot_row, by_row[pivot] = by_row[pivot], {}

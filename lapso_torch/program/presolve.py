@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.program.conditioning import least_squares_condition
-from lapso_torch.program.elimination import Elimination, eliminate, product_without_rounding
+from lapso_torch.program.elimination import Elimination, Substitution, eliminate, product_without_rounding
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.reduced_rows import ReducedRows, reduce_rows
 from lapso_torch.program.scaling import power_of_two, scaled
@@ -49,7 +49,7 @@ class Presolved:
     rows: ReducedRows
     limits: Limits
     # For each row that is an equality, the way (±1) it moves as the stated right-hand sides rise; else 0.
-    leans: np.ndarray
+    tie_direction: np.ndarray
     cost_scale: float  # this objective over the stated one
     tape: sp.csr_array
     slots: Slots
@@ -71,16 +71,17 @@ def presolve(form: StandardForm, *, explicit: bool = True) -> Presolved:
     hessian = scaled((hessian + hessian.T) / 2, column_scale, column_scale)
     cost_scale = 1 / float(power_of_two(abs(hessian).max())) if hessian.nnz else 1.0
 
-    limits = _limits(target, factor, equalities, form.n_constraints - len(elimination.rows))
+    limits = one_sided_limits(target, factor, equalities, form.n_constraints - len(elimination.rows))
     tape, slots = _record(form, elimination, limits, column_scale, cost_scale)
-    leans = np.zeros(n + rows.matrix.shape[0])
-    held = np.flatnonzero(factor[:equalities])
-    leans[target[held]] = np.where(_rise(form, elimination)[held] * factor[held] < 0, -1, 1)
+    tie_direction = tie_directions(form, elimination, target, factor, n + rows.matrix.shape[0])
     condition = least_squares_condition(form, elimination)
-    return Presolved(hessian * cost_scale, rows, limits, leans[n:], cost_scale, tape, slots, condition)
+    return Presolved(
+        hessian * cost_scale, rows, limits, tie_direction[n:], cost_scale, tape, slots, condition
+    )
 
 
-def _limits(target: np.ndarray, factor: np.ndarray, equalities: int, constraints: int) -> Limits:
+def one_sided_limits(target: np.ndarray, factor: np.ndarray, equalities: int, constraints: int) -> Limits:
+    """The limits of the rows factor·target: `equalities` first, and carriers from `constraints` on."""
     used = np.flatnonzero(factor)
     twice = used[(used < equalities) | (used >= constraints)]
     source = np.concatenate([twice, used])
@@ -88,13 +89,18 @@ def _limits(target: np.ndarray, factor: np.ndarray, equalities: int, constraints
     return Limits(target[source], side, source, factor[source])
 
 
-def _rise(form: StandardForm, elimination: Elimination) -> np.ndarray:
-    """How the other rows' right-hand sides move when those of all stated equalities rise by 1."""
-    rise = np.ones(len(elimination.other_rows))
-    if elimination.factors is not None:
-        shift = elimination.factors.solve(np.ones(len(elimination.rows)))
-        rise -= form.matrix[elimination.other_rows][:, elimination.columns] @ shift
-    return rise
+def tie_directions(
+    form: StandardForm, substitution: Substitution | None, target: np.ndarray, factor: np.ndarray, count: int
+) -> np.ndarray:
+    """The way (±1) that each of `count` targets moves as the stated equalities rise; 0 if none fixes it."""
+    rise, eliminated = np.ones(len(target)), 0
+    if substitution and substitution.factors is not None:
+        eliminated = len(substitution.rows)
+        shift = substitution.factors.solve(np.ones(eliminated))
+        rise -= form.matrix[substitution.other_rows][:, substitution.columns] @ shift
+    direction, equalities = np.zeros(count), np.flatnonzero(factor[: form.equalities - eliminated])
+    direction[target[equalities]] = np.where(rise[equalities] * factor[equalities] < 0, -1, 1)
+    return direction
 
 
 def _record(

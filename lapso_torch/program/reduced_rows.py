@@ -43,8 +43,8 @@ def reduce_rows(
         distinct, target, factor = _merge_unformed(stated, carriers, elimination)
     else:
         distinct, target, factor = merge_parallel_rows(product_without_rounding(stated, elimination.basis))
-    held = target[np.flatnonzero(factor[: form.equalities - len(elimination.rows)])]
-    equalities = np.unique(held[held >= n]) - n
+    equal = target[np.flatnonzero(factor[: form.equalities - len(elimination.rows)])]
+    equalities = np.unique(equal[equal >= n]) - n
 
     if elimination.factored:
         felt = _felt_variables(distinct, elimination)

@@ -15,7 +15,7 @@ from lapso_torch.solvers.library import library_backend
 from lapso_torch.solvers.native.batch import DIFFERENTIATE, HANDED_ON, PUSH_FORWARD, SOLVE
 from lapso_torch.solvers.native.launch import Runner
 from lapso_torch.solvers.native.model import compiled_model
-from lapso_torch.solvers.native.state import MOST_MEMBERS
+from lapso_torch.solvers.native.state import LARGEST_BASIS
 from lapso_torch.solvers.optimality import ABSOLUTE_TOLERANCE, Optimality
 
 _FREQUENT = 0.05  # of the samples so far
@@ -57,7 +57,7 @@ class ActiveSetBackend:
             status,
             status.new_empty(batch, self._memory_width),
         )
-        solved = self._run(SOLVE, theta, *answer)
+        solved = self._run(SOLVE, theta, *answer, None, None)
         self._samples += batch
         if self._withdraw_doubtful(theta, answer) or not solved:
             check_range(self.signature, theta)
@@ -78,7 +78,7 @@ class ActiveSetBackend:
         theta, memory = theta.contiguous(), answer.memory.contiguous()
         grads = [None if grad is None else grad.contiguous() for grad in (primal_grad, dual_grad)]
         gradient, left = torch.empty_like(theta), memory.new_empty(theta.shape[0])
-        if not self._run(DIFFERENTIATE, theta, *grads, None, gradient, left, memory):
+        if not self._run(DIFFERENTIATE, theta, *grads, None, gradient, left, memory, *self._optimum(answer)):
             rows = left.nonzero()[:, 0]
             subset = [None if grad is None else grad[rows] for grad in grads]
             gradient[rows] = self._library.pull_back(theta[rows], self._for_library(answer, rows), *subset)
@@ -88,11 +88,17 @@ class ActiveSetBackend:
         theta, memory, tangent = theta.contiguous(), answer.memory.contiguous(), tangent.contiguous()
         primal, dual = (theta.new_empty(part.shape) for part in (answer.primal, answer.dual))
         left = memory.new_empty(theta.shape[0])
-        if not self._run(PUSH_FORWARD, theta, primal, dual, None, tangent, left, memory):
+        if not self._run(
+            PUSH_FORWARD, theta, primal, dual, None, tangent, left, memory, *self._optimum(answer)
+        ):
             rows = left.nonzero()[:, 0]
             theirs = self._for_library(answer, rows)
             primal[rows], dual[rows] = self._library.push_forward(theta[rows], theirs, tangent[rows])
         return primal, dual
+
+    def _optimum(self, answer: Answer) -> tuple[Tensor | None, Tensor | None]:
+        """The primal and the dual, if the derivatives depend on them."""
+        return (answer.primal.contiguous(), answer.dual.contiguous()) if self._form.varying else (None, None)
 
     def _for_library(self, answer: Answer, rows: Tensor) -> Answer:
         """The samples whose derivative the compiled code left undone, with flags for their binding rows."""
@@ -109,13 +115,13 @@ class ActiveSetBackend:
                 "%d of %d samples were beyond the compiled solver, and went to HiGHS or Clarabel. Their "
                 "answers are checked as usual, but take far longer. The usual causes are coefficients or "
                 "prices many orders of magnitude apart, and over %d free variables and binding rows.",
-                *(self._rescued, self._samples, MOST_MEMBERS),
+                *(self._rescued, self._samples, LARGEST_BASIS),
             )
 
     def _withdraw_doubtful(self, theta: Tensor, answer: Answer) -> bool:
         """Fail the answers that may owe their check to large numbers. Returns whether there were any."""
         values = theta.numpy(force=True)
-        if not self.has_large_constants and np.abs(values).max(initial=0.0) <= LARGE:
+        if not self.has_large_constants and max(values.max(initial=0), -values.min(initial=0)) <= LARGE:
             return False
         status = answer.status.numpy()
         large = (np.abs(values) > LARGE).any(1) | self.has_large_constants

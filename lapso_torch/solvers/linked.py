@@ -75,7 +75,7 @@ class LinkedProblems:
         cost = inputs.new_empty(inputs.shape[0])
         gradient = torch.empty_like(inputs) if differentiate else None
         outputs = cost.data_ptr(), 0 if gradient is None else gradient.data_ptr()
-        fields = RUN_LINKED, self._link.address, 0, inputs.data_ptr(), 0, 0, *outputs, 0, 0
+        fields = RUN_LINKED, self._link.address, 0, inputs.data_ptr(), 0, 0, *outputs, 0, 0, 0, 0
         return (cost, gradient) if self._runner.run(inputs.shape[0], *fields) else None
 
 

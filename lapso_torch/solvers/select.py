@@ -21,6 +21,7 @@ from lapso_torch.program.form import OutsideStandardForm, StandardForm
 from lapso_torch.program.presolve import Presolved, presolve
 from lapso_torch.program.signature import stated_signature
 from lapso_torch.program.validation import check_differentiable
+from lapso_torch.program.varying_presolve import presolve_varying
 from lapso_torch.progress import show_progress
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.base import Backend, ViaHost
@@ -59,7 +60,7 @@ class CompiledProblem:
         else:
             try:
                 self.signature = self._layer_form.signature
-                if self._layer_form.varying and backend not in ("auto", "highs", "torch"):
+                if self._layer_form.varying and backend == "qpth":
                     _ = self.form
             except OutsideStandardForm as reason:
                 if backend != "auto":
@@ -90,7 +91,8 @@ class CompiledProblem:
     @cached_property
     def presolved(self) -> Presolved:
         with show_progress("Presolving"):
-            return presolve(self._layer_form, explicit=False)
+            form = self._layer_form
+            return presolve_varying(form) if form.varying else presolve(form, explicit=False)
 
     def choice(self, device: torch.device) -> tuple[str, str]:
         """The back end for inputs on `device`, and the reason for it."""
@@ -98,8 +100,6 @@ class CompiledProblem:
             return self._requested, "it was asked for"
         if self._outside:
             return "cvxpylayers", self._outside[0].lower() + self._outside[1:].rstrip(".")
-        if self._layer_form.varying:
-            return "highs", "it has parameters in its matrices"
         if self.presolved.condition > MOST_CONDITION:
             return (
                 "highs",
@@ -108,7 +108,7 @@ class CompiledProblem:
         paired = self._layer_form.pairs is not None
         if paired and not self.presolved.rows.factored:
             return "highs", "it has paired limits, and no equalities that presolve could factorize"
-        equalities = np.count_nonzero(self.presolved.leans)
+        equalities = np.count_nonzero(self.presolved.tie_direction)
         if equalities > _MOST_EQUALITIES:
             remain = f"{equalities} equalities remain after presolve"
             if device.type == "cuda" and not paired and self._fits_torch:
@@ -162,7 +162,7 @@ class CompiledProblem:
     def _fits_torch(self) -> bool:
         try:
             _ = self._structure
-        except TooLarge:
+        except (TooLarge, OutsideStandardForm):
             return False
         return True
 

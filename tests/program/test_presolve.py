@@ -18,7 +18,7 @@ def test_bus_angles_are_eliminated_into_the_transfer_matrix():
     reduced = presolve(standard_form(lt.Dispatch(grid).problem))
     # Generation, dump, shedding and curtailment remain, under one balance.
     assert reduced.matrix.shape[1] == 5 + 5 + 11 + 4
-    assert np.count_nonzero(reduced.leans) == 1
+    assert np.count_nonzero(reduced.tie_direction) == 1
     assert reduced.matrix.shape[0] <= 1 + 20 + 5
 
 
@@ -28,7 +28,7 @@ def test_bounded_flow_variables_are_eliminated_too():
     constraints = [flow == rows @ x, flow <= 4, flow >= -4, x >= 0]
     reduced = presolve(standard_form(cp.Problem(cp.Minimize(-cp.sum(x)), constraints)))
     assert reduced.matrix.shape == (3, 2)
-    assert not reduced.leans.any()
+    assert not reduced.tie_direction.any()
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -70,4 +70,4 @@ def test_generators_that_cost_nothing_do_not_displace_the_angles():
     grid = lt.load_grid("ieee14").with_generators(c1=[0, 0, 0, 4, 5])
     reduced = presolve(standard_form(lt.Dispatch(grid).problem))
     assert reduced.matrix.shape[1] == 5 + 5 + 11 + 4
-    assert np.count_nonzero(reduced.leans) == 1
+    assert np.count_nonzero(reduced.tie_direction) == 1

@@ -133,7 +133,7 @@ def test_placeholder_bounds_cost_no_accuracy():
 def test_samples_that_outgrow_the_tableau_are_handed_on_with_their_gradients(monkeypatch):
     n = 30
     x, target = cp.Variable(n, name="x"), cp.Parameter(n, name="target")
-    monkeypatch.setattr(state, "MOST_MEMBERS", 8)
+    monkeypatch.setattr(state, "LARGEST_BASIS", 8)
     layer = lt.ProblemLayer(
         cp.Problem(cp.Minimize(cp.sum_squares(x) - 2 * target @ x), [x >= 0]), "active_set"
     )

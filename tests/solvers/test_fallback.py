@@ -23,7 +23,7 @@ def projection(name="active_set"):
 
 
 def test_one_warning_comes_once_many_samples_were_handed_on(monkeypatch, caplog):
-    monkeypatch.setattr(state, "MOST_MEMBERS", 8)
+    monkeypatch.setattr(state, "LARGEST_BASIS", 8)
     layer, counts = projection(), []
     with caplog.at_level(logging.WARNING, "lapso_torch.solvers.active_set"):
         for sign, batch in ((-1, 190), (1, 9), (1, 3), (1, 3)):  # only positive targets outgrow the tableau
@@ -74,7 +74,7 @@ def test_a_long_step_shows_its_progress_only_on_a_terminal(terminal, monkeypatch
 def test_a_large_network_goes_to_clarabel_first_and_is_solved_once(buses, first, monkeypatch):
     grid, calls = lt.load_grid("ieee300"), []
     expected = lt.Dispatch(grid)(renewable=torch.zeros(60).double()).objective
-    monkeypatch.setattr(state, "MOST_MEMBERS", 1)
+    monkeypatch.setattr(state, "LARGEST_BASIS", 1)
     monkeypatch.setattr(active_set, "_MANY_BUSES", buses)
     monkeypatch.setattr(backend, "QUICK_ENTRIES", 0)
     for name in ("solve_with_clarabel", "solve_with_highs"):

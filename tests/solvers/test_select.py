@@ -34,8 +34,8 @@ def problem(kind):
     [
         ("qp", "active_set", "active_set", "LP or QP"),
         ("cone", "cvxpylayers", "cvxpylayers", "has cone constraints"),
-        ("matrix", "highs", "highs", "its matrices"),
-        ("weights", "highs", "highs", "its matrices"),
+        ("matrix", "active_set", "active_set", "LP or QP"),
+        ("weights", "active_set", "active_set", "LP or QP"),
     ],
 )
 def test_auto_says_what_it_chose(kind, on_cpu, on_gpu, reason):

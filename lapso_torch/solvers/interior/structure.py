@@ -37,7 +37,7 @@ class Structure:
         self.form, self.tape, self.slots = form, presolved.tape, presolved.slots
         self.cost_scale, self.quadratic = presolved.cost_scale, bool(presolved.hessian.nnz)
         curvature, factor = _split(presolved.hessian)
-        self._arrange(presolved.matrix, factor, presolved.limits, presolved.leans)
+        self._arrange(presolved.matrix, factor, presolved.limits, presolved.tie_direction)
         self.curvature = np.pad(curvature, (0, self.n - len(curvature)))
 
     def bytes_per_sample(self, height: int | None = None, layers: int = 2) -> int:

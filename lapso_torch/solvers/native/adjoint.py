@@ -12,11 +12,11 @@ _MOST_STEPS = 4
 
 @compiled
 def differentiate(s: State) -> bool:
-    """Turn the gradients by x and d, in `p` and `d`, into those by the binding bounds and the costs.
+    """Turn the gradients for x and d, in `p` and `d`, into those for the binding bounds and the costs.
 
-    They come back in `p` and `cost`. Let ū = (x̄, -ȳ), and let e be d̄ on the held variables and 0 on
-    the slack rows. M is symmetric, so the adjoint system asks for the members' e at which r = M·e + ū
-    vanishes on the members. Then c̄ = e, a held variable's bound gets r, and a binding row's gets -e.
+    They come back in `p` and `cost`. Let ū = (x̄, -ȳ), and let e be d̄ on the active variables and 0 on
+    the slack rows. M is symmetric, so the adjoint system asks for the basic e at which r = M·e + ū
+    vanishes on the basis. Then c̄ = e, an active variable's bound gets r, and a binding row's gets -e.
 
     By that symmetry it also turns tangents of the costs, in `p`, and of the binding bounds, in `d`, into
     those of x, in `cost`, and of d, in `p`. False if the system is singular or its residual stays large.
@@ -24,7 +24,7 @@ def differentiate(s: State) -> bool:
     if not refactor(s, True):
         return False
     n, count, r, e = s.problem.n, s.problem.count, s.spread, s.cost
-    copy(s.p, r, n)
+    copy(s.p, r, n)  # r = x̄
     fill(e, 0, n, 0.0)
     for at in range(0, count, WIDTH):
         weighted = lanes_above(magnitude(load(s.d, at)), 0.0)
@@ -32,19 +32,19 @@ def differentiate(s: State) -> bool:
             t = at + lowest_bit(weighted)
             weighted &= weighted - 1
             if t >= n:
-                r[t] -= s.d[t]
+                r[t] -= s.d[t]  # -ȳ
             elif s.side[t] != FREE:
                 e[t] = s.d[t]
-                spread_column(s, t, e[t])
+                spread_column(s, t, e[t])  # M·e, for an active variable
     fill(s.p, n, count, 0.0)
-    solved = _solve_members(s)
+    solved = _solve_basis(s)
     copy(r, s.p, n)
     fill(r, 0, count, 0.0)
     return solved
 
 
 @inlined
-def _solve_members(s: State) -> bool:
+def _solve_basis(s: State) -> bool:
     """Iterative refinement, until r passes the twin of `optimality.derivative_holds`. Mostly one step."""
     n, r, e, step = s.problem.n, s.spread, s.cost, scratch(s, 0)
     given = terms = 0.0

@@ -5,7 +5,7 @@ from lapso_torch.solvers.native.block import from_lanes, mark_binding_limits, pr
 from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.linked import Link, run_linked
-from lapso_torch.solvers.native.model import Block
+from lapso_torch.solvers.native.model import SampleBlock
 from lapso_torch.solvers.native.steps import (
     binding_pairs,
     clear_adjoint,
@@ -39,7 +39,7 @@ OURS, HANDED_ON = 0, 1
 class Job(Struct):
     """One call. An array that a task does without is a null pointer.
 
-    DIFFERENTIATE reads gradients from `primal` and `dual`, and writes the one by θ to `slope`.
+    DIFFERENTIATE reads gradients from `primal` and `dual`, and writes the one for θ to `slope`.
     PUSH_FORWARD reads a tangent of θ from `slope`, and writes those of `primal` and `dual`.
     """
 
@@ -59,9 +59,11 @@ class Job(Struct):
     slope: Reals
     status: Bytes
     memory: Bytes
+    solved_primal: Reals  # the optimum, on which the derivatives for a matrix's parameters depend
+    solved_dual: Reals
 
 
-_as_job, _as_block = caster(Job), caster(Block)
+_as_job, _as_block = caster(Job), caster(SampleBlock)
 
 
 def work(address: int) -> None:
@@ -104,7 +106,7 @@ def _report(job: Job, first: int, samples: int, failed: int) -> None:
 
 
 @inlined
-def _solve(job: Job, block: Block, first: int, samples: int) -> None:
+def _solve(job: Job, block: SampleBlock, first: int, samples: int) -> None:
     model = block.model
     _read(job.theta, model.n_parameters, first, samples, block.slots)
     _report(job, first, samples, solve_block(block, samples))
@@ -122,7 +124,7 @@ def _solve(job: Job, block: Block, first: int, samples: int) -> None:
 
 
 @inlined
-def _differentiate(job: Job, block: Block, first: int, samples: int) -> None:
+def _differentiate(job: Job, block: SampleBlock, first: int, samples: int) -> None:
     model, skipped = block.model, 0
     for lane in range(samples):
         at, side = (first + lane) * job.memory_width, sides(block, lane)
@@ -132,7 +134,10 @@ def _differentiate(job: Job, block: Block, first: int, samples: int) -> None:
         for k in range(model.pair_bytes):
             binding_pairs(block, lane)[k] = job.memory[at + 1 + model.problem.count + k]
     _read(job.theta, model.n_parameters, first, samples, block.slots)
-    prepare(block)
+    if model.varying.size:
+        _read(job.solved_primal, model.n_variables, first, samples, advanced(block.slots, model.primal))
+        _read(job.solved_dual, model.n_rows, first, samples, advanced(block.slots, model.dual))
+    skipped |= prepare(block, False)
     to_lanes(sides(block, 0), model.problem.count, WIDTH, block.side)
     mark_binding_limits(block)
     clear_adjoint(block)
@@ -149,7 +154,7 @@ def _differentiate(job: Job, block: Block, first: int, samples: int) -> None:
 
 
 @inlined
-def _run_linked(job: Job, one: Block, two: Block, first: int, samples: int) -> None:
+def _run_linked(job: Job, one: SampleBlock, two: SampleBlock, first: int, samples: int) -> None:
     _read(job.theta, job.link.n_inputs, first, samples, one.linked)
     if not run_linked(job.link, one, two, samples, not is_null(job.slope)):
         take_ticket(job, FAILURES)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lapso_torch.solvers.native.functions import compiled, inlined
+from lapso_torch.solvers.native.elimination import evaluate_data, factorize, reduce_data
+from lapso_torch.solvers.native.functions import compiled
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
-    Lanes,
     if_equal,
     lanes_above,
     larger,
@@ -14,11 +14,9 @@ from lapso_torch.solvers.native.lanes import (
     splat,
     transpose,
 )
-from lapso_torch.solvers.native.model import Block, Model
+from lapso_torch.solvers.native.model import Model, SampleBlock
 from lapso_torch.solvers.native.structs import Reals, Vectors, advanced, reals
-from lapso_torch.solvers.native.tiles import Rows
-
-_LONG_ROW = 16
+from lapso_torch.solvers.native.tiles import evaluate
 
 
 @compiled
@@ -46,43 +44,18 @@ def from_lanes(source: Vectors, width: int, samples: int, target: Reals) -> None
                 target[lane * width + j] = reals(source, j)[lane]
 
 
-@inlined
-def evaluate(rows: Rows, i: int, slots: Vectors) -> tuple[Lanes, Lanes]:
-    """A row's value, and the sum of its terms' sizes."""
-    value = terms = splat(0.0)
-    first, stop = rows.start[i], rows.start[i + 1]
-    if stop - first >= _LONG_ROW:  # four at a time, so that no addition waits for the one before
-        while first + 4 <= stop:
-            a, b = _term(rows, first, slots), _term(rows, first + 1, slots)
-            c, d = _term(rows, first + 2, slots), _term(rows, first + 3, slots)
-            value += (a + b) + (c + d)
-            terms += (magnitude(a) + magnitude(b)) + (magnitude(c) + magnitude(d))
-            first += 4
-    while first < stop:
-        term = _term(rows, first, slots)
-        value += term
-        terms += magnitude(term)
-        first += 1
-    return value, terms
-
-
-@inlined
-def _term(rows: Rows, entry: int, slots: Vectors) -> Lanes:
-    return rows.value[entry] * slots[rows.slot[entry]]
-
-
 @compiled
 def run_tape(model: Model, slots: Vectors, start: int, stop: int) -> None:
     """Compute the slots from `start` to `stop`, but for the constant ones, which are filled in already."""
-    for k in range(model.varying_before[start], model.varying_before[stop]):
-        slots[model.varying[k]] = evaluate(model.tape, model.varying[k], slots)[0]
+    for k in range(model.computed_before[start], model.computed_before[stop]):
+        slots[model.computed[k]] = evaluate(model.tape, model.computed[k], slots)[0]
 
 
 @compiled
-def reverse_tape(block: Block, start: int, stop: int) -> None:
+def reverse_tape(block: SampleBlock, start: int, stop: int) -> None:
     model, tape, adjoint = block.model, block.model.tape, block.adjoint
-    for k in range(model.varying_before[stop] - 1, model.varying_before[start] - 1, -1):
-        i = model.varying[k]
+    for k in range(model.computed_before[stop] - 1, model.computed_before[start] - 1, -1):
+        i = model.computed[k]
         weight = adjoint[i]
         if lanes_above(if_equal(weight, 0.0, 0.0, 1.0), 0.0):
             for e in range(tape.start[i], tape.start[i + 1]):
@@ -90,16 +63,25 @@ def reverse_tape(block: Block, start: int, stop: int) -> None:
 
 
 @compiled
-def prepare(block: Block) -> int:
-    """From parameters to the presolved bounds and costs. Returns a bit for each lane that is out of range."""
+def prepare(block: SampleBlock, validate: bool) -> int:
+    """Compute the presolved bounds and costs. Returns a bit for each lane that cannot be solved here.
+
+    Parameters that have been solved for before need no one to `validate` their matrices' signs.
+    """
     model, slots = block.model, block.slots
     outside, size = splat(0.0), splat(model.influence[model.n_parameters])
     for k in range(model.n_parameters):
         clipped = smaller(larger(slots[k], model.lowest[k]), model.highest[k])
         outside = if_equal(clipped, slots[k], outside, 1.0)
         size = larger(magnitude(slots[k]) * model.influence[k], size)
+    failed = lanes_above(outside, 0.0)
+    if model.varying.size:
+        failed |= factorize(block, validate)
+        size = evaluate_data(block, slots)
+        reduce_data(block, slots)
+    else:
+        run_tape(model, slots, model.n_parameters + 1, model.point)
     block.input_size[0] = size
-    run_tape(model, slots, model.n_parameters + 1, model.point)
 
     for t in range(model.problem.count):
         reach = 0.0 if model.n_kept <= t < model.problem.n else np.inf
@@ -111,11 +93,11 @@ def prepare(block: Block) -> int:
             block.lower[t] = larger(limits[k], block.lower[t])
         else:
             block.upper[t] = smaller(limits[k], block.upper[t])
-    return lanes_above(magnitude(outside), 0.0)
+    return failed
 
 
 @compiled
-def mark_binding_limits(block: Block) -> None:
+def mark_binding_limits(block: SampleBlock) -> None:
     """Fill `binds`: of the limits on the side that holds, the first that is as tight as the bound."""
     model, limits = block.model, advanced(block.slots, block.model.limits)
     for k in range(model.cost - model.limits):

@@ -11,11 +11,11 @@ from lapso_torch.solvers.native.lanes import WIDTH, lanes_above, load, lowest_bi
 from lapso_torch.solvers.native.pool import is_pooled, subtract_rows, sweep_is_quicker
 from lapso_torch.solvers.native.ratios import first_to_block, offer, safe_length, withdraw
 from lapso_torch.solvers.native.state import (
-    MANY_MEMBERS,
+    LARGE_BASIS,
     PARKED,
     State,
+    activate,
     dual_tolerance,
-    hold,
     primal_tolerance,
     release,
     room,
@@ -23,6 +23,7 @@ from lapso_torch.solvers.native.state import (
 from lapso_torch.solvers.native.structs import Reals
 from lapso_torch.solvers.native.tableau import (
     curvature,
+    filled_slots,
     pivot,
     preview_pivot,
     respond,
@@ -41,14 +42,14 @@ _MANY_FLIPS = 16  # after which a bisection finds the rest sooner than a search 
 
 @compiled
 def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
-    """Move p[t] by `shortfall`, up (+1) or down (-1), and hold it there.
+    """Move p[t] by `shortfall`, up (+1) or down (-1), and make it active there.
 
     NOTHING_MOVES means that nothing can move it, and that the state is as it was.
     """
     n, tolerance = s.problem.n, primal_tolerance(s)
     # At an exact tie an equality acts as if its right-hand side were a hair higher, so that the
     # gradient at a kink is the one-sided derivative for one more unit of it.
-    margin = tolerance if s.problem.leans[t] == direction else -tolerance
+    margin = tolerance if s.problem.tie_direction[t] == direction else -tolerance
     if track(s, t) < 0:
         return BROKE_DOWN
     released = -1  # with curvature, and waiting for its pivot
@@ -100,7 +101,7 @@ def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
             distance = room(s, q, way)
             _move(s, row, sign * way * distance)
             shortfall -= distance * abs(row[a])
-            hold(s, q, -way)
+            activate(s, q, -way)
             untrack(s, q)
         else:
             change = direction * shortfall / row[a]
@@ -113,7 +114,7 @@ def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
             break
     else:
         return BROKE_DOWN
-    hold(s, t, direction)
+    activate(s, t, direction)
     untrack(s, t)
     return DONE
 
@@ -122,9 +123,13 @@ def enforce(s: State, t: int, direction: float, shortfall: float) -> int:
 def _move(s: State, response: Reals, amount: float) -> None:
     """Carry the free variables along a change of one slot's input."""
     n = s.problem.n
-    for a in range(s.size):
-        if s.index[a] < n and s.member[a]:
-            s.p[s.index[a]] += amount * response[a]
+    for first in range(0, s.size, WIDTH):
+        filled = filled_slots(s, response, first)
+        while filled:
+            a = first + lowest_bit(filled)
+            filled &= filled - 1
+            if s.index[a] < n and s.basic[a]:
+                s.p[s.index[a]] += amount * response[a]
 
 
 @inlined
@@ -137,17 +142,22 @@ def _price(s: State, t: int, direction: float) -> None:
     n, count = problem.n, problem.count
     by_sweep = is_pooled(s) and sweep_is_quicker(s, row)
     fill(rate, 0, count, 0.0)
-    for a in range(s.size):
-        e = s.index[a]
-        change = -direction * (row[a] if s.member[a] else 1.0 * (e == t))  # of u
-        if change != 0:
-            if e < n or not by_sweep:
-                add_row(problem.top, e, change, rate)
-            if e >= n:
-                rate[e] = -change
+    for first in range(0, s.size, WIDTH):
+        filled, own = filled_slots(s, row, first), s.slot[t] - first
+        filled |= 1 << own if 0 <= own < WIDTH else 0
+        while filled:
+            a = first + lowest_bit(filled)
+            filled &= filled - 1
+            e = s.index[a]
+            change = -direction * (row[a] if s.basic[a] else 1.0 * (e == t))  # of u
+            if change != 0:
+                if e < n or not by_sweep:
+                    add_row(problem.top, e, change, rate)
+                if e >= n:
+                    rate[e] = -change
     if by_sweep:
         subtract_rows(s, rate)
-    if s.size > MANY_MEMBERS:
+    if s.size > LARGE_BASIS:
         s.residual = 0.0
         for a in range(s.size):
             if s.index[a] < n and s.index[a] != t:
@@ -155,20 +165,20 @@ def _price(s: State, t: int, direction: float) -> None:
     for k in range(s.n_parked):
         j = s.parked[k]
         if s.side[j] == PARKED:
-            s.pull[j] = 1.0 if rate[j] < 0 else -1.0
+            s.dual_sign[j] = 1.0 if rate[j] < 0 else -1.0
     s.n_blocking, tolerance = 0, dual_tolerance(s)
     for at in range(0, count, WIDTH):
-        pull = load(s.pull, at)
-        offer(s, at, pull * load(s.d, at), 0.0 - pull * load(rate, at), tolerance)
+        sign = load(s.dual_sign, at)
+        offer(s, at, sign * load(s.d, at), 0.0 - sign * load(rate, at), tolerance)
 
 
 @inlined
 def _flip(s: State, q: int) -> float:
     """Send q to its other bound, and leave the response to that in `s.spread`. Returns what it closes."""
-    way = s.pull[q]
+    way = s.dual_sign[q]
     distance = room(s, q, way)
     spread_column(s, q, way * distance)
-    hold(s, q, -way)
+    activate(s, q, -way)
     s.primal_size = max(s.primal_size, distance)
     withdraw(s, q)
     return distance * abs(s.rate[q])
@@ -193,7 +203,7 @@ def _pass_breakpoints(s: State, q: int, shortfall: float, margin: float) -> tupl
     """
     flipped, ratio, flips = -1, 0.0, 0
     while 0 <= q < s.problem.n:
-        way = s.pull[q]
+        way = s.dual_sign[q]
         distance = room(s, q, way)
         if not distance * abs(s.rate[q]) <= shortfall + margin:
             break

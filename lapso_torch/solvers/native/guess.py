@@ -19,7 +19,12 @@ _CLEARLY = 1e-9  # short of the level, so that kinks and ties are left to the du
 
 @compiled
 def guess_multipliers(s: State) -> None:
+    """Fill `guess`, unless a warm start has, and take those multiples of the equalities off the costs."""
     problem = s.problem
+    if s.warm:
+        for k in range(problem.n_equalities):
+            add_row(problem.top, problem.equalities[k], -s.guess[k], s.cost)
+        return
     for k in range(problem.n_guessed):
         t = problem.equalities[k]
         gap, margin = s.lower[t] - _activity(s, t, 0.0), _CLEARLY * max(s.input_size, abs(s.lower[t]))
@@ -39,7 +44,7 @@ def guess_multipliers(s: State) -> None:
 
 @inlined
 def restore_multipliers(s: State) -> None:
-    for k in range(s.problem.n_guessed):
+    for k in range(s.problem.n_equalities if s.warm else s.problem.n_guessed):
         s.d[s.problem.equalities[k]] += s.guess[k]
 
 

@@ -15,8 +15,8 @@ _LOOSER = 100  # than the solver's tolerance, as the data may carry the rounding
 
 
 @compiled
-def lean(s: State) -> int:
-    """Hold each free variable that is at a bound which that rise would push it through."""
+def break_ties(s: State) -> int:
+    """Make active each free variable that is at a bound which that rise would push it through."""
     outcome, a = _release_curved(s), 0
     if outcome == BROKE_DOWN:
         return BROKE_DOWN
@@ -60,7 +60,7 @@ def _release_curved(s: State) -> int:
 
 @inlined
 def _pushed_through(s: State, a: int) -> float:
-    """The side of that bound for the member in slot a, or 0."""
+    """The side of that bound for the free variable in slot a, or 0."""
     problem, j, tolerance = s.problem, s.index[a], primal_tolerance(s)
     if j >= problem.n or min(s.p[j] - s.lower[j], s.upper[j] - s.p[j]) > tolerance:
         return 0.0
@@ -68,7 +68,7 @@ def _pushed_through(s: State, a: int) -> float:
     for k in range(problem.n_equalities):
         t = problem.equalities[k]
         if s.slot[t] >= 0:
-            rise -= problem.leans[t] * row_of(s, a)[s.slot[t]]
+            rise -= problem.tie_direction[t] * row_of(s, a)[s.slot[t]]
     if rise < -_MOVES and s.p[j] - s.lower[j] <= tolerance:
         return 1.0
     return -1.0 if rise > _MOVES and s.upper[j] - s.p[j] <= tolerance else 0.0

@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+ALL_LANES = 2**WIDTH - 1  # a bit for each
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
@@ -128,6 +129,19 @@ def lane_numbers(_: Any) -> Any:
 @intrinsic
 def magnitude(_: Any, a: Any) -> Any:
     return _on_vectors(lambda builder, a: _call(builder, f"llvm.fabs.v{WIDTH}f64", _VECTOR, a), LANES, a)
+
+
+@intrinsic
+def root_as_power_of_two(_: Any, a: Any) -> Any:
+    """A power of two near the square root of a positive number, by halving its exponent."""
+
+    def emit(builder: Any, a: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), WIDTH)
+        one, bias, exponent = (ir.Constant(words, [word] * WIDTH) for word in (1, 1024 << 51, 0x7FF << 52))
+        halved = builder.add(builder.lshr(builder.bitcast(a, words), one), bias)
+        return builder.bitcast(builder.and_(halved, exponent), _VECTOR)
+
+    return _on_vectors(emit, LANES, a)
 
 
 @intrinsic

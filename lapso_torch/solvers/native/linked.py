@@ -2,7 +2,7 @@
 
 from lapso_torch.solvers.native.functions import inlined
 from lapso_torch.solvers.native.lanes import if_equal, larger, smaller, splat
-from lapso_torch.solvers.native.model import Block
+from lapso_torch.solvers.native.model import SampleBlock
 from lapso_torch.solvers.native.steps import clear_adjoint, differentiate_block, solve_block
 from lapso_torch.solvers.native.structs import Indices, Reals, Struct, Vectors, advanced
 
@@ -35,7 +35,7 @@ class Link(Struct):
 
 
 @inlined
-def _feed(feed: Feed, period: int, values: Vectors, block: Block) -> None:
+def _feed(feed: Feed, period: int, values: Vectors, block: SampleBlock) -> None:
     for k in range(block.model.n_parameters):
         at = period * block.model.n_parameters + k
         value = values[feed.source[at]]
@@ -44,17 +44,19 @@ def _feed(feed: Feed, period: int, values: Vectors, block: Block) -> None:
 
 
 @inlined
-def _feed_back(feed: Feed, period: int, values: Vectors, block: Block, gradient: Vectors) -> None:
+def _feed_back(feed: Feed, period: int, values: Vectors, block: SampleBlock, gradient: Vectors) -> None:
     for k in range(block.model.n_parameters):
         source = feed.source[period * block.model.n_parameters + k]
         gradient[source] += if_equal(block.slots[k], values[source], block.adjoint[k], 0.0)
 
 
 @inlined
-def run_linked(link: Link, first: Block, second: Block, samples: int, differentiate: bool) -> bool:
+def run_linked(
+    link: Link, first: SampleBlock, second: SampleBlock, samples: int, differentiate: bool
+) -> bool:
     """From `first.linked` to the cost in `second.objective` and its gradient in `second.linked`."""
     values, gradient = first.linked, second.linked
-    decided, by_decided = advanced(values, link.n_inputs + 1), advanced(gradient, link.n_inputs + 1)
+    decided, grad_decided = advanced(values, link.n_inputs + 1), advanced(gradient, link.n_inputs + 1)
     _feed(link.first, 0, values, first)
     if solve_block(first, samples):
         return False
@@ -77,7 +79,7 @@ def run_linked(link: Link, first: Block, second: Block, samples: int, differenti
 
     clear_adjoint(first)
     for k in range(link.n_passed):
-        first.adjoint[first.model.primal + link.passed[k]] = by_decided[k]
+        first.adjoint[first.model.primal + link.passed[k]] = grad_decided[k]
     for k in range(link.n_terms):
         first.adjoint[link.left[k]] += link.coefficient[k] * first.slots[link.right[k]]
         first.adjoint[link.right[k]] += link.coefficient[k] * first.slots[link.left[k]]

@@ -8,6 +8,7 @@ from lapso_torch.program.form import StandardForm
 from lapso_torch.program.parallel import merge_parallel_columns, merge_parallel_rows
 from lapso_torch.program.presolve import Presolved, Slots
 from lapso_torch.program.sparse import with_int32_indices
+from lapso_torch.program.varying_presolve import VaryingPresolved
 from lapso_torch.solvers.native.lanes import WIDTH
 from lapso_torch.solvers.native.state import (
     ID_BYTES,
@@ -19,13 +20,14 @@ from lapso_torch.solvers.native.state import (
 )
 from lapso_torch.solvers.native.structs import Bytes, Indices, Reals, Struct, Vectors
 from lapso_torch.solvers.native.tiles import Rows, sparse_rows
+from lapso_torch.solvers.native.varying import Factors, Varying, compiled_varying, new_factors
 
 
 class Stated(Struct):
     """The problem before presolve. Row i reads  factor·slots[target] + constant ≤ 0, or = 0.
 
     A target is a parameter, a variable, or one of the distinct `sums` of them, which follow the tape.
-    A sum may hold earlier ones.
+    A sum may hold earlier ones. Entries that depend on the parameters are in `Varying.stated` instead.
     """
 
     n_sums: int
@@ -56,8 +58,8 @@ class Model(Struct):
     highest: Reals
     influence: Reals  # of each of (θ, 1) on the levels of the equalities
     tape: Rows
-    varying: Indices  # the slots that depend on the parameters or the answer
-    varying_before: Indices  # how many of those precede each slot
+    computed: Indices  # the slots that depend on the parameters or the answer
+    computed_before: Indices  # how many of those precede each slot
     constants: Reals  # the other slots' values
     limits: int
     cost: int
@@ -70,13 +72,15 @@ class Model(Struct):
     limit_target: Indices
     limit_side: Reals
     stated: Stated
+    varying: Varying
 
 
-class Block(Struct):
-    """One thread's memory."""
+class SampleBlock(Struct):
+    """One thread's memory, for a block of eight samples."""
 
     model: Model
     state: State
+    factors: Factors
     slots: Vectors
     adjoint: Vectors
     terms: Vectors  # the summed sizes of the terms of `slots`, in the check
@@ -99,7 +103,7 @@ class Block(Struct):
 def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
     problem, slots, limits = compiled_problem(presolved, form.pairs), presolved.slots, presolved.limits
     kept = presolved.hessian.shape[0]
-    varying, constants = _fold_constants(presolved, form.n_parameters)
+    computed, constants = _fold_constants(presolved, form.n_parameters)
     return Model(
         problem=problem,
         n_parameters=form.n_parameters,
@@ -113,21 +117,25 @@ def compiled_model(form: StandardForm, presolved: Presolved) -> Model:
         highest=form.signature.highest,
         influence=_influence(presolved)[: form.n_parameters + 1],
         tape=sparse_rows(presolved.tape, np.arange(slots.end)),
-        varying=varying,
-        varying_before=np.searchsorted(varying, np.arange(slots.end + 1)),
+        computed=computed,
+        computed_before=np.searchsorted(computed, np.arange(slots.end + 1)),
         constants=constants,
         limit_target=np.where(limits.target < kept, limits.target, limits.target - kept + problem.n),
         limit_side=limits.side,
         stated=_stated(form, slots),
+        varying=compiled_varying(form, presolved, problem)
+        if isinstance(presolved, VaryingPresolved)
+        else Varying.empty(),
         **vars(slots),
     )
 
 
-def new_block(model: Model, linked: int) -> Block:
+def new_block(model: Model, linked: int) -> SampleBlock:
     count = model.problem.count
-    return Block(
+    return SampleBlock(
         model=model,
-        state=new_state(model.problem),
+        state=new_state(model.problem, model.varying.size > 0),
+        factors=new_factors(model.varying, model.n_variables + model.n_rows),
         slots=np.repeat(np.pad(model.constants, (0, model.stated.n_sums)), WIDTH),
         **dict.fromkeys(("adjoint", "terms", "adjoint_terms"), model.end + model.stated.n_sums),
         binds=model.cost - model.limits,
@@ -176,8 +184,10 @@ def _fold_constants(presolved: Presolved, one: int) -> tuple[np.ndarray, np.ndar
 
 def _influence(presolved: Presolved) -> np.ndarray:
     limits, slots = presolved.limits, presolved.slots
-    leans = np.concatenate([np.zeros(presolved.hessian.shape[0]), presolved.leans])[limits.target]
+    tie_direction = np.concatenate([np.zeros(presolved.hessian.shape[0]), presolved.tie_direction])[
+        limits.target
+    ]
     seed = np.zeros(slots.cost)
-    seed[slots.limits :] = leans * (limits.side > 0)
+    seed[slots.limits :] = tie_direction * (limits.side > 0)
     system = sp.eye_array(slots.cost) - presolved.tape[: slots.cost, : slots.cost].T
     return np.abs(spsolve_triangular(with_int32_indices(system), seed, lower=False))

@@ -77,7 +77,7 @@ def admit(s: State, chosen: int) -> bool:
 @inlined
 def _add_empty_rows(s: State) -> None:
     at, top = s.problem.count, s.problem.top
-    for by_row in (s.p, s.d, s.side, s.pull, s.exempt):
+    for by_row in (s.p, s.d, s.side, s.dual_sign, s.exempt):
         store(by_row, at, splat(0.0))
     store(s.lower, at, splat(-np.inf))
     store(s.upper, at, splat(np.inf))

@@ -1,4 +1,4 @@
-"""Choosing what to mend next."""
+"""Pricing: choosing the violated bound, or the dual of the wrong sign, that the next step corrects."""
 
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import WIDTH, Lanes, lanes_above, larger, load, lowest_bit, magnitude
@@ -90,15 +90,15 @@ def _update_activities(s: State) -> None:
 
 
 @compiled
-def most_wrongly_held(s: State) -> int:
-    """The held index whose dual is furthest from its sign, or -1. After a stall, chance has a say."""
+def most_dual_infeasible(s: State) -> int:
+    """The active index whose dual is furthest from its sign, or -1. After a stall, a pseudo-random one."""
     best, worst, tolerance = -1, 0.0, 1e-12 * s.price_size
     for k in range(s.n_parked):
         j = s.parked[k]
         if s.side[j] == PARKED:
-            s.pull[j] = 1.0 if s.d[j] < 0 else -1.0
+            s.dual_sign[j] = 1.0 if s.d[j] < 0 else -1.0
     for at in range(0, s.problem.count, WIDTH):
-        found = lanes_above(-tolerance, load(s.pull, at) * load(s.d, at))
+        found = lanes_above(-tolerance, load(s.dual_sign, at) * load(s.d, at))
         while found:
             t = at + lowest_bit(found)
             found &= found - 1

@@ -13,7 +13,7 @@ from lapso_torch.solvers.native.ratios import first_to_block, offer
 from lapso_torch.solvers.native.state import (
     PARKED,
     State,
-    hold,
+    activate,
     park,
     primal_tolerance,
     release,
@@ -25,7 +25,7 @@ from lapso_torch.solvers.native.tiles import add_multiple, fill
 
 @compiled
 def improve(s: State, q: int) -> bool:
-    """Move the held q downhill as far as pays. False if nothing stops it. The duals are left stale."""
+    """Move the active q downhill as far as pays. False if nothing stops it. The duals are left stale."""
     way = 1.0 if s.d[q] < 0 else -1.0
     slope, left = abs(s.d[q]), room(s, q, way)
     if track(s, q) < 0:
@@ -47,7 +47,7 @@ def improve(s: State, q: int) -> bool:
         add_multiple(s.rate, length, s.p, s.problem.count)
         add_multiple(s.rate, length, s.counted, s.problem.n)
         if length == left:
-            hold(s, q, -way)
+            activate(s, q, -way)
             break
         if length == to_minimum:
             pivot(s, b, b)
@@ -59,7 +59,7 @@ def improve(s: State, q: int) -> bool:
             return False
         alone = curvature(s, a) > 0
         pivot(s, a, a if alone else b)
-        hold(s, t, 1.0 if s.rate[t] < 0 else -1.0)
+        activate(s, t, 1.0 if s.rate[t] < 0 else -1.0)
         untrack(s, t)
         if not alone:
             release(s, q)
@@ -81,7 +81,7 @@ def _trace(s: State, q: int, way: float) -> None:
     for a in range(s.size):
         j = s.index[a]
         if j < n:
-            rate[j] = unit * row[a] if s.member[a] else way
+            rate[j] = unit * row[a] if s.basic[a] else way
             add_column(s, j, rate[j], rate)
     s.residual = np.inf  # not measured
     s.n_blocking, tolerance = 0, primal_tolerance(s)

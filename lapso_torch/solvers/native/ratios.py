@@ -4,7 +4,7 @@ import numpy as np
 
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import (
-    WIDTH,
+    ALL_LANES,
     Lanes,
     if_above,
     lanes_above,
@@ -50,7 +50,7 @@ def first_to_block(s: State) -> int:
     if limit < np.inf:
         for k in range(s.n_blocking):
             at = s.blocking[k]
-            within = lanes_above(load(s.ratio, at), limit) ^ (2**WIDTH - 1)
+            within = lanes_above(load(s.ratio, at), limit) ^ ALL_LANES
             while within:
                 t = at + lowest_bit(within)
                 within &= within - 1

@@ -59,7 +59,7 @@ def compute_reduced_costs(s: State) -> None:
 
 @compiled
 def refresh(s: State) -> bool:
-    """Iterative refinement of the members' values, with a new tableau if the old one has decayed."""
+    """Iterative refinement of the basic values, with a new tableau if the old one has decayed."""
     n, residual, correction = s.problem.n, s.rate, scratch(s, 0)
     stale = s.primal_size
     if has_decayed(s) and not refactor(s, False):

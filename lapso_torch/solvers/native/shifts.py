@@ -18,17 +18,17 @@ def set_reduced_cost(s: State, j: int, wanted: float) -> None:
 
 @compiled
 def shift_costs(s: State, perturbation: float) -> None:
-    """Give every held variable's dual its sign, and part ties by `perturbation`."""
+    """Give every active variable's dual its sign, and part ties by `perturbation`."""
     tolerance = dual_tolerance(s)
     typical = 1e-3 * s.dual_size if s.dual_size > 0 else 1.0
     for j in range(s.problem.n):
         if s.side[j] == PARKED:
             set_reduced_cost(s, j, 0.0)
-        elif s.pull[j] * s.d[j] < -tolerance:
+        elif s.dual_sign[j] * s.d[j] < -tolerance:
             set_reduced_cost(s, j, -scatter(j) * s.d[j])
         elif perturbation:
             size = perturbation * scatter(j + s.pivots) * (abs(s.cost[j]) + typical)
-            set_reduced_cost(s, j, s.d[j] + s.pull[j] * size)
+            set_reduced_cost(s, j, s.d[j] + s.dual_sign[j] * size)
     s.stalls = 0
 
 

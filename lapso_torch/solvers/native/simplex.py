@@ -5,7 +5,7 @@ import numpy as np
 from lapso_torch.solvers.native.dual import BROKE_DOWN, DONE, NOTHING_MOVES, enforce
 from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.guess import guess_multipliers, restore_multipliers
-from lapso_torch.solvers.native.kinks import lean
+from lapso_torch.solvers.native.kinks import break_ties
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     if_above,
@@ -16,7 +16,7 @@ from lapso_torch.solvers.native.lanes import (
     store,
 )
 from lapso_torch.solvers.native.pool import admit_blocking, is_pooled
-from lapso_torch.solvers.native.pricing import STALLED, most_violated, most_wrongly_held
+from lapso_torch.solvers.native.pricing import STALLED, most_dual_infeasible, most_violated
 from lapso_torch.solvers.native.primal import improve
 from lapso_torch.solvers.native.refresh import largest_magnitude, refresh
 from lapso_torch.solvers.native.shifts import restore_costs, shift_costs
@@ -48,13 +48,13 @@ def solve(s: State) -> bool:
     guess_multipliers(s)
     if not (start(s) and _enforce_equalities(s)):
         return False
-    fresh, refreshed_at, leaned = False, -1, s.problem.linear != 0
+    fresh, refreshed_at, ties_broken = False, -1, s.problem.linear != 0
     while worth_going_on(s):
         t = most_violated(s)
         if t >= 0:
             if fresh or s.stalls > STALLED:
                 shift_costs(s, 0.0 if fresh else _PERTURBATION)
-            if not _mend(s, t):
+            if not _enforce_violated(s, t):
                 return False
             fresh = False
             if s.pivots < refreshed_at + _REFRESH_EVERY and not has_decayed(s):
@@ -64,9 +64,9 @@ def solve(s: State) -> bool:
             return True
         elif fresh:
             restoring = s.shifted
-            q = restore_costs(s) if restoring else most_wrongly_held(s)
+            q = restore_costs(s) if restoring else most_dual_infeasible(s)
             if q < 0 and not restoring:
-                outcome, leaned = NOTHING_MOVES if leaned else lean(s), True
+                outcome, ties_broken = NOTHING_MOVES if ties_broken else break_ties(s), True
                 if outcome != DONE:
                     _finish(s)
                     return outcome != BROKE_DOWN
@@ -97,7 +97,7 @@ def _enforce_equalities(s: State) -> bool:
         gap = s.lower[t] - dot_row(problem.top, t, s.p)
         s.primal_size = max(s.primal_size, abs(s.lower[t]))
         holds = abs(gap) <= primal_tolerance(s)
-        direction = problem.leans[t] if holds else np.sign(gap)
+        direction = problem.tie_direction[t] if holds else np.sign(gap)
         for _ in range(2 if holds else 1):
             outcome = enforce(s, t, direction, 0.0 if holds else abs(gap))
             if outcome == BROKE_DOWN:
@@ -109,7 +109,7 @@ def _enforce_equalities(s: State) -> bool:
 
 
 @inlined
-def _mend(s: State, t: int) -> bool:
+def _enforce_violated(s: State, t: int) -> bool:
     below, above = s.lower[t] - s.p[t], s.p[t] - s.upper[t]
     shortfall = max(below, above)
     outcome = enforce(s, t, 1.0 if below > above else -1.0, shortfall)

@@ -5,8 +5,9 @@ the row's activity) and a dual value d (the reduced cost, or the row's multiplie
 P·x + c = Aᵀy + d. At the optimum d ≥ 0 at a lower bound, d ≤ 0 at an upper bound, and d = 0 in between.
 
 With M = [[P, Aᵀ], [A, 0]] and u = (x, -y), this reads  w = M·u + (c, 0)  for w = (d, activity).
-The *members* are the free variables and the binding rows: their w is known and their u follows. The
-rest have a known u, and their w follows. So only the members' block K of M is ever inverted.
+The *basis* is the free variables and the binding rows: their w is known and their u follows. The
+rest have a known u, and their w follows. So only the basis's block K of M is ever inverted.
+An index is *active* while it is fixed at a bound: a variable outside the basis, or a row within it.
 
 In a factored problem the rows are only those that `pool.py` has admitted, so each thread has its own copy.
 """
@@ -22,13 +23,13 @@ from lapso_torch.solvers.native.lanes import WIDTH, padded
 from lapso_torch.solvers.native.structs import Bytes, Indices, Integers, Reals, Struct, Vectors
 from lapso_torch.solvers.native.tiles import Tiles, tiled, with_room
 
-# Sides. PARKED is a variable held away from its bounds, until there is a reason to move it.
+# Sides. PARKED is a variable that is fixed between its bounds, until there is a reason to move it.
 FREE, LOWER, UPPER, PARKED = 0.0, 1.0, -1.0, 2.0
 
 # Beyond either of these a dense inverse loses to a sparse library solver.
-MOST_MEMBERS = 3072
+LARGEST_BASIS = 3072
 _MOST_UPDATES = 10**10
-MANY_MEMBERS = 64  # whose tableau is too costly to rebuild on suspicion
+LARGE_BASIS = 64  # whose tableau is too costly to rebuild on suspicion
 MOST_GROWTH = 1e8  # after which the tableau may have lost too many digits to keep
 _MOST_RESIDUAL = 1e-5
 _NOISE = 2e-14  # in the rates, for each unit of growth
@@ -52,7 +53,7 @@ class Problem(Struct):
     n_equalities: int
     n_guessed: int  # all of them or none; see `guess.py`
     equalities: Integers
-    leans: Reals
+    tie_direction: Reals  # see `Presolved.tie_direction`
     factor: Factor
 
 
@@ -104,10 +105,12 @@ class State(Struct):
     cost: Reals
     shift: Reals  # added to the cost for now, to make the duals feasible or to break their ties
     guess: Reals  # of each equality's multiplier, which is taken off the cost
+    warm: int  # `guess` and `first_point` are given, by `warm_start.py`
+    first_point: Reals
     p: Reals
     d: Reals
     side: Reals
-    pull: Reals  # the sign that d must keep; 0 where any sign will do or d stays 0
+    dual_sign: Reals  # the sign that d must keep; 0 where any sign will do or d stays 0
     exempt: Reals  # infinite where p is not to be checked against its bounds
     counted: Reals  # the x at which the rows' activities were last computed
     input_size: float  # of the terms that the equalities' levels were summed from
@@ -125,11 +128,11 @@ class State(Struct):
     size: int
     updates: int  # of its entries, for this sample
     growth: float  # the largest change that a pivot has made since the tableau was built
-    residual: float  # in the last rates, if there are MANY_MEMBERS
+    residual: float  # in the last rates, beyond a LARGE_BASIS
     stride: int
     tableau: Reals
     index: Integers  # of each slot
-    member: Bytes  # of each slot
+    basic: Bytes  # whether each slot is in the basis
     slot: Integers  # of each index, or -1
     # Scratch. `spread` is zero between uses.
     spread: Reals
@@ -144,12 +147,12 @@ class State(Struct):
 
 def compiled_problem(presolved: Presolved, pairs: Pairs | None) -> Problem:
     reduced = presolved.rows
-    rows, variables = len(presolved.leans), presolved.hessian.shape[0]
+    rows, variables = len(presolved.tie_direction), presolved.hessian.shape[0]
     n = padded(variables)
     count = n + padded(rows)
     explicit = sp.csr_array((0, 0)) if reduced.factored else reduced.matrix
     whole = sp.vstack([_resized(presolved.hessian, n, n), _resized(explicit, count - n, n)], format="csr")
-    equalities = n + np.flatnonzero(presolved.leans)
+    equalities = n + np.flatnonzero(presolved.tie_direction)
     diagonal = np.pad(presolved.hessian.diagonal(), (0, count - variables))
     curved = np.count_nonzero(diagonal)
     separable = 0 < curved == presolved.hessian.nnz
@@ -169,20 +172,36 @@ def compiled_problem(presolved: Presolved, pairs: Pairs | None) -> Problem:
         if separable and disjoint and curved >= _WORTH_GUESSING * len(equalities)
         else 0,
         equalities=equalities,
-        leans=np.pad(presolved.leans, (n, count - n - rows)),
+        tie_direction=np.pad(presolved.tie_direction, (n, count - n - rows)),
         factor=compiled_factor(reduced, pairs),
     )
 
 
 def tableau_stride(problem: Problem) -> int:
+    """The length of the tableau's rows, which is the largest basis that it can hold."""
     binding = min(problem.n, problem.count - problem.n + problem.factor.n_spare)
     # An odd number of cache lines a row keeps a column from falling into one cache set.
-    return padded(min((binding if problem.linear else problem.n) + binding + 2, MOST_MEMBERS)) | WIDTH
+    return padded(min((binding if problem.linear else problem.n) + binding + 2, LARGEST_BASIS)) | WIDTH
 
 
-def new_state(problem: Problem) -> State:
+def new_state(problem: Problem, varies: bool) -> State:
+    """One thread's state. If the problem `varies`, the thread gets matrices of its own to overwrite."""
+    if varies:
+        problem = problem.replaced(top=problem.top.replaced(), bottom=problem.bottom.replaced())
     count, stride = problem.count + padded(problem.factor.n_spare), tableau_stride(problem)
-    by_index = ("lower", "upper", "cost", "shift", "p", "d", "side", "pull", "exempt", "counted", "parked")
+    by_index = (
+        "lower",
+        "upper",
+        "cost",
+        "shift",
+        "p",
+        "d",
+        "side",
+        "dual_sign",
+        "exempt",
+        "counted",
+        "parked",
+    )
     scratch = ("spread", "rate", "ratio", "relaxed", "gain", "blocking")
     pool = _new_pool(problem)
     return State(
@@ -191,10 +210,11 @@ def new_state(problem: Problem) -> State:
         stride=stride,
         tableau=stride * stride,
         index=stride,
-        member=stride,
+        basic=stride,
         slot=np.full(count, -1),
         work=5 * stride,
-        guess=problem.n_guessed,
+        guess=problem.n_equalities,
+        first_point=problem.n,
         **dict.fromkeys(by_index + scratch, count),
     )
 
@@ -221,8 +241,8 @@ def _new_pool(problem: Problem) -> Pool:
 def _own_copy(problem: Problem, pool: Pool, count: int) -> Problem:
     """The problem as the solver sees it: room for pooled rows, of which the equalities come first."""
     equalities = problem.n + np.arange(problem.n_equalities)
-    leans = np.zeros(count)
-    leans[equalities] = problem.leans[problem.equalities[: problem.n_equalities]]
+    tie_direction = np.zeros(count)
+    tie_direction[equalities] = problem.tie_direction[problem.equalities[: problem.n_equalities]]
     # Rows are formed eight at a time, so some may lie beyond the last that is admitted.
     top = with_room(problem.top, count, pool.most_kept_tiles + pool.most_own_tiles + 2 * problem.n)
     return problem.replaced(
@@ -230,7 +250,7 @@ def _own_copy(problem: Problem, pool: Pool, count: int) -> Problem:
         bottom=with_room(problem.bottom, problem.n, pool.most_column_tiles),
         diagonal=np.pad(problem.diagonal, (0, count - problem.count)),
         equalities=equalities,
-        leans=leans,
+        tie_direction=tie_direction,
         factor=with_spare_rows(problem.factor),
     )
 
@@ -254,16 +274,17 @@ def dual_tolerance(s: State) -> float:
 @inlined
 def has_decayed(s: State) -> bool:
     """Growth only predicts errors, and the nearly flat directions among shed loads cause it all the time."""
-    return s.growth >= MOST_GROWTH and (s.size <= MANY_MEMBERS or s.residual > _MOST_RESIDUAL)
+    return s.growth >= MOST_GROWTH and (s.size <= LARGE_BASIS or s.residual > _MOST_RESIDUAL)
 
 
 @inlined
 def rate_noise(s: State) -> float:
-    return _NOISE * s.growth if s.size <= MANY_MEMBERS else min(_NOISE * s.growth, 10 * s.residual)
+    return _NOISE * s.growth if s.size <= LARGE_BASIS else min(_NOISE * s.growth, 10 * s.residual)
 
 
 @inlined
 def worth_going_on(s: State) -> bool:
+    """False once the sample has taken so long that a library solver would be quicker, or on Ctrl-C."""
     stopped = s.interrupted or s.pool.overflowed
     return s.pivots < 200 + 20 * s.problem.count and s.updates < _MOST_UPDATES and not stopped
 
@@ -274,10 +295,10 @@ def bound(s: State, t: int, side: float) -> float:
 
 
 @inlined
-def hold(s: State, t: int, side: float) -> None:
+def activate(s: State, t: int, side: float) -> None:
     """Note that t now stays at a bound. A row's p is left to follow from x."""
     s.side[t] = side
-    s.pull[t] = side if s.lower[t] < s.upper[t] else 0.0
+    s.dual_sign[t] = side if s.lower[t] < s.upper[t] else 0.0
     s.exempt[t] = np.inf
     if t < s.problem.n:
         s.p[t] = bound(s, t, side)
@@ -285,14 +306,16 @@ def hold(s: State, t: int, side: float) -> None:
 
 @inlined
 def release(s: State, t: int) -> None:
+    """Note that t is no longer active."""
     s.side[t] = FREE
-    s.pull[t] = 0.0
+    s.dual_sign[t] = 0.0
     s.exempt[t] = 0.0
     s.d[t] = 0.0
 
 
 @inlined
 def park(s: State, j: int) -> None:
+    """Fix variable j where it is, between its bounds."""
     s.side[j] = PARKED
     s.exempt[j] = np.inf
     if s.n_parked == s.problem.n:  # the list is full of stale entries
@@ -307,7 +330,7 @@ def park(s: State, j: int) -> None:
 
 @inlined
 def room(s: State, t: int, direction: float) -> float:
-    """How far a held t can move in `direction` before it meets a bound."""
+    """How far an active t can move in `direction` before it meets a bound."""
     if s.side[t] == PARKED:
         return direction * (bound(s, t, -direction) - s.p[t])
     return s.upper[t] - s.lower[t]

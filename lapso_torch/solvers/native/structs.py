@@ -82,6 +82,13 @@ class Struct:
             setattr(self, name, value)
         assert not values, f"{type(self).__name__} has no fields {list(values)}"
 
+    @classmethod
+    def empty(cls) -> Self:
+        """A struct for a feature that is not in use: every number is 0, and every array is empty."""
+        return cls(
+            **{name: hint.empty() if hasattr(hint, "empty") else 0 for name, hint in cls._hints.items()}
+        )
+
     def store(self, name: str, value: int) -> None:
         """Change an integer field, even while compiled code runs."""
         self._words[list(self._hints).index(name)] = value
@@ -182,7 +189,7 @@ def is_null(_: Any, pointer: Any) -> Any:
 
 @intrinsic
 def take_ticket(_: Any, counters: Any, field: Any) -> Any:
-    """Add 1 to a struct's integer field number `field` atomically, and return what it held."""
+    """Add 1 to a struct's integer field number `field` atomically, and return what it active."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         counter = builder.gep(builder.bitcast(values[0], _WORD.as_pointer()), [values[1]])

@@ -1,11 +1,11 @@
-"""The dense inverse of the members' block K, kept as a symmetric tableau and updated by pivots.
+"""The dense inverse of the basis matrix K, kept as a symmetric tableau and updated by pivots.
 
-Each slot has an input and an output: -w and u for a member, u and w for anything else. A step tracks
-one or two non-members N beside the members, so that outputs = S·inputs with
+Each slot has an input and an output: -w and u in the basis, u and w outside it. A step tracks
+one or two nonbasic indices N beside the basis, so that outputs = S·inputs with
 
-    S = [[-K⁻¹, -K⁻¹·B], [-Bᵀ·K⁻¹, M_NN - Bᵀ·K⁻¹·B]],   B = M[members, N].
+    S = [[-K⁻¹, -K⁻¹·B], [-Bᵀ·K⁻¹, M_NN - Bᵀ·K⁻¹·B]],   B = M[basis, N].
 
-For anything free that makes the input -d and the output p, and S[a, a] ≤ 0. For anything held it makes
+For anything free that makes the input -d and the output p, and S[a, a] ≤ 0. For anything active it makes
 them p and d, both negated for a row, and S[a, a] ≥ 0 is the curvature along its release.
 """
 
@@ -13,6 +13,7 @@ from lapso_torch.solvers.native.functions import compiled, inlined
 from lapso_torch.solvers.native.lanes import (
     WIDTH,
     if_above,
+    if_equal,
     lane_numbers,
     lanes_above,
     larger,
@@ -26,7 +27,7 @@ from lapso_torch.solvers.native.lanes import (
 from lapso_torch.solvers.native.pool import add_column
 from lapso_torch.solvers.native.state import FREE, State
 from lapso_torch.solvers.native.structs import Reals, reals
-from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, copy, dot_row, fill
+from lapso_torch.solvers.native.tiles import add_multiple, add_row, clear_row, copy, dot_row, fill, norm
 
 _NEGLIGIBLE = 1e-15  # dropping these keeps independent hours independent
 _SINGULAR = 1e-13
@@ -44,6 +45,12 @@ def row_of(s: State, a: int) -> Reals:
 @inlined
 def scratch(s: State, which: int) -> Reals:
     return reals(s.work, which * s.stride)
+
+
+@inlined
+def filled_slots(s: State, row: Reals, first: int) -> int:
+    """A bit for each of the eight slots from `first` that is not 0 in `row`. Most rows are sparse."""
+    return lanes_above(if_equal(load(row, first), 0.0, 0.0, s.size - first), lane_numbers())
 
 
 @compiled
@@ -76,7 +83,7 @@ def respond(s: State, change: Reals, response: Reals) -> None:
     for a in range(size):
         amount = change[s.index[a]]
         if amount != 0:
-            if s.member[a]:
+            if s.basic[a]:
                 add_multiple(row_of(s, a), amount, response, size)
             else:
                 response[a] += amount
@@ -96,26 +103,26 @@ def track(s: State, t: int) -> int:
         respond(s, s.spread, row)
         for a in range(new):
             row_of(s, a)[new] = row[a]
-            corner += s.member[a] * s.spread[s.index[a]] * row[a]
+            corner += s.basic[a] * s.spread[s.index[a]] * row[a]
         _clear_column(s, t)
     row[new] = corner
-    s.index[new], s.member[new], s.slot[t] = t, 0, new
+    s.index[new], s.basic[new], s.slot[t] = t, 0, new
     s.size = new + 1
     return new
 
 
 @compiled
 def untrack(s: State, t: int) -> None:
-    """Drop t from the tableau, unless it is a member."""
+    """Drop t from the tableau, unless it is basic."""
     a, last = s.slot[t], s.size - 1
-    if s.member[a]:
+    if s.basic[a]:
         return
     if a != last:
         row, moved = row_of(s, a), row_of(s, last)
         moved[a] = moved[last]
         for b in range(last):
             row[b] = row_of(s, b)[a] = moved[b]
-        s.index[a], s.member[a] = s.index[last], s.member[last]
+        s.index[a], s.basic[a] = s.index[last], s.basic[last]
         s.slot[s.index[a]] = a
     s.slot[t] = -1
     s.size = last
@@ -131,8 +138,10 @@ def curvature(s: State, a: int) -> float:
     row, length = row_of(s, a), 0.0
     if s.problem.linear:
         return 0.0
+    if abs(row[a]) > _PLAINLY_CURVED * (1 + norm(row, s.size) ** 2):  # a quick bound on the next test
+        return abs(row[a])
     for b in range(s.size):
-        length += s.member[b] * row[b] * row[b]
+        length += s.basic[b] * row[b] * row[b]
     if abs(row[a]) > _PLAINLY_CURVED * (1 + length):
         return abs(row[a])
     energy, length = energy_of_move(s, a)
@@ -145,11 +154,11 @@ def curvature(s: State, a: int) -> float:
 def energy_of_move(s: State, a: int) -> tuple[float, float]:
     """ΔxᵀPΔx and ΔxᵀΔx for the move of slot a."""
     n, row, move = s.problem.n, row_of(s, a), s.spread
-    own = s.index[a] < n and not s.member[a]
+    own = s.index[a] < n and not s.basic[a]
     length = energy = 0.0
     for b in range(s.size):
         if s.index[b] < n:
-            move[s.index[b]] = s.member[b] * row[b] + (own and b == a)
+            move[s.index[b]] = s.basic[b] * row[b] + (own and b == a)
     for b in range(s.size):
         j = s.index[b]
         if j < n and move[j] != 0:
@@ -162,7 +171,7 @@ def energy_of_move(s: State, a: int) -> tuple[float, float]:
 
 @compiled
 def pivot(s: State, a: int, b: int) -> None:
-    """Change the membership of slots a and b together, or of a alone if b is a.
+    """Move slots a and b into or out of the basis together, or a alone if b is a.
 
     With D their block of S, R the other slots and σ = +1 for joining or -1 for leaving:
     S_RR -= S_R·D⁻¹·S_Rᵀ,  their columns become -S_R·D⁻¹·σ,  and D becomes -σ·D⁻¹·σ.
@@ -173,7 +182,7 @@ def pivot(s: State, a: int, b: int) -> None:
     else:
         scale = 1 / (row_a[a] * row_b[b] - row_a[b] * row_a[b])
         inverse_aa, inverse_ab, inverse_bb = row_b[b] * scale, -row_a[b] * scale, row_a[a] * scale
-    sigma_a, sigma_b = 1.0 - 2 * s.member[a], 1.0 - 2 * s.member[b]
+    sigma_a, sigma_b = 1.0 - 2 * s.basic[a], 1.0 - 2 * s.basic[b]
     old_a, old_b, solved_a, solved_b = scratch(s, 0), scratch(s, 1), scratch(s, 2), scratch(s, 3)
     growth = splat(0.0)
     for at in range(0, size, WIDTH):
@@ -195,10 +204,12 @@ def pivot(s: State, a: int, b: int) -> None:
             touched &= touched - 1
             if r < size and r != a and r != b:
                 row, weight_a, weight_b = row_of(s, r), old_a[r], old_b[r]
-                for at in range(0, size, WIDTH):
-                    store(
-                        row, at, load(row, at) - weight_a * load(solved_a, at) - weight_b * load(solved_b, at)
-                    )
+                if a == b:
+                    add_multiple(solved_a, -weight_a, row, size)
+                else:
+                    for at in range(0, size, WIDTH):
+                        reduced = load(row, at) - weight_a * load(solved_a, at)
+                        store(row, at, reduced - weight_b * load(solved_b, at))
                 s.updates += size
                 row[b] = -sigma_b * solved_b[r]
                 row[a] = -sigma_a * solved_a[r]
@@ -210,39 +221,71 @@ def pivot(s: State, a: int, b: int) -> None:
     row_a[b] = row_b[a] = -sigma_a * sigma_b * inverse_ab
     row_b[b] = -inverse_bb
     row_a[a] = -inverse_aa
-    s.member[a], s.member[b] = sigma_a > 0, sigma_b > 0
+    s.basic[a], s.basic[b] = sigma_a > 0, sigma_b > 0
 
 
 @inlined
 def preview_pivot(s: State, a: int, b: int) -> None:
-    """Make row a, and b's membership, what `pivot(s, b, b)` would, until `undo_preview`."""
+    """Make row a, and b's place in the basis, what `pivot(s, b, b)` would, until `undo_preview`."""
     row, other = row_of(s, a), row_of(s, b)
     copy(row, scratch(s, 4), s.size)
     multiple = row[b] / other[b]
     add_multiple(other, -multiple, row, s.size)
-    row[b] = multiple if s.member[b] else -multiple
-    s.member[b] = not s.member[b]
+    row[b] = multiple if s.basic[b] else -multiple
+    s.basic[b] = not s.basic[b]
 
 
 @inlined
 def undo_preview(s: State, a: int, b: int) -> None:
     copy(scratch(s, 4), row_of(s, a), s.size)
-    s.member[b] = not s.member[b]
+    s.basic[b] = not s.basic[b]
 
 
 @inlined
 def _strongest_link(s: State, a: int) -> tuple[int, float]:
-    """The non-member with the largest entry in row a, off the diagonal."""
+    """The nonbasic slot with the largest entry in row a, off the diagonal."""
     row, best, strength = row_of(s, a), a, 0.0
     for b in range(s.size):
-        if abs(row[b]) > strength and b != a and not s.member[b]:
+        if abs(row[b]) > strength and b != a and not s.basic[b]:
             best, strength = b, abs(row[b])
     return best, strength
 
 
+@inlined
+def _start_separable(s: State) -> None:
+    """Fill in K, and pivot on the well-curved variables. Each such pivot changes only the rows' block."""
+    problem, size, free = s.problem, s.size, 0
+    for a in range(size):
+        fill(row_of(s, a), 0, size, 0.0)
+        free += s.index[a] < problem.n  # the variables come first
+    for r in range(free, size):
+        add_row(problem.top, s.index[r], 1.0, s.spread)
+        for a in range(free):
+            if abs(s.spread[s.index[a]]) > _NEGLIGIBLE:
+                row_of(s, r)[a] = row_of(s, a)[r] = s.spread[s.index[a]]
+        clear_row(problem.top, s.index[r], s.spread)
+    first = free - free % WIDTH
+    for a in range(free):
+        row, diagonal = row_of(s, a), problem.diagonal[s.index[a]]
+        if diagonal <= _WELL_CURVED or s.interrupted:
+            row[a] = diagonal
+            continue
+        inverse = -1 / diagonal
+        for at in range(first, size, WIDTH):
+            filled = filled_slots(s, row, at)
+            while filled:
+                r = at + lowest_bit(filled)
+                filled &= filled - 1
+                add_multiple(reals(row, first), inverse * row[r], reals(row_of(s, r), first), size - first)
+                row_of(s, r)[a] = inverse * row[r]
+        for at in range(first, size, WIDTH):
+            store(row, at, inverse * load(row, at))
+        row[a], s.basic[a] = inverse, 1
+
+
 @compiled
 def refactor(s: State, quickly: bool) -> bool:
-    """Build the tableau anew from `s.side`. False if the members' block is singular or too large.
+    """Build the tableau anew from `s.side`. False if the basis matrix is singular or too large.
 
     `quickly` takes a separable QP's curved variables first. That fills in nothing, and costs a few digits.
     """
@@ -252,21 +295,19 @@ def refactor(s: State, quickly: bool) -> bool:
         if (s.side[t] == FREE) == (t < n):
             if s.size == s.stride:
                 return False
-            s.index[s.size], s.member[s.size], s.slot[t] = t, 0, s.size
+            s.index[s.size], s.basic[s.size], s.slot[t] = t, 0, s.size
             s.size += 1
-    for a in range(s.size):
-        row = row_of(s, a)
-        spread_column(s, s.index[a], 1.0)
-        for b in range(s.size):
-            row[b] = s.spread[s.index[b]]
-        _clear_column(s, s.index[a])
-
     if quickly and s.problem.separable:
+        _start_separable(s)
+    else:
         for a in range(s.size):
-            if s.problem.diagonal[s.index[a]] > _WELL_CURVED and not s.interrupted:
-                pivot(s, a, a)
+            row = row_of(s, a)
+            spread_column(s, s.index[a], 1.0)
+            for b in range(s.size):
+                row[b] = s.spread[s.index[b]]
+            _clear_column(s, s.index[a])
     for a in range(s.size):
-        while not s.member[a]:
+        while not s.basic[a]:
             own = abs(row_of(s, a)[a])
             b, link = _strongest_link(s, a)
             if s.interrupted or not max(own, link) > _SINGULAR:

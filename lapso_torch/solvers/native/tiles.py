@@ -4,8 +4,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from lapso_torch.solvers.native.functions import inlined
-from lapso_torch.solvers.native.lanes import WIDTH, if_above, lane_numbers, load, padded, splat, store, total
+from lapso_torch.solvers.native.lanes import (
+    WIDTH,
+    Lanes,
+    if_above,
+    lane_numbers,
+    load,
+    magnitude,
+    padded,
+    splat,
+    store,
+    total,
+)
 from lapso_torch.solvers.native.structs import Indices, Integers, Reals, Struct, Vectors, reals
+
+_LONG_ROW = 16
 
 
 class Rows(Struct):
@@ -47,6 +60,31 @@ def with_room(matrix: Tiles, rows: int, tiles: int) -> Tiles:
     roomy = Tiles(start=start, stop=stop, column=room, value=room)
     roomy.column[: len(matrix.column)], roomy.value[: len(matrix.value)] = matrix.column, matrix.value
     return roomy
+
+
+@inlined
+def evaluate(rows: Rows, i: int, slots: Vectors) -> tuple[Lanes, Lanes]:
+    """A row's value, and the sum of its terms' sizes."""
+    value = terms = splat(0.0)
+    first, stop = rows.start[i], rows.start[i + 1]
+    if stop - first >= _LONG_ROW:  # four at a time, so that no addition waits for the one before
+        while first + 4 <= stop:
+            a, b = _term(rows, first, slots), _term(rows, first + 1, slots)
+            c, d = _term(rows, first + 2, slots), _term(rows, first + 3, slots)
+            value += (a + b) + (c + d)
+            terms += (magnitude(a) + magnitude(b)) + (magnitude(c) + magnitude(d))
+            first += 4
+    while first < stop:
+        term = _term(rows, first, slots)
+        value += term
+        terms += magnitude(term)
+        first += 1
+    return value, terms
+
+
+@inlined
+def _term(rows: Rows, entry: int, slots: Vectors) -> Lanes:
+    return rows.value[entry] * slots[rows.slot[entry]]
 
 
 @inlined
