@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from lapso_torch.errors import InputError
@@ -106,7 +107,7 @@ class Assessor(nn.Module):
             bool((layer.weight >= 0).all()) for layer in list(inner)[1:] if isinstance(layer, nn.Linear)
         )
 
-    def logits(self, commitment: Any, renewable: Any) -> Floats:
+    def logits(self, commitment: ArrayLike, renewable: ArrayLike) -> Floats:
         """Compute the logits of arrays whose leading axes broadcast.
 
         Args:

@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import nn
 
 from lapso_torch.errors import InputError
@@ -23,9 +24,9 @@ _SHARE = 0.25
 def add_assessor(
     problem: cp.Problem,
     assessor: nn.Module,
-    commitment: Any,
-    renewable: Any,
-    available: Any = None,
+    commitment: ArrayLike | cp.Expression,
+    renewable: ArrayLike | cp.Expression,
+    available: ArrayLike | None = None,
     *,
     margin: float = MARGIN,
     penalty: float | None = None,
@@ -62,7 +63,12 @@ def add_assessor(
 
 
 def assessor_constraints(
-    assessor: nn.Module, commitment: Any, renewable: Any, available: Any = None, *, margin: float = MARGIN
+    assessor: nn.Module,
+    commitment: ArrayLike | cp.Expression,
+    renewable: ArrayLike | cp.Expression,
+    available: ArrayLike | None = None,
+    *,
+    margin: float = MARGIN,
 ) -> list[cp.Constraint]:
     """The hard constraints of `add_assessor`, as a list."""
     return encode_assessor(assessor, commitment, renewable, available, margin, hard=True).constraints()
@@ -85,9 +91,9 @@ class EncodedAssessor:
 
 def encode_assessor(
     assessor: nn.Module,
-    commitment: Any,
-    renewable: Any,
-    available: Any,
+    commitment: ArrayLike | cp.Expression,
+    renewable: ArrayLike | cp.Expression,
+    available: ArrayLike | None,
     margin: float,
     *,
     hard: bool,

@@ -6,11 +6,11 @@ mode of an unstable point gives one that this point breaks.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lapso_torch.errors import InputError
@@ -42,7 +42,7 @@ class Cuts:
     def __add__(self, other: "Cuts") -> "Cuts":
         return Cuts(*(np.concatenate([rows, getattr(other, name)]) for name, rows in vars(self).items()))
 
-    def slack(self, commitment: Any, renewable: Any) -> Floats:
+    def slack(self, commitment: ArrayLike, renewable: ArrayLike) -> Floats:
         """Evaluate the cuts at points.
 
         Args:
@@ -56,7 +56,9 @@ class Cuts:
             self.constant + np.asarray(commitment) @ self.support.T - np.asarray(renewable) @ self.weights.T
         )
 
-    def constraints(self, commitment: Any, renewable: Any) -> list[cp.Constraint]:
+    def constraints(
+        self, commitment: ArrayLike | cp.Expression, renewable: ArrayLike | cp.Expression
+    ) -> list[cp.Constraint]:
         """State every cut in every hour.
 
         Args:
@@ -72,7 +74,13 @@ class Cuts:
 
 
 def gscr_cuts(
-    grid: Grid, commitment: Any, renewable: Any, limit: float, *, modes: int = 1, below: float = np.inf
+    grid: Grid,
+    commitment: ArrayLike,
+    renewable: ArrayLike,
+    limit: float,
+    *,
+    modes: int = 1,
+    below: float = np.inf,
 ) -> Cuts:
     """Make cuts that hold wherever gSCR is at least `limit`.
 

@@ -1,9 +1,9 @@
 """Operating points labelled with their gSCR."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid import Grid
@@ -38,7 +38,7 @@ class StabilityData:
             raise InputError("Some points hold NaN, or an infinite commitment or output. Leave them out.")
 
     @staticmethod
-    def at(grid: Grid, commitment: Any, renewable: Any) -> "StabilityData":
+    def at(grid: Grid, commitment: ArrayLike, renewable: ArrayLike) -> "StabilityData":
         """Label points with their gSCR. Their leading axes broadcast and are flattened.
 
         Args:

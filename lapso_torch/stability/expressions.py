@@ -1,9 +1,8 @@
 """Checking the cvxpy expressions that stability constraints are put on."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact.ranges import as_array
@@ -11,7 +10,9 @@ from lapso_torch.grid.tables import Floats
 
 
 def hourly(
-    commitment: Any, renewable: Any, widths: tuple[int, int] | None = None
+    commitment: ArrayLike | cp.Expression,
+    renewable: ArrayLike | cp.Expression,
+    widths: tuple[int, int] | None = None,
 ) -> tuple[cp.Expression, cp.Expression]:
     """Both as affine expressions with a row an hour. `widths` are the numbers of generators and plants."""
     pair = []
@@ -34,7 +35,7 @@ def hourly(
     return on, output
 
 
-def hourly_available(available: Any, shape: tuple[int, ...]) -> Floats:
+def hourly_available(available: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
     """The upper bounds on net output, checked, as (hours, plants)."""
     remedy = f"available must hold each plant's greatest output in MW, as numbers of shape {shape}."
     if available is None or isinstance(available, cp.Expression):

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lapso_torch.errors import InputError
 from lapso_torch.grid.tables import Flags
@@ -27,7 +28,9 @@ class PredictiveRates(NamedTuple):
     false_positive: float  # of the stable points, those rejected
 
 
-def operating_rates(unstable_before: Any, unstable_after: Any, rejected_before: Any) -> OperatingRates:
+def operating_rates(
+    unstable_before: ArrayLike, unstable_after: ArrayLike, rejected_before: ArrayLike
+) -> OperatingRates:
     """Compare schedules made without and with a stability constraint, by the paper's rates.
 
     Args:
@@ -49,7 +52,7 @@ def operating_rates(unstable_before: Any, unstable_after: Any, rejected_before: 
     )
 
 
-def predictive_rates(unstable: Any, rejected: Any) -> PredictiveRates:
+def predictive_rates(unstable: ArrayLike, rejected: ArrayLike) -> PredictiveRates:
     """Rate an assessor as a classifier, with unstable as the positive class.
 
     Args:

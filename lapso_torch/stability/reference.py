@@ -1,9 +1,8 @@
 """The exact reference: the cheapest solution whose true gSCR meets the limit, with no extra binaries."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lapso_torch.exact import MilpReport, MilpSettings
 from lapso_torch.exact.milp.outer import solve_schedule
@@ -28,12 +27,12 @@ _SLIVER = 1e-3  # of a unit, where the commitment may be fractional
 def solve_with_gscr(
     problem: cp.Problem,
     grid: Grid,
-    commitment: Any,
-    renewable: Any,
+    commitment: ArrayLike | cp.Expression,
+    renewable: ArrayLike | cp.Expression,
     limit: float,
     settings: MilpSettings | None = None,
     *,
-    available: Any = None,
+    available: ArrayLike | None = None,
 ) -> MilpReport:
     """Solve a problem with gSCR ≥ `limit` in every hour, and leave the solution in its variables.
 

@@ -1,9 +1,9 @@
 """The stable outputs of a given commitment, as a polytope of cuts."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 from scipy.spatial import HalfspaceIntersection
 
@@ -19,7 +19,7 @@ _PROBES = 24  # outputs tried in a round, where vertices cannot be listed
 _SAFETY = 1e-7  # share of the limit that covers a solver's tolerance
 
 
-def gscr_region(grid: Grid, commitment: Any, limit: float, *, tolerance: float = 0.005) -> Cuts:
+def gscr_region(grid: Grid, commitment: ArrayLike | None, limit: float, *, tolerance: float = 0.005) -> Cuts:
     """Describe the stable outputs at a fixed commitment by cuts.
 
     The cuts allow every output whose gSCR is at least `limit`·(1 + `tolerance`). With up to six plants they

@@ -1,10 +1,10 @@
 """Points to train an assessor on: by enumeration, near the limit, or by the paper's active sampling."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lapso_torch.errors import InputError, unknown_name
@@ -54,7 +54,7 @@ def enumerate_points(grid: Grid, *, levels: int = 5) -> StabilityData:
 
 
 def sample_near_limit(
-    grid: Grid, commitment: Any, limit: float, *, points: int = 4000, seed: int = 0
+    grid: Grid, commitment: ArrayLike | None, limit: float, *, points: int = 4000, seed: int = 0
 ) -> StabilityData:
     """Sample outputs within capacity at a commitment: half at random, and half scaled to near the limit.
 
@@ -142,7 +142,7 @@ def _by_switching(grid: Grid, starts: StabilityData, limit: float) -> StabilityD
     turn = np.empty(on.shape, dtype=int)  # a movable unit is switched in this move, counted from 1
     np.put_along_axis(turn, order, np.take_along_axis(movable, order, axis=1).cumsum(axis=1), axis=1)
 
-    def after(moves: Any) -> Floats:
+    def after(moves: np.ndarray) -> Floats:
         return (on ^ (movable & (turn <= moves[:, None]))).astype(float)
 
     # gSCR is monotone in the commitment, so bisection finds the move that crosses.

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from numpy.typing import ArrayLike
 from torch import nn
 
 from lapso_torch.exact import MilpSettings
@@ -21,8 +22,8 @@ from lapso_torch.stability.tangents import Tangents, solve_from_tangents
 
 def exact_schedule(
     uc: UnitCommitment,
-    renewable: Any,
-    load: Any,
+    renewable: ArrayLike,
+    load: ArrayLike,
     limit: float,
     settings: MilpSettings | None = None,
     **inputs: Any,
@@ -87,8 +88,8 @@ def repair_schedule(
 
 def assessed_schedule(
     uc: UnitCommitment,
-    renewable: Any,
-    load: Any,
+    renewable: ArrayLike,
+    load: ArrayLike,
     assessor: nn.Module,
     settings: MilpSettings | None = None,
     *,

@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
@@ -29,7 +30,7 @@ _NO_SUPPORT = 1e-9  # per unit: an island with less than this from its units has
 _TOLERANCE = 1e-5  # on a commitment, as a mixed-integer solver returns it
 
 
-def gscr(grid: Grid, commitment: Any, renewable: Any) -> Tensor:
+def gscr(grid: Grid, commitment: ArrayLike, renewable: ArrayLike) -> Tensor:
     """Compute the generalized short-circuit ratio, which is differentiable in the commitment and the output.
 
     Args:
@@ -66,7 +67,7 @@ def gscr(grid: Grid, commitment: Any, renewable: Any) -> Tensor:
     return ratio.to(given[0] if given else torch.float64)
 
 
-def operating_points(grid: Grid, commitment: Any, renewable: Any) -> tuple[Tensor, Tensor]:
+def operating_points(grid: Grid, commitment: ArrayLike, renewable: ArrayLike) -> tuple[Tensor, Tensor]:
     """Checked float64 tensors with the same leading axes."""
     checked_grid(grid)
     _, device = result_type([renewable, commitment])
@@ -84,7 +85,7 @@ def operating_points(grid: Grid, commitment: Any, renewable: Any) -> tuple[Tenso
     return on.clamp(0, 1).expand(*shape, -1), output.expand(*shape, -1)
 
 
-def flat_points(grid: Grid, commitment: Any, renewable: Any) -> tuple[Tensor, Tensor]:
+def flat_points(grid: Grid, commitment: ArrayLike, renewable: ArrayLike) -> tuple[Tensor, Tensor]:
     """The same as (points, generators) and (points, plants), on the CPU and without gradients."""
     on, output = (
         x.detach().cpu().reshape(-1, x.shape[-1]) for x in operating_points(grid, commitment, renewable)
@@ -92,7 +93,7 @@ def flat_points(grid: Grid, commitment: Any, renewable: Any) -> tuple[Tensor, Te
     return on, output
 
 
-def distinct_commitments(grid: Grid, commitment: Any) -> Floats:
+def distinct_commitments(grid: Grid, commitment: ArrayLike | None) -> Floats:
     """The distinct rows of a commitment, which is every unit if None. Each must support every plant."""
     given = grid.generators.in_service if commitment is None else commitment
     patterns = np.unique(flat_points(grid, given, grid.renewables.capacity)[0].numpy(), axis=0)
@@ -210,7 +211,7 @@ def _find_ports(grid: Grid) -> Ports:
     return Ports(susceptance, support, feed, islands, serving, inverter_buses.size)
 
 
-def _kron_reduced(matrix: sp.csr_array, kept: Any, dropped: Any) -> Any:
+def _kron_reduced(matrix: sp.csr_array, kept: np.ndarray, dropped: np.ndarray) -> Floats:
     reduced = matrix[kept][:, kept].toarray()
     if dropped.size:
         coupling = matrix[dropped][:, kept].toarray()

@@ -98,7 +98,9 @@ def solve_from_tangents(
     binaries = free.binaries + model.encoding.binaries
     if not (free.has_solution or free.status is MilpStatus.NO_SOLUTION):
         return replace(free, binaries=binaries)
-    search = Search(relaxed, day.on, Clock(clock.share(_TANGENT_SHARE)), day.net_renewable, tangents)
+    # This search's own gap proves nothing, so it is narrow, and the bound from before decides when to stop.
+    settings = replace(clock.share(_TANGENT_SHARE), gap=gap / 4)
+    search = Search(relaxed, day.on, Clock(settings), day.net_renewable, tangents)
     search.good_enough = free.bound + gap * abs(free.bound) if math.isfinite(free.bound) else -math.inf
     start = np.array(day.on.value) if free.has_solution else None
     first = solve_schedule(search, angles, start=start, first_gap=0.0 if model.has_hull else 0.01)

@@ -13,6 +13,7 @@ from lapso_torch.exact.milp.relaxation import Relaxation
 from lapso_torch.exact.milp.search import Search
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.exact.milp.solve import solve_relaxation
+from lapso_torch.grid import load_grid
 from lapso_torch.operations import Contingencies, Overload, UnitCommitment
 from lapso_torch.operations.commitment.schedule import bus_angles
 from lapso_torch.stability import add_assessor, assessed_schedule, exact_schedule, gscr
@@ -92,6 +93,12 @@ def test_a_maximization_with_other_integers_and_a_free_variable_named_angle():
     report = outer.solve_schedule(Search(problem, on, Clock(EXACT)), [angle])
     assert (report.status, report.objective, count.value) == (MilpStatus.OPTIMAL, 27, 2)
     assert report.bound == pytest.approx(27)
+
+
+def test_a_grid_without_plants_and_with_piecewise_costs():
+    grid = load_grid("case30pwl")
+    day = UnitCommitment(grid).formulate(None, np.outer([0.4, 1.1], grid.loads.demand))
+    assert day.solve(EXACT).cost == pytest.approx(solve_milp(day.problem, EXACT).objective)
 
 
 def test_an_infeasible_day_is_reported():

@@ -137,6 +137,15 @@ def test_an_earlier_run_resumes_without_solving_and_a_failure_spares_the_rest(tm
     ]
 
 
+def test_a_begun_run_keeps_its_config_when_the_shipped_one_has_changed(tmp_path, monkeypatch):
+    out, resumed = shutil.copytree(EARLIER_RUN, tmp_path / "run"), []
+    shutil.copytree(EARLIER_RUN.with_name("sco_run_v1"), out / "sco")
+    monkeypatch.setattr(run, "run_sco", lambda config, *more: resumed.append(config))
+    monkeypatch.setattr(run, "_write_page", lambda *arguments: None)
+    assert main(["reproduce", "--out", str(out), "--resume", "parts=sco", "sco.solver.time_limit=77"]) == 0
+    assert [(config.operation.reserve, config.solver.time_limit) for config in resumed] == [(0, 77)]
+
+
 def test_a_stopped_solve_is_shown_with_its_gap():
     row = {"statuses": {"optimal": 3, "best_found": 2}, "worst_gap": 0.148}
     assert solves(row) == "3 solved; 2 stopped, gap ≤ 14.8%"

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact.milp.highs import load_highs
 from lapso_torch.exact.milp.settings import Clock
-from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph, Stage
+from lapso_torch.exact.network.graph import Affine, Floats, MaxLayer, NetworkGraph
 
 METHODS = ("auto", "interval", "linear", "lp")
 _AUTO_LP_UNITS = 200  # each unit costs two LPs, which stops paying in larger networks
@@ -71,12 +71,12 @@ def bound_network(
 class _Envelope:
     """Affine functions below and above a stage's units."""
 
-    stage: Stage
+    stage: MaxLayer
     below: Affine
     above: Affine
 
     @staticmethod
-    def around(stage: Stage, lead: Affine, low: Floats, high: Floats) -> "_Envelope":
+    def around(stage: MaxLayer, lead: Affine, low: Floats, high: Floats) -> "_Envelope":
         # unit = second + max(lead, 0). Above lies the chord over [low, high]; below, the closer side.
         open_sign = (low < 0) & (high > 0)
         chord = np.where(open_sign, high / np.where(open_sign, high - low, 1.0), low >= 0)

@@ -7,7 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import nn
 
 from lapso_torch.errors import InputError, unknown_name
@@ -40,7 +40,7 @@ class NetworkEncoding:
     binaries: int
     _start: Callable[[Floats], dict[cp.Variable, Floats]] = field(repr=False)
 
-    def start_at(self, point: Any) -> dict[cp.Variable, Floats]:
+    def start_at(self, point: ArrayLike) -> dict[cp.Variable, Floats]:
         """Evaluate every variable of the encoding at an input.
 
         Args:

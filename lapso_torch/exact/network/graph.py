@@ -85,7 +85,7 @@ class Affine:
 
 
 @dataclass(frozen=True)
-class Stage:
+class MaxLayer:
     """Units that depend on earlier atoms only: atoms[start + i] = max(first[i], second[i])."""
 
     start: int
@@ -106,7 +106,7 @@ class NetworkGraph:
     """A network with flat inputs and outputs. With `copies`, atom a of copy c is at a·copies + c."""
 
     inputs: int
-    stages: tuple[Stage, ...]
+    stages: tuple[MaxLayer, ...]
     output: Affine
     copies: int = 1
 
@@ -125,7 +125,7 @@ class NetworkGraph:
     def repeated(self, copies: int) -> "NetworkGraph":
         """Independent copies as one graph, so that all hours of a day are bounded and encoded at once."""
         stages = tuple(
-            Stage(stage.start * copies, stage.first.repeated(copies), stage.second.repeated(copies))
+            MaxLayer(stage.start * copies, stage.first.repeated(copies), stage.second.repeated(copies))
             for stage in self.stages
         )
         return NetworkGraph(self.inputs * copies, stages, self.output.repeated(copies), self.copies * copies)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx.node import map_aggregate
 
-from lapso_torch.exact.network.graph import Affine, Stage
+from lapso_torch.exact.network.graph import Affine, MaxLayer
 
 Call = Callable[..., Any]
 
@@ -94,7 +94,7 @@ class GraphBuilder:
 
     def __init__(self, inputs: int) -> None:
         self.size = inputs
-        self.stages: list[Stage] = []
+        self.stages: list[MaxLayer] = []
 
     def apply(self, name: str, call: Call, args: Any, kwargs: Any) -> Any:
         operands = symbolic_among((args, kwargs))
@@ -129,7 +129,7 @@ class GraphBuilder:
         return self._clamp(run, x) if name in CLAMPS else self._max_pool(run, x)
 
     def _maximum(self, first: Affine, second: Affine) -> Affine:
-        self.stages.append(Stage(self.size, first, second))
+        self.stages.append(MaxLayer(self.size, first, second))
         self.size += len(first)
         return self.stages[-1].atoms
 

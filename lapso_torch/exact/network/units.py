@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lapso_torch.exact.network.bounds import NetworkBounds, bound_network
-from lapso_torch.exact.network.graph import Affine, Floats, NetworkGraph, Stage
+from lapso_torch.exact.network.graph import Affine, Floats, MaxLayer, NetworkGraph
 from lapso_torch.program.scaling import power_of_two, scaled
 
 _SMALL, _LARGE = 2.0**-6, 2.0**14  # ranges between these keep their unit
@@ -37,7 +37,7 @@ class Scaling:
             return Affine(matrix, (values.at(self.shift) - shift) / unit)
 
         stages = tuple(
-            Stage(
+            MaxLayer(
                 s.start,
                 *(rows(side, self.shift[s.units], self.unit[s.units]) for side in (s.first, s.second)),
             )

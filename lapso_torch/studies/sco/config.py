@@ -35,7 +35,7 @@ class Sampling(Section):
     refit_time_limit: PositiveFloat | None = 10.0
 
 
-class Candidate(Section):
+class AssessorKeys(Section):
     kind: Literal["logistic", "constrained_logistic", "relu", "input_convex"] = "relu"
     hidden: list[Annotated[int, Field(ge=1, le=1024)]] | None = None
     steps: PositiveInt = 2000
@@ -56,8 +56,8 @@ class ScoConfig(GridStudyConfig):
     gscr_limit: PositiveFloat = 2.5
     days: PositiveInt | Literal["all"] | Annotated[list[date], Field(min_length=1)] = 4
     sampling: Sampling = Sampling()
-    assessors: dict[str, Candidate | None] = Field(
-        default={"cLgR": Candidate(kind="constrained_logistic"), "ICNN": Candidate(kind="input_convex")}
+    assessors: dict[str, AssessorKeys | None] = Field(
+        default={"cLgR": AssessorKeys(kind="constrained_logistic"), "ICNN": AssessorKeys(kind="input_convex")}
     )
     margin: NonNegativeFloat = 1e-3
     solver: SolverKeys = SolverKeys()
@@ -67,7 +67,7 @@ class ScoConfig(GridStudyConfig):
 
     @field_validator("assessors")
     @classmethod
-    def _check_assessors(cls, given: dict[str, Candidate | None]) -> dict[str, Candidate | None]:
+    def _check_assessors(cls, given: dict[str, AssessorKeys | None]) -> dict[str, AssessorKeys | None]:
         taken = {BASIC, EXACT}
         for name, candidate in given.items():
             # The names become file names, and some file systems ignore case.
@@ -88,6 +88,6 @@ class ScoConfig(GridStudyConfig):
         return self.gscr_limit + self.sampling.label_margin
 
     @property
-    def candidates(self) -> dict[str, Candidate]:
+    def candidates(self) -> dict[str, AssessorKeys]:
         """The assessors that are not switched off with null."""
         return {name: candidate for name, candidate in self.assessors.items() if candidate}
