@@ -42,12 +42,18 @@ class ProblemLayer(nn.Module):
     _periods: tuple[int, ...] = ()  # an axis of independent copies of the problem within each sample
 
     def __init__(
-        self, problem: cp.Problem, backend: str = "auto", *, on_failure: str = "raise", smoothing: float = 0.0
+        self,
+        problem: cp.Problem,
+        backend: str = "auto",
+        *,
+        on_failure: str = "raise",
+        smoothing: float = 0.0,
+        gp: bool = False,
     ) -> None:
         super().__init__()
         if on_failure not in _POLICIES:
             raise InputError(unknown_name("on_failure policy", on_failure, _POLICIES))
-        self._compiled = self._compile(problem, backend)
+        self._compiled = CompiledProblem(problem, backend, gp) if gp else self._compile(problem, backend)
         if smoothing != 0:
             self._compiled.smoothed(torch.device("cpu"), smoothing)  # refuse now what cannot be smoothed
         self._masks_failures, self._smoothing = on_failure == "mask", smoothing

@@ -25,6 +25,7 @@ class Cones(NamedTuple):
     second_order: tuple[int, ...] = ()  # rows of each
     semidefinite: tuple[int, ...] = ()  # the side of each
     exponential: int = 0
+    power: tuple[tuple[float, ...], ...] = ()  # the exponents α of each cone  Π x^α ≥ |z|
 
     @property
     def linear(self) -> int:
@@ -34,7 +35,12 @@ class Cones(NamedTuple):
     def curved_sizes(self) -> list[int]:
         """The rows of each cone after the linear ones."""
         triangles = [side * (side + 1) // 2 for side in self.semidefinite]
-        return [*self.second_order, *triangles, *[3] * self.exponential]
+        return [
+            *self.second_order,
+            *triangles,
+            *[3] * self.exponential,
+            *(len(alpha) + 1 for alpha in self.power),
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +76,7 @@ def cone_form(problem: cp.Problem, signature: Signature) -> ConeForm:
         data, chain, _ = canonical(cp.Problem(plain.objective, plain.constraints), use_quad_obj=False)
     program = data[cp.settings.PARAM_PROB]
     n, sizes = program.x.size, program.cone_dims
-    if sizes.p3d or sizes.pnd:
-        raise InputError(
-            "Power cones have no derivative here. State the problem with second-order, exponential and "
-            "semidefinite cones, as cvxpy's `power` and `geo_mean` do by default."
-        )
-
+    power = tuple(tuple(np.divide(a, sum(a))) for a in [*([a, 1 - a] for a in sizes.p3d), *sizes.pnd])
     renamed = chain.compose_var_id_map()
     variables = [
         row_major(program.var_id_to_col[renamed.get(variable.id, [variable.id])[0]], variable.shape)
@@ -84,7 +85,7 @@ def cone_form(problem: cp.Problem, signature: Signature) -> ConeForm:
     ]
     return ConeForm(
         *problem_data(problem, signature.parameters, program, chain),
-        cones=Cones(sizes.zero, sizes.nonneg, tuple(sizes.soc), tuple(sizes.psd), sizes.exp),
+        cones=Cones(sizes.zero, sizes.nonneg, tuple(sizes.soc), tuple(sizes.psd), sizes.exp, power),
         primal=sp.eye_array(n, format="csr")[np.concatenate([np.zeros(0, dtype=int), *variables])],
         dual=_dual_map(problem, program, chain),
     )

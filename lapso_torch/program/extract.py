@@ -85,6 +85,8 @@ def standard_form(problem: cp.Problem, *, for_layer: bool = False) -> StandardFo
         raise OutsideStandardForm("A parameter scales a quadratic cost.")
 
     varies = len(varying_hessian.rows) or len(varying_matrix.rows)
+    if not varies and any(map(is_symmetric, problem.parameters())):
+        raise OutsideStandardForm("A parameter is declared symmetric, and enters no matrix.")
     form = StandardForm(
         hessian=_tidy(hessian),
         cost=_tidy(stated.cost[variable_order]),

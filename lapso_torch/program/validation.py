@@ -12,8 +12,8 @@ from lapso_torch.errors import InputError
 from lapso_torch.program.auxiliary import quadratic_forms, with_plain_quadratic_forms
 
 
-def check_differentiable(problem: cp.Problem) -> None:
-    """Refuse a problem that no back end can make a layer of."""
+def check_differentiable(problem: cp.Problem, gp: bool = False) -> None:
+    """Refuse a problem that no back end can make a layer of. With `gp`, it must be a geometric program."""
     if not isinstance(problem, cp.Problem):
         raise InputError(f"Expected a cvxpy.Problem, got {type(problem).__name__}.")
     if not problem.variables():
@@ -25,7 +25,30 @@ def check_differentiable(problem: cp.Problem) -> None:
         )
     if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
         raise InputError("The problem has complex variables or parameters. Split them into real parts.")
+    if gp:
+        _check_geometric(problem)
+    else:
+        _check_convex(problem)
+    if any(map(_holds_nan, problem.constants())):
+        raise InputError("The problem's constants hold NaN. Replace it by a number.")
+    for kind, leaves in (("parameter", problem.parameters()), ("variable", problem.variables())):
+        for name, count in Counter(leaf.name() for leaf in leaves).items():
+            if count > 1:
+                raise InputError(f"{count} {kind}s are named {name!r}. Give each its own name.")
+
+
+def _check_geometric(problem: cp.Problem) -> None:
+    if not problem.is_dgp(dpp=True):
+        raise InputError(
+            "With gp=True the problem must follow cvxpy's DGP rules: `problem.is_dgp(dpp=True)` must hold. "
+            "Declare its variables, and the parameters that are not exponents, with pos=True."
+        )
+
+
+def _check_convex(problem: cp.Problem) -> None:
     if not problem.is_dcp():
+        if problem.is_dgp():
+            raise InputError("The problem is not convex, but it is a geometric program. Pass gp=True.")
         raise InputError(
             "The problem is not convex by cvxpy's DCP rules. `problem.is_dcp()` must hold. Declare a "
             "parameter that weights a square with nonneg=True, and the matrix of a quad_form with PSD=True."
@@ -37,12 +60,6 @@ def check_differentiable(problem: cp.Problem) -> None:
             "quad_form(x, P) with a parameter P must be a term of the objective. Anywhere else, write "
             "sum_squares(root @ x) and pass in P's root."
         )
-    if any(map(_holds_nan, problem.constants())):
-        raise InputError("The problem's constants hold NaN. Replace it by a number.")
-    for kind, leaves in (("parameter", problem.parameters()), ("variable", problem.variables())):
-        for name, count in Counter(leaf.name() for leaf in leaves).items():
-            if count > 1:
-                raise InputError(f"{count} {kind}s are named {name!r}. Give each its own name.")
 
 
 def _is_dpp(problem: cp.Problem) -> bool:

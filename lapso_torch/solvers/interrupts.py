@@ -8,6 +8,10 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
+import torch
+
+from lapso_torch.progress import show_progress
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -59,6 +63,20 @@ def run_library(solve: Callable[[Callable[[], bool] | None], _Result], entries: 
         return solve(None)
     stopped = threading.Event()
     return run_on_threads([lambda: solve(stopped.is_set)], stopped.set, patience=2.0)[0]
+
+
+def map_samples(
+    solve: Callable[[_Item], _Result], samples: Sequence[_Item], threaded: bool, label: str
+) -> list[_Result]:
+    """solve(sample) for each, with its progress shown under `label`, and on torch's threads if `threaded`."""
+    threads, results = min(torch.get_num_threads(), len(samples)), dict[int, _Result]()
+    with show_progress(label, len(samples), results.__len__):
+        if threaded and threads > 1:
+            map_on_threads(solve, samples, threads, results)
+        else:
+            for i, sample in enumerate(samples):
+                results[i] = solve(sample)
+    return [results[i] for i in range(len(samples))]
 
 
 def map_on_threads(

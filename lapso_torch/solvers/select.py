@@ -26,6 +26,7 @@ from lapso_torch.progress import show_progress
 from lapso_torch.solvers.active_set import ActiveSetBackend
 from lapso_torch.solvers.base import Backend, ViaHost
 from lapso_torch.solvers.conic.backend import ConicBackend
+from lapso_torch.solvers.conic.geometric import GeometricBackend
 from lapso_torch.solvers.interior.backend import TorchBackend
 from lapso_torch.solvers.interior.reduction import Reduction
 from lapso_torch.solvers.interior.smoothing import Smoothed
@@ -49,14 +50,17 @@ _log = logging.getLogger(__name__)
 class CompiledProblem:
     """A cvxpy problem, read once, and the back ends that solve it. Copies of a layer share one."""
 
-    def __init__(self, problem: cp.Problem, backend: str) -> None:
+    def __init__(self, problem: cp.Problem, backend: str, gp: bool = False) -> None:
         if backend not in BACKENDS:
             raise InputError(unknown_name("back end", backend, BACKENDS))
-        self.problem, self._requested = problem, backend
+        self.problem, self._requested, self._geometric = problem, backend, gp
         self._built: dict[tuple[Any, ...], Any] = {}
         self._outside = ""  # why the problem has no standard form
-        if backend == "cvxpylayers":
-            check_differentiable(problem)
+        if gp and backend not in ("auto", "cvxpylayers"):
+            raise InputError(f'The {backend} back end takes no geometric programs. Use backend="auto".')
+        if gp or backend == "cvxpylayers":
+            check_differentiable(problem, gp)
+            self._outside = "The problem is a geometric program." if gp else ""
         else:
             try:
                 self.signature = self._layer_form.signature
@@ -150,6 +154,8 @@ class CompiledProblem:
 
     def nearest_feasible(self, theta: np.ndarray, precision: np.ndarray) -> np.ndarray | None:
         """See `rounding.nearest_feasible`."""
+        if self._geometric:  # its right-hand sides are not linear in θ
+            return None
         conic = self._built.get(("conic",))
         form = conic.form if conic else self._layer_form.without_pairs()
         return nearest_feasible(form, self.signature, theta, precision)
@@ -162,7 +168,7 @@ class CompiledProblem:
     def _fits_torch(self) -> bool:
         try:
             _ = self._structure
-        except (TooLarge, OutsideStandardForm):
+        except TooLarge:
             return False
         return True
 
@@ -203,7 +209,8 @@ class CompiledProblem:
                 return ViaHost(self._build(name, torch.device("cpu")))
             if name == "cvxpylayers":
                 if ("conic",) not in self._built:
-                    self._built["conic",] = ConicBackend(self.problem, self.signature)
+                    kind = GeometricBackend if self._geometric else ConicBackend
+                    self._built["conic",] = kind(self.problem, self.signature)
                 return self._built["conic",]
             form = self._layer_form
             if name == "highs" or (form.pairs and not self.presolved.rows.factored):

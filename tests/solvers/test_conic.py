@@ -114,14 +114,6 @@ def test_a_badly_scaled_quadratic_form_is_solved_as_a_cost_and_refused_as_a_cone
         ProblemLayer(cp.Problem(cp.Maximize(a @ x), [form <= 1]))
 
 
-def test_a_power_cone_is_refused():
-    x, a = cp.Variable(3, name="x"), cp.Parameter(3, name="a")
-    with pytest.raises(InputError, match="Power cones"):
-        ProblemLayer(cp.Problem(cp.Maximize(x[2]), [cp.PowCone3D(x[0], x[1], x[2], 0.3), x <= a]))(
-            a=[1, 1, 1]
-        )
-
-
 def test_a_grid_without_plants_has_empty_parameters_and_variables():
     grid = load_grid("case9")
     ours, highs = (Dispatch(grid, backend=backend)() for backend in ("cvxpylayers", "highs"))
@@ -163,6 +155,11 @@ def stated_in_many_ways():
         "ellipsoid": (a @ x + fit(x), [cp.quad_form(x - a, Q) <= g]),
         "matrix rows": (g * fit(Z - 1) + fit(x - a), [np.array([[0, 0.5], [2, 0.1]]) >= Z, A @ x <= -0.1]),
         "stacked matrices": (fit(B[0] - A) + fit(B[1] + A), [B >> 0]),
+        "exact powers": (
+            cp.sum(cp.power(x + 2, 1.7, approx=False)) + fit(x - a),
+            [cp.pnorm(x, 2.6, approx=False) <= g / 9],
+        ),
+        "geometric mean": (fit(x - a) - g * cp.geo_mean(x, [1, 2, 3], approx=False), [x <= 0.9]),
         "logistic": (cp.sum(cp.logistic(A @ x)) + g * fit(x), [cp.NonPos(x - 0.1)]),
     }
 

@@ -1,4 +1,4 @@
-"""Exponential and second-order cones at any scale, and learned quadratic costs, against closed forms."""
+"""Exponential, power and second-order cones at any scale, and geometric programs, against closed forms."""
 
 import cvxpy as cp
 import numpy as np
@@ -7,6 +7,7 @@ import torch
 
 import lapso_torch as lt
 from lapso_torch.program.cone_form import Cones
+from lapso_torch.solvers import interrupts
 from lapso_torch.solvers.conic.cones import split
 
 CONES = Cones(2, 3, second_order=(2, 4, 4, 4), semidefinite=(1, 3), exponential=40)
@@ -42,11 +43,74 @@ def test_a_split_is_moreaus_decomposition(spread):
     assert (-p * np.exp(q / p.clip(max=-1e-300) - 1) <= r + 1e-13)[p < 0].all()
 
 
+@pytest.mark.parametrize("spread", [0, 2, 8])
+@pytest.mark.parametrize("side", [2, 4])
+def test_so_is_the_split_of_a_power_cone(side, spread):
+    rng, shape = np.random.default_rng(spread), (300, side + 1)
+    alpha = rng.dirichlet(np.full(side, 3), 300)
+    v = rng.normal(size=shape) * 10 ** rng.uniform(-spread, spread, shape) * (rng.random(shape) < 0.9)
+    y, s, frame, _ = split(v.ravel(), Cones(0, 0, power=tuple(map(tuple, alpha))))
+    y, s, v = (part.reshape(shape) / np.abs(v).max(1, keepdims=True).clip(1e-300) for part in (y, s, v))
+    assert max(np.abs(y - s - v).max(), np.abs((y * s).sum(1)).max()) < 1e-13
+    assert (np.prod(s[:, :-1] ** alpha, 1) >= np.abs(s[:, -1]) - 1e-13).all()
+    assert (np.prod((y[:, :-1] / alpha) ** alpha, 1) >= np.abs(y[:, -1]) - 1e-13).all()
+    assert np.isfinite(frame.data).all()
+
+
+@pytest.mark.parametrize("budget", [1e-3, 1, 1e4])
+@pytest.mark.parametrize("shares", [[0.3, 0.7], [0.1, 0.2, 0.3, 0.4]])
+def test_a_cobb_douglas_consumer_spends_fixed_shares(shares, budget):
+    x, utility, shares = cp.Variable(len(shares), name="x"), cp.Variable(), np.array(shares)
+    price, income = cp.Parameter(len(shares), name="price"), cp.Parameter(name="income")
+    cone = cp.PowCone3D(x[0], x[1], utility, shares[0]) if x.size == 2 else cp.PowConeND(x, utility, shares)
+    layer = lt.ProblemLayer(cp.Problem(cp.Maximize(utility), [cone, price @ x <= income]))
+    exact = lambda price, income: income * torch.tensor(shares) / price  # noqa: E731
+    assert_matches(layer, exact, price=[2, 0.5, 30, 1][: x.size], income=budget)
+
+
+def test_a_geometric_program_has_cvxpys_values_and_exact_derivatives():
+    x, weight = cp.Variable(2, name="x", pos=True), cp.Parameter(2, name="weight", pos=True)
+    budget, k = cp.Parameter(name="budget", pos=True), cp.Parameter(name="k")
+    problem = cp.Problem(cp.Maximize(x[0] ** k * x[1]), [weight @ x <= budget, x <= 100])
+    layer, given = lt.ProblemLayer(problem, gp=True), {"weight": [2.0, 0.5], "budget": 3.0, "k": 1.5}
+    assert_matches(
+        layer, lambda weight, budget, k: torch.stack([k, k**0]) / (1 + k) * budget / weight, **given
+    )
+    for name, value in given.items():
+        problem.param_dict[name].value = np.array(value)
+    budgets = torch.tensor([3.0, 6.0], dtype=torch.float64, requires_grad=True)
+    solution = layer(**given | {"budget": budgets})
+    assert solution.objective[0].item() == pytest.approx(problem.solve(cp.CLARABEL, gp=True), 1e-6)
+    assert solution.dual(0)[0].item() == pytest.approx(problem.constraints[0].dual_value, 1e-4)
+    solution.objective.sum().backward()
+    torch.testing.assert_close(budgets.grad, 2.5 * solution.objective / budgets)
+    with pytest.raises(lt.InputError, match=r"weight\[1\] is 0"):
+        layer(**given | {"weight": [1, 0]})
+    with pytest.raises(lt.InputError, match="Pass gp=True"):
+        lt.ProblemLayer(problem)
+    with pytest.raises(lt.InputError, match="DGP rules"):
+        lt.ProblemLayer(cp.Problem(cp.Minimize(x[0] - x[1])), gp=True)
+
+
+def test_threads_change_no_result(monkeypatch):
+    x, A = cp.Variable(50, name="x"), cp.Parameter((100, 50), name="A")
+    layer, results = lt.ProblemLayer(cp.Problem(cp.Minimize(cp.norm(A @ x - 1)))), []
+    map_on_threads, calls = interrupts.map_on_threads, []
+    monkeypatch.setattr(interrupts, "map_on_threads", lambda *a: calls.append(a[2]) or map_on_threads(*a))
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        given = torch.tensor(np.random.default_rng(0).normal(size=(4, 100, 50)), requires_grad=True)
+        solved = layer(A=given)["x"]
+        results.append([solved, *torch.autograd.grad(solved.sum(), given)])
+    assert calls == [3, 3] and all(map(torch.equal, *results))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_frame_describes_finite_differences_of_the_split(seed):
-    v, step = np.random.default_rng(seed).normal(size=(2, ROWS))
+    cones = CONES._replace(power=((0.3, 0.7),) * 15 + ((0.2, 0.3, 0.5),) * 15)
+    v, step = np.random.default_rng(seed).normal(size=(2, ROWS + 105))
     ahead, behind, (_, _, frame, compliance) = (
-        split(v + length * step, CONES) for length in (1e-6, -1e-6, 0)
+        split(v + length * step, cones) for length in (1e-6, -1e-6, 0)
     )
     frame = frame.toarray()
     w = np.linalg.lstsq(frame.T @ frame + np.diag(compliance), step @ frame)[0]  # from ds = dy - dv

@@ -47,15 +47,15 @@ def pegase():
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_programs_reach_their_planted_optima(kind, quadratic, monkeypatch):
     factor_everything(monkeypatch)
-    handed_on = solved = 0
+    handed_on, solved, samples = 0, 0, 8 if quadratic else 64  # enough to measure a share of 3%
     for seed in range(10):
-        program = random_program(seed, kind, quadratic, samples=8, largest=14 if quadratic else 50)
+        program = random_program(seed, kind, quadratic, samples=samples, largest=14 if quadratic else 50)
         layer = lt.ProblemLayer(program.problem(), backend="active_set")
         if layer._compiled.presolved.rows.factored:  # some have no variable to eliminate
             error = layer(**program.inputs()).objective.numpy() - program.objective(program.x)
             assert (np.abs(error) < 1e-8 * program.size()).all()
-            handed_on, solved = handed_on + compiled_backend(layer).handed_on, solved + 8
-    assert solved >= 16 and handed_on <= (0.15 if quadratic else 0.03) * solved
+            handed_on, solved = handed_on + compiled_backend(layer).handed_on, solved + samples
+    assert solved >= 2 * samples and handed_on <= (0.15 if quadratic else 0.03) * solved
 
 
 def test_a_ray_is_stopped_by_a_row_outside_the_pool(monkeypatch):

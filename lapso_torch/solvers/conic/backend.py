@@ -1,6 +1,5 @@
 """The conic back end: each sample's cone program, solved and differentiated on the CPU."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import cvxpy as cp
@@ -14,6 +13,7 @@ from lapso_torch.program.form import NO_LIMIT, Signature
 from lapso_torch.program.scaling import scaled
 from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.conic.program import ConeProgram, Optimum, Scaled
+from lapso_torch.solvers.interrupts import QUICK_ENTRIES, map_samples
 
 
 class ConicBackend:
@@ -21,7 +21,10 @@ class ConicBackend:
 
     def __init__(self, problem: cp.Problem, signature: Signature) -> None:
         self._problem, self._signature = problem, signature
-        self.form = cone_form(problem, signature)
+        self.form = form = cone_form(problem, signature)
+        # A smaller sample spends most of its time in Python, where threads only wait for one another.
+        dense = sum(side**4 // 4 for side in form.cones.semidefinite)
+        self._threaded = len(form.matrix.rows) + len(form.hessian.rows) + dense >= QUICK_ENTRIES
 
     def solve(self, theta: Tensor) -> Answer:
         check_range(self._signature, theta)
@@ -30,54 +33,62 @@ class ConicBackend:
         shapes = [(form.primal.shape[0],), (form.dual.shape[0],), (), values.shape[1:], (width,)]
         primal, dual, objective, slope, memory = (np.full((len(values), *s), np.nan) for s in shapes)
         status = np.zeros(len(values), dtype=np.int8)
-        for i, row in enumerate(values):
-            t = np.append(row, 1.0)
+
+        def solve_sample(i: int) -> None:
+            t = np.append(values[i], 1.0)
             status[i], optimum = program_at(form, t).solve()
-            if status[i] == Status.INFEASIBLE and program_at(self._constraints, t).is_feasible():
-                status[i] = (
-                    Status.FAILED
-                )  # the objective's own cones, which hold nothing back, were too steep
             if optimum:
                 x, y = optimum.stated()
                 # The objective is linear in t, and its slope is the Lagrangian's (the envelope theorem).
-                by_t = x @ (form.hessian.times(x) / 2 + form.cost) + form.offset
-                primal[i], dual[i], objective[i] = form.primal @ x, form.dual @ y, by_t @ t
-                slope[i] = (by_t + y @ (form.matrix.times(x) - form.rhs))[:-1]
+                terms = x @ (form.hessian.times(x) / 2 + form.cost) + form.offset
+                primal[i], dual[i], objective[i] = form.primal @ x, form.dual @ y, terms @ t
+                slope[i] = (terms + y @ (form.matrix.times(x) - form.rhs))[:-1]
                 memory[i] = np.concatenate([optimum.x, optimum.v, optimum.program.boosts])
+
+        map_samples(solve_sample, range(len(values)), self._threaded, "Solving with Clarabel")
+        for i in np.flatnonzero(status == Status.INFEASIBLE):
+            # The objective's own cones hold nothing back, but they can be too steep for the solver.
+            if program_at(self._constraints, np.append(values[i], 1.0)).is_feasible():
+                status[i] = Status.FAILED
         return Answer(*map(torch.from_numpy, (primal, dual, objective, slope, status, memory)))
 
     def pull_back(
         self, theta: Tensor, answer: Answer, primal_grad: Tensor | None, dual_grad: Tensor | None
     ) -> Tensor:
-        by_x, by_y = (
+        grad_x, grad_y = (
             np.zeros((len(theta), stated.shape[1])) if grad is None else grad.numpy(force=True) @ stated
             for grad, stated in ((primal_grad, self.form.primal), (dual_grad, self.form.dual))
         )
         gradient = np.zeros(theta.shape)
-        for i, (optimum, force, shift) in enumerate(self._linearized(theta, answer)):
-            by_force, by_shift = optimum.respond(by_x[i], by_y[i])
-            gradient[i] = (by_force @ force + by_shift @ shift)[:-1]
+
+        def pull_back_sample(i: int) -> None:
+            optimum, force, shift = self._linearized(theta[i], answer.memory[i])
+            grad_force, grad_shift = optimum.respond(grad_x[i], grad_y[i])
+            gradient[i] = (grad_force @ force + grad_shift @ shift)[:-1]
+
+        map_samples(pull_back_sample, range(len(theta)), self._threaded, "Differentiating")
         return torch.from_numpy(gradient)
 
     def push_forward(self, theta: Tensor, answer: Answer, tangent: Tensor) -> tuple[Tensor, Tensor]:
         primal, dual = np.zeros(answer.primal.shape), np.zeros(answer.dual.shape)
-        for i, (optimum, force, shift) in enumerate(self._linearized(theta, answer)):
+
+        def push_forward_sample(i: int) -> None:
+            optimum, force, shift = self._linearized(theta[i], answer.memory[i])
             dt = np.append(tangent[i].numpy(force=True), 0.0)
             dx, dy = optimum.respond(force @ dt, shift @ dt)
             primal[i], dual[i] = self.form.primal @ dx, self.form.dual @ dy
+
+        map_samples(push_forward_sample, range(len(theta)), self._threaded, "Differentiating")
         return torch.from_numpy(primal), torch.from_numpy(dual)
 
-    def _linearized(
-        self, theta: Tensor, answer: Answer
-    ) -> Iterator[tuple[Optimum, sp.csr_array, sp.csr_array]]:
-        """Each sample's optimum, and the maps from a change of t to the arguments of its `respond`."""
-        form, (m, n) = self.form, self.form.matrix.shape
-        for row, memory in zip(theta.numpy(force=True), answer.memory.numpy(force=True), strict=True):
-            program = Scaled(program_at(form, np.append(row, 1.0)), memory[n + m :])
-            optimum = Optimum(program, memory[:n], memory[n : n + m])
-            x, y = optimum.stated()
-            force = -(form.hessian.times(x) + form.matrix.transposed.times(y) + form.cost)
-            yield optimum, force, form.rhs - form.matrix.times(x)
+    def _linearized(self, theta: Tensor, memory: Tensor) -> tuple[Optimum, sp.csr_array, sp.csr_array]:
+        """One sample's optimum, and the maps from a change of t to the arguments of its `respond`."""
+        form, (m, n), saved = self.form, self.form.matrix.shape, memory.numpy(force=True)
+        program = Scaled(program_at(form, np.append(theta.numpy(force=True), 1.0)), saved[n + m :])
+        optimum = Optimum(program, saved[:n], saved[n : n + m])
+        x, y = optimum.stated()
+        force = -(form.hessian.times(x) + form.matrix.transposed.times(y) + form.cost)
+        return optimum, force, form.rhs - form.matrix.times(x)
 
     @cached_property
     def _constraints(self) -> ConeForm:
@@ -86,6 +97,7 @@ class ConicBackend:
 
 
 def program_at(form: ConeForm, t: np.ndarray) -> ConeProgram:
+    """One sample's cone program, for t = (θ, 1)."""
     matrix, rhs, cones = form.matrix.at(t), form.rhs @ t, form.cones
     unlimited = rhs >= NO_LIMIT  # such an inequality becomes 0 ≤ 1
     unlimited[: cones.zero] = unlimited[cones.linear :] = False

@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from lapso_torch.program.cone_form import Cones
 
-_STEEPEST = 230.0  # asinh of the largest ratio in an exponential cone, about 1e100
+_STEEPEST = 230.0  # asinh of the largest ratio in an exponential or power cone, about 1e100
 _SECTIONS, _ROUNDS = 16, 15  # of the search for that ratio
+_ROUNDING = 1e-14  # of an eigenvalue that is 0 or 1
 
 
 class Split(NamedTuple):
@@ -43,6 +44,7 @@ def for_clarabel(cones: Cones) -> list[Any]:
         *map(clarabel.SecondOrderConeT, cones.second_order),
         *map(clarabel.PSDTriangleConeT, cones.semidefinite),
         *[clarabel.ExponentialConeT()] * cones.exponential,
+        *(clarabel.PowerConeT(a[0]) if len(a) == 2 else clarabel.GenPowerConeT(a, 1) for a in cones.power),
     ]
 
 
@@ -71,12 +73,15 @@ def _by_kind(v: np.ndarray, cones: Cones) -> Iterator[tuple[np.ndarray, _Parts]]
 
     sizes = np.array(cones.curved_sizes, dtype=int)
     starts = cones.linear + np.cumsum(sizes) - sizes
-    counts = len(cones.second_order), len(cones.semidefinite), cones.exponential
-    kinds = np.repeat(np.arange(3), counts)
+    counts = len(cones.second_order), len(cones.semidefinite), cones.exponential, len(cones.power)
+    kinds = np.repeat(np.arange(4), counts)
     for kind, project in enumerate((_second_order, _semidefinite, _exponential)):
         for size in np.unique(sizes[kinds == kind]):
             places = starts[(kinds == kind) & (sizes == size), None] + np.arange(size)
             yield places, project(v[places])
+    for size in np.unique(sizes[kinds == 3]):
+        places = starts[(kinds == 3) & (sizes == size), None] + np.arange(size)
+        yield places, _power(v[places], np.array([alpha for alpha in cones.power if len(alpha) == size - 1]))
 
 
 def _second_order(v: np.ndarray) -> _Parts:
@@ -172,6 +177,56 @@ def _ratio(p: np.ndarray, q: np.ndarray, r: np.ndarray) -> np.ndarray:
         short = ((rho - 1) * p + q) * up**2 - (p - rho * q) * down**2 < r * (rho * (rho - 1) + 1) * up * down
         low = low + width * short.sum(1)
     return np.sinh(low + width / 2)
+
+
+def _power(v: np.ndarray, alpha: np.ndarray) -> _Parts:
+    """For the cone  Π x^α ≥ |z|.  With -v = (p, q), its curved boundary has s = (x, ±r) and y = (α·m/x, ∓λ).
+
+    Here r + λ = |q| and m = r·λ. Each x solves x - α·m/x = p, which leaves one equation, Π x^α = r.
+    Differentiating these gives the Jacobian of (x, r) with respect to (p, |q|). With c = α / (x + y),
+    L = cᵀy and D = λ·cᵀx + r·L, it is
+
+        [[diag(x / (x + y)) + (λ - r)·m·c·cᵀ / D,   m·c / D],
+         [m·cᵀ / D,                                 r·L / D]].
+    """
+    size = np.abs(v).max(1, keepdims=True).clip(1e-300)
+    p, q = -v[:, :-1] / size, -v[:, -1:] / size
+    inside = (p > 0).all(1) & (np.prod(p.clip(0) ** alpha, 1) >= np.abs(q[:, 0]))
+    polar = (p <= 0).all(1) & (np.prod((-p / alpha).clip(0) ** alpha, 1) >= np.abs(q[:, 0]))
+    curved = ~(inside | polar)
+    y, s = v * polar[:, None], -v * inside[:, None]
+    jacobian = np.eye(v.shape[1]) * inside[:, None, None]
+
+    p, q, alpha = p[curved], q[curved], alpha[curved]
+    height, sign = np.abs(q).clip(1e-60), np.where(q < 0, -1.0, 1.0)
+
+    def boundary(log_ratio: np.ndarray) -> tuple[np.ndarray, ...]:
+        """r, λ, x and y for each log(r / λ), without cancellation."""
+        r, lam = height / (1 + np.exp(-log_ratio)), height / (1 + np.exp(log_ratio))
+        larger = (np.abs(p) + np.sqrt(p**2 + 4 * alpha * r * lam)) / 2
+        smaller = alpha * r * lam / larger
+        return r, lam, np.where(p > 0, larger, smaller), np.where(p > 0, smaller, larger)
+
+    low, width = np.full(q.shape, -np.arcsinh(_STEEPEST)), 2 * np.arcsinh(_STEEPEST)
+    for _ in range(_ROUNDS):
+        width /= _SECTIONS
+        r, _, x, _ = boundary(np.sinh(low + width * np.arange(1, _SECTIONS)[:, None, None]))
+        low = low + width * (np.prod(x**alpha, -1, keepdims=True) > r).sum(0)
+    r, lam, x, dual = boundary(np.sinh(low + width / 2))
+    s[curved], y[curved] = (
+        size[curved] * np.hstack([x, sign * r]),
+        size[curved] * np.hstack([dual, -sign * lam]),
+    )
+
+    c, m = alpha / (x + dual), r * lam
+    L = (c * dual).sum(1, keepdims=True)
+    D = lam * (c * x).sum(1, keepdims=True) + r * L
+    top = ((lam - r) / D * m * c)[:, :, None] * c[:, None] + (x / (x + dual))[:, None] * np.eye(p.shape[1])
+    edge = sign * m * c / D
+    jacobian[curved] = np.block([[top, edge[:, :, None]], [edge[:, None], (r * L / D)[:, None]]])
+    values, vectors = np.linalg.eigh(jacobian)
+    rest = np.where(values < _ROUNDING, 0.0, np.where(values > 1 - _ROUNDING, 1.0, values))
+    return _from_eigenvectors(y, s, vectors, 1 - rest, rest)
 
 
 def _from_eigenvectors(

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from lapso_torch.program.form import StandardForm
 from lapso_torch.program.scaling import scaled, typical
-from lapso_torch.progress import show_progress
 from lapso_torch.solvers.base import Answer, Status, check_range
 from lapso_torch.solvers.coinciding import CoincidingLimits
 from lapso_torch.solvers.extremes import doubt, far_limits, has_far_prices, with_nearer_prices
-from lapso_torch.solvers.interrupts import QUICK_ENTRIES, map_on_threads
+from lapso_torch.solvers.interrupts import QUICK_ENTRIES, map_samples
 from lapso_torch.solvers.library.binding import BindingSystem, pull_back, push_forward
 from lapso_torch.solvers.library.clarabel import solve_with_clarabel
 from lapso_torch.solvers.library.highs import solve_with_highs
@@ -169,14 +168,8 @@ def for_each_sample(
 ) -> list[_Result]:
     """solve(t) for each t = (θ, 1). Large problems share torch's threads. Small ones are GIL-bound."""
     samples = [np.append(row, 1.0) for row in theta.numpy(force=True)]
-    threads, results = min(torch.get_num_threads(), len(samples)), dict[int, _Result]()
-    with show_progress("Solving with HiGHS and Clarabel", len(samples), results.__len__):
-        if threads > 1 and form.matrix.nnz + form.hessian.nnz >= QUICK_ENTRIES:
-            map_on_threads(solve, samples, threads, results)
-        else:
-            for i, t in enumerate(samples):
-                results[i] = solve(t)
-    return [results[i] for i in range(len(samples))]
+    large = form.matrix.nnz + form.hessian.nnz >= QUICK_ENTRIES
+    return map_samples(solve, samples, large, "Solving with HiGHS and Clarabel")
 
 
 def _on_rows(solver: _Solver, instance: Instance, rows: np.ndarray) -> Claim:
