@@ -1,4 +1,7 @@
-"""Living with torch's modes: torch.compile, torch.func and inference mode."""
+"""Working under torch's modes: torch.compile, torch.func, forward mode, inference mode and module hooks.
+
+The private interfaces of torch that tell these modes apart are used here.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -59,6 +62,6 @@ def run_eagerly(method: _Method) -> _Method:
 
 @contextmanager
 def lasting_tensors() -> Iterator[None]:
-    """Tensors that are kept for later calls must not belong to this call's inference mode or transform."""
+    """Make tensors that are kept for later calls, outside this call's inference mode or transform."""
     with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():  # noqa: SLF001
         yield

@@ -14,7 +14,7 @@ from lapso_torch.operations.components.reserves import Reserves
 from lapso_torch.operations.components.storage import Storage
 from lapso_torch.operations.dispatch import Dispatch
 from lapso_torch.operations.redispatch import Redispatch
-from lapso_torch.operations.scenarios import StochasticDispatch, load_scenarios
+from lapso_torch.operations.scenarios import StochasticDispatch, load_scenarios, sample_load_errors
 from lapso_torch.operations.wait_and_see import ScenarioCost, WorstCaseCost
 
 __all__ = [
@@ -38,4 +38,5 @@ __all__ = [
     "WorstCaseCost",
     "load_scenarios",
     "read_pglib_uc",
+    "sample_load_errors",
 ]

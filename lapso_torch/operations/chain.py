@@ -24,7 +24,7 @@ Cost = Callable[[Solution, Solution], Tensor]
 
 
 class Planned(NamedTuple):
-    """A call, halfway: the first stage's solution, and all of the second stage's inputs."""
+    """A call after its first stage: that stage's solution, and all of the second stage's inputs."""
 
     plan: RawSolution
     inputs: Inputs
@@ -34,7 +34,16 @@ class Planned(NamedTuple):
 
 
 class ChainSolution(NamedTuple):
-    """Both stages' solutions, each sample's realized cost, and its parts, which sum to it."""
+    """Everything behind a chain's loss, for each sample.
+
+    Attributes:
+        first: the solution of the first stage, such as dispatch.
+        second: the solution of the second stage, such as redispatch.
+        cost: the realized cost, (batch,).
+        breakdown: its parts by name, each (batch,), which sum to it. Dispatch and redispatch give
+            `generation`, `fuel_change`, `up`, `down`, `store`, `shed`, `curtail` and their components' costs.
+            Any other chain has the one part `cost`.
+    """
 
     first: Solution
     second: Solution
@@ -43,23 +52,41 @@ class ChainSolution(NamedTuple):
 
 
 class DecisionChain(nn.Module):
-    """The realized cost of a forecast: `chain(forecast, y)` is a loss.
+    """The realized cost of a forecast, as a loss for decision-focused learning.
 
-    `DecisionChain(dp, rd)` clamps the forecast to [0, capacity], passes the plan's decisions on, and pays
-    the plan's paid costs plus the redispatch objective. For layers of your own, give the links:
+    `DecisionChain(dispatch, redispatch)` clamps the forecast to [0, capacity], plans for it, redispatches for
+    what happened, and pays the plan's paid costs plus the objective of redispatch. The other arguments link
+    two layers of your own.
+
+    The layers are called as modules, so their hooks and an overridden `forward` take effect. Those must
+    return a layer's `Solution`. Inputs may be on any device, and the results are on the same one.
 
     Args:
+        first: the layer that decides on the forecast.
+        second: the layer that adjusts the decision to what happened.
         forecast: the first layer's parameter that gets the forecast.
         actual: the second layer's parameter that gets `y`; by default the one of the same name.
         decisions: the first layer's variables that pass on, as names that the second layer's parameters
             share, or as {parameter: variable}.
         cost: maps the two solutions to the cost of each sample. By default it is the second objective,
             negated if that is maximized.
-        reduction: the default for calls.
+        reduction: "mean", "sum" or "none", for calls that name none.
 
-    Further inputs to a call, such as `load=`, go by name to each layer that has such a parameter. A forecast
-    or a `y` that is a named tuple or a dict gives its stage several inputs by name. The first stage is also
-    told those fields of `y` that are not forecast.
+    Raises:
+        InputError: if a name does not link the layers, or if dispatch and redispatch differ in their grid,
+            horizon, commitment or components.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> grid, on = lt.load_grid("ieee14"), [1, 1, 0, 0, 1]
+        >>> chain = lt.DecisionChain(lt.Dispatch(grid, on), lt.Redispatch(grid, on))
+        >>> capacity, peak = torch.tensor(grid.renewables.capacity), torch.tensor(grid.loads.demand)
+        >>> forecast = (0.6 * capacity).requires_grad_()
+        >>> loss = chain(forecast, lt.Actuals(renewable=0.5 * capacity, load=0.5 * peak))
+        >>> loss.backward()
+        >>> round(loss.item(), 2), forecast.grad.round().tolist()
+        (641.28, [28.0, 28.0, 28.0, 28.0])
     """
 
     def __init__(
@@ -83,9 +110,25 @@ class DecisionChain(nn.Module):
 
     @run_eagerly
     def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, **known: Any) -> Tensor:
-        """The realized cost: its "mean" or "sum" over the batch, or with "none" that of each sample.
+        """Compute the realized cost of a forecast. The batch axis of each input is optional.
 
-        Where a layer masks its failures, a failed sample costs NaN and is left out of the mean and the sum.
+        Args:
+            forecast: the first stage's forecast. For `Dispatch` that is the plants' output in MW, (batch,
+                plants), or with a horizon (batch, hours, plants). A named tuple or a dict gives several
+                inputs by name.
+            y: what happened, as `Actuals` or a dict, or the plants' output alone. The first stage is also
+                told those of its fields that are not forecast.
+            reduction: "mean", "sum" or "none"; by default the chain's own.
+            **known: inputs that are known in advance, such as `load=`. Each goes to every stage that takes
+                it.
+
+        Returns:
+            The mean or the sum of the samples' costs, or each one's, (batch,). Where a layer masks its
+            failures, a failed sample costs NaN and is left out of the mean and the sum.
+
+        Raises:
+            InputError: if an input is missing, unknown, of the wrong shape or out of its range.
+            SolveError: if a sample has no optimum, and its layer does not mask failures.
         """
         reduction = checked_reduction(self.reduction if reduction is None else reduction)
         if (cost := self._fused_cost(forecast, y, known, reduction)) is not None:
@@ -96,7 +139,16 @@ class DecisionChain(nn.Module):
 
     @run_eagerly
     def solve(self, forecast: Any, y: Any, /, **known: Any) -> ChainSolution:
-        """Everything behind the loss, for each sample. The arguments are those of a call."""
+        """Solve both stages, and return their solutions with the costs.
+
+        Args:
+            forecast: as in a call of the chain.
+            y: as in a call of the chain.
+            **known: as in a call of the chain.
+
+        Returns:
+            Both solutions, each sample's realized cost, and its breakdown. All are differentiable.
+        """
         plan, inputs, prices, dtype, device = self._plan(forecast, y, known)
         outcome = self._adjust(inputs)
         cost = self._realized(plan, outcome, prices, device)
@@ -192,7 +244,7 @@ class DecisionChain(nn.Module):
         return self.second._call_in_chain(inputs, self._decisions if self.first._masks_failures else ())._raw
 
     def _route(self, predicted: Inputs, given: Inputs) -> tuple[Inputs, Inputs]:
-        """Each stage's inputs, but for the decisions. The first never sees what its forecast stands for."""
+        """Split the inputs between the stages. The first never sees the actual value of its forecast."""
         first, second = (layer._input_names for layer in self._layers)
         hidden = self._actual if self._forecast in predicted else None
         before = {name: value for name, value in given.items() if name in first and name != hidden}

@@ -30,20 +30,46 @@ class Component:
     Attributes:
         couples_hours: set it to True if `redispatch` links one hour to another. Redispatch is then stated
             over the whole horizon, and so knows the later hours. Otherwise it is stated for one hour.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> class Imports(lt.Component):
+        ...     def dispatch(self, stage):
+        ...         bought = stage.variable("bought", 1, lower=0, upper=10, passes_on=True)
+        ...         stage.inject(bought, buses=[2])
+        ...         stage.cost("imports", bought, price=0.5)
+        ...
+        ...     def redispatch(self, stage):
+        ...         stage.inject(stage.planned("bought", 1), buses=[2])
+        >>> grid, parts = lt.load_grid("ieee14"), [Imports()]
+        >>> stages = [stage(grid, components=parts) for stage in (lt.Dispatch, lt.Redispatch)]
+        >>> result = lt.DecisionChain(*stages).solve(torch.zeros(4), torch.zeros(4))
+        >>> round(result.breakdown["imports"].item(), 3)
+        5.0
     """
 
     couples_hours = False
 
     def dispatch(self, stage: "Formulation") -> None:
-        """State the component's inputs, variables, constraints, injections and costs in the plan."""
+        """State the component's inputs, variables, constraints, injections and costs in the plan.
+
+        Args:
+            stage: the problem of dispatch so far.
+        """
 
     def redispatch(self, stage: "Formulation") -> None:
-        """State them in redispatch, where `stage.planned` gives the decisions that the plan passed on."""
+        """State the component's part of redispatch.
+
+        Args:
+            stage: the problem of redispatch so far. Its `planned` gives the decisions that the plan passed
+                on.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Input:
-    """What a stage takes under one name. `shape` has no axis of hours."""
+    """The declaration of an input. See `Formulation.input`. `shape` has no axis of hours."""
 
     name: str
     shape: tuple[int, ...]
@@ -56,6 +82,8 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class Cost:
+    """A named term of the objective. See `Formulation.cost`."""
+
     name: str
     expression: cp.Expression
     paid: bool
@@ -64,16 +92,21 @@ class Cost:
 class Formulation:
     """One stage's problem, as the components state it one after another.
 
-    An array with `size` entries has the shape `(*hours, size)`, or `hours` alone if it has no size. So sum
-    over `axis=-1`, or multiply by a matrix from the right, to keep the hours apart. Units are MW and hours.
+    A stage makes its own, and hands it to each `Component`. An array with `size` entries has the shape
+    `(*hours, size)`, or `hours` alone if it has no size. So sum over `axis=-1`, or multiply by a matrix from
+    the right, to keep the hours apart. Units are MW and hours.
 
     `stage[name]` is any input or variable that has been stated so far. `stage["output"]` is each generator's
     output, which is `pg` in dispatch and `pg + up - down` in redispatch.
 
+    Args:
+        grid: the `Grid`, which is kept as an attribute.
+        hours: `(horizon,)`, or `()` for a single hour; likewise kept.
+        given: the names of the optional inputs that this problem takes.
+
     Attributes:
-        grid: the `Grid`.
-        hours: `(horizon,)`, or `()` for a single hour.
-        on: the commitment, `(*hours, generators)`. It is numbers, or in unit commitment a variable.
+        on: the commitment, `(*hours, generators)`. It is numbers or an input, or in unit commitment a
+            variable.
     """
 
     plan_is_fixed = True  # otherwise the plan is decided together with its redispatch
@@ -129,7 +162,17 @@ class Formulation:
     def optional_input(
         self, name: str, size: int | None = None, *, bounds: Limits | None = None, hourly: bool = True
     ) -> Expression | None:
-        """As `input`, but None where a call leaves it out, so that such calls solve a smaller problem."""
+        """State an input that calls may leave out, and then solve a smaller problem.
+
+        Args:
+            name: the keyword in calls.
+            size: its entries in an hour, or None for one number.
+            bounds: `(lowest, highest)`. A value outside them is an error.
+            hourly: False for one value over the whole horizon.
+
+        Returns:
+            What `input` returns, or None in the problem for calls that leave it out.
+        """
         declared = Input(name, _shape(size), hourly, None, bounds, bounds, optional=True)
         if name in self._given:
             return self._take(declared)
@@ -171,9 +214,20 @@ class Formulation:
         return variable
 
     def planned(self, name: str, size: int | None = None, *, hourly: bool = True) -> cp.Expression:
-        """In redispatch, the value of the variable that dispatch stated with `passes_on=True`.
+        """In redispatch, get the value of a variable that dispatch stated with `passes_on=True`.
 
-        The arguments are as they were there. Called by itself, a `Redispatch` takes it as an input.
+        A `Redispatch` that is called outside a chain takes it as an input.
+
+        Args:
+            name: the variable's name in dispatch.
+            size: its entries in an hour, or None for one number.
+            hourly: False for one value over the whole horizon.
+
+        Returns:
+            A cvxpy parameter, or an expression in variables where both stages are decided together.
+
+        Raises:
+            InputError: if this is not redispatch.
         """
         if not self._is_redispatch:
             raise InputError(f"Only redispatch can ask for the planned {name}. In dispatch, use stage[name].")
@@ -185,7 +239,14 @@ class Formulation:
         return self[name]
 
     def require(self, *constraints: cp.Constraint) -> None:
-        """Add cvxpy constraints. `solution.dual` finds one by the label that `set_label` gave it."""
+        """Add constraints to the problem.
+
+        Args:
+            *constraints: cvxpy constraints. `solution.dual` finds one by the label that `set_label` gave it.
+
+        Raises:
+            InputError: if one is no cvxpy constraint.
+        """
         for constraint in constraints:
             if not isinstance(constraint, cp.Constraint):
                 raise InputError(
@@ -194,7 +255,15 @@ class Formulation:
         self.constraints += constraints
 
     def inject(self, power: Expression, buses: ArrayLike) -> None:
-        """Feed `power`, (*hours, n) in MW, into the n rows `buses` of `grid.buses`. Negative is demand."""
+        """Feed power into the grid. Each stage states its own injections.
+
+        Args:
+            power: (*hours, n) in MW. A negative value is a demand.
+            buses: n rows of `grid.buses`, counted from 0.
+
+        Raises:
+            InputError: if the shapes differ, or a bus is not in the grid.
+        """
         rows, count = np.asarray(buses), len(self.grid.buses)
         if rows.ndim != 1 or np.shape(power) != (*self.hours, len(rows)):
             raise InputError(
@@ -233,7 +302,15 @@ class Formulation:
         self.costs.append(Cost(name, expression, paid))
 
     def define(self, name: str, expression: Expression) -> None:
-        """Let later components find `expression` as `stage[name]`."""
+        """Let later components find an expression as `stage[name]`.
+
+        Args:
+            name: one that the stage does not have yet.
+            expression: a cvxpy expression, or numbers.
+
+        Raises:
+            InputError: if the name is taken.
+        """
         if name in self._named:
             raise InputError(
                 f"Two parts of the model are named {name!r}. Rename one, or list each component only once."
@@ -263,13 +340,26 @@ class Formulation:
         return name in self._named
 
     def state(self, components: Sequence[Component], *, redispatch: bool = False) -> Self:
-        """Have each component write its part. Returns the formulation."""
+        """Have each component write its part. The stages call this, and components do not.
+
+        Args:
+            components: in the order in which they are stated.
+            redispatch: whether to call their `redispatch` rather than their `dispatch`.
+
+        Returns:
+            This formulation.
+        """
         self.components, self._is_redispatch = components, redispatch
         for component in components:
             (component.redispatch if redispatch else component.dispatch)(self)
         return self
 
     def problem(self) -> cp.Problem:
+        """Build the cvxpy problem.
+
+        Returns:
+            The problem to minimize all costs, paid or not, under all constraints.
+        """
         return cp.Problem(cp.Minimize(summed(self.costs)), self.constraints)
 
     @cached_property
@@ -292,13 +382,34 @@ class Formulation:
     def evaluate(
         self, polynomial: Polynomial, solved: Values, instead: Mapping[str, Tensor] | None = None
     ) -> Tensor:
-        """The value of an expression of this stage at a solution, with some arrays replaced by `instead`."""
+        """Evaluate an expression of this stage at a solution.
+
+        Args:
+            polynomial: the expression, such as `paid`.
+            solved: the solution's variables and parameters by name.
+            instead: values that replace some of those, such as actual prices.
+
+        Returns:
+            The value in float64, after the solution's batch axes.
+        """
         tight = {name: rule for name, rule in self.derived if name in self.variables}
         values = {name: tight[name](solved) if name in tight else solved[name] for name in polynomial.blocks}
         return polynomial({**values, **(instead or {})}, solved["pg"].device)
 
-    def clamped(self, name: str, forecast: Any, device: torch.device) -> Tensor:
-        """Clamping would broadcast a wrong shape and hide an infinite value, so those pass, to be refused."""
+    def clamped(self, name: str, forecast: ArrayLike | Tensor, device: torch.device) -> Tensor:
+        """Clamp a forecast to its input's `clamp` range.
+
+        Clamping would broadcast a wrong shape and hide an infinite value, so those pass, for the layer to
+        refuse.
+
+        Args:
+            name: the input that is forecast.
+            forecast: its values.
+            device: where the result goes.
+
+        Returns:
+            The forecast in float64.
+        """
         forecast, declared = as_double(name, forecast, device), self.inputs.get(name)
         if (
             not (declared and declared.clamp)
@@ -309,7 +420,14 @@ class Formulation:
         return torch.where(forecast.isinf(), forecast, forecast.clamp(lowest, highest))
 
     def check_passes_on(self, redispatch: "Formulation") -> None:
-        """Refuse a redispatch that does not take just the decisions that this plan passes on."""
+        """Check that redispatch takes just the decisions that this plan passes on.
+
+        Args:
+            redispatch: the formulation of redispatch.
+
+        Raises:
+            InputError: if it takes other decisions.
+        """
         for name in sorted({*self.decisions} ^ {*redispatch.decisions}):
             fault = (
                 f"Dispatch passes {name!r} on, but Redispatch does not take it"
@@ -320,7 +438,14 @@ class Formulation:
             raise InputError(f"{fault}. Give both stages the same components.")
 
     def check_hourly(self, reason: str) -> None:
-        """Refuse a redispatch whose hours are coupled. `reason` says what needs them apart."""
+        """Check that no component couples the hours of this redispatch.
+
+        Args:
+            reason: what needs the hours apart, as the start of the error's sentence.
+
+        Raises:
+            InputError: if one does.
+        """
         for part in self.components:
             if part.couples_hours and self.hours:
                 raise InputError(
@@ -370,6 +495,7 @@ class JointRedispatch(Formulation):
 
 
 def summed(costs: Sequence[Cost]) -> cp.Expression:
+    """The sum of some costs, which is 0 for none."""
     return cp.sum([cost.expression for cost in costs]) if costs else cp.Constant(0.0)
 
 

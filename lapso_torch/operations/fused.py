@@ -98,11 +98,13 @@ def _defaults(formulation: Formulation | None) -> dict[str, Any]:
 
 
 class FusedChain:
+    """A chain's compiled call, for one set of input names."""
+
     def __init__(self, problems: LinkedProblems, inputs: Sequence[Block], may_be_large: bool) -> None:
         self._problems, self.inputs, self._may_be_large = problems, inputs, may_be_large
 
     def __call__(self, values: Sequence[Any], reduction: str) -> Tensor | None:
-        """The cost for `values`, one batched tensor for each input; None if this way does not serve."""
+        """The cost for one batched tensor of each input, or None if the ordinary path must take the call."""
         batch, differentiate, rows = 0, False, []
         for value, block in zip(values, self.inputs, strict=True):
             # The compiled code reads CPU memory directly, which a subclass of Tensor may not have.
@@ -122,7 +124,9 @@ class FusedChain:
         except _Declined:
             return None
 
-    def evaluate(self, rows: Sequence[Tensor], reduction: str, differentiate: bool) -> tuple[Tensor, Any]:
+    def evaluate(
+        self, rows: Sequence[Tensor], reduction: str, differentiate: bool
+    ) -> tuple[Tensor, Tensor | None]:
         """The reduced cost, and each sample's gradient if asked for, on the device of `rows`."""
         if all(row.is_cpu for row in rows):
             inputs = torch.cat(tuple(rows), 1)

@@ -10,6 +10,8 @@ from lapso_torch.operations.components.network import BALANCE
 
 
 class GridSolution(Solution):
+    """The solution of dispatch or redispatch, which also has nodal prices and branch flows."""
+
     def __init__(
         self, raw: RawSolution, dtype: torch.dtype, device: torch.device, formulation: Formulation
     ) -> None:

@@ -15,14 +15,42 @@ _Kind = TypeVar("_Kind", bound=Formulation)
 
 
 class Redispatch(Stage):
-    """The cheapest way to adjust a plan to what happened (RD). Its objective is the added cost.
+    """Real-time redispatch (RD): the cheapest way to adjust a plan to what happened.
 
-    The arguments are those of `Dispatch`. Unless a component couples the hours, each is solved by itself, and
-    `.problem` is one hour's.
+    Its objective is the added cost. Unless a component couples the hours, each is solved by itself, and
+    `.problem` is one hour's. With piecewise-linear costs that problem has one more parameter, `planned_fuel`,
+    which the layer computes.
 
-    Inputs: `renewable` (the actual output), `load`, and the plan's `pg` and other decisions that pass on; and
-    optionally `commitment`, `availability` and `fuel_price`. The solution has `up`, `down`, `store`, `shed`,
-    `curtail` and the components' variables, and `.prices` and `.flows`.
+    A call takes `renewable` (the actual output), `load`, and the plan's `pg` and other decisions that pass
+    on. It may also take `commitment`, `availability` and `fuel_price`. All are shaped as for `Dispatch`.
+
+    The solution has `up`, `down`, `store`, `shed`, `curtail` and the components' variables, in MW, and also
+    `.prices` and `.flows`.
+
+    Args:
+        grid: from `load_grid`.
+        commitment: 0 or 1 for each generator, or for each hour and generator. All are on by default.
+        line_limits: whether line ratings hold. Without them, each island only has to balance.
+        horizon: the number of hours in a sample.
+        components: further parts of the model, such as `Reserves`. The grid's storage and links need none.
+        backend: as for `ProblemLayer`.
+        on_failure: as for `ProblemLayer`.
+        smoothing: as for `ProblemLayer`.
+
+    Raises:
+        InputError: if an argument does not fit the grid.
+
+    Examples:
+        Each of four plants gives 1 MW less than was planned for.
+
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> grid = lt.load_grid("ieee14")
+        >>> load = 0.5 * torch.tensor(grid.loads.demand)
+        >>> plan = lt.Dispatch(grid)(renewable=torch.ones(4), load=load)
+        >>> outcome = lt.Redispatch(grid)(renewable=torch.zeros(4), load=load, pg=plan["pg"])
+        >>> round((outcome["up"] - outcome["down"]).sum().item(), 6)
+        4.0
     """
 
     _hint = (
@@ -37,7 +65,7 @@ class Redispatch(Stage):
 
     def _stated_in(self, kind: type[_Kind], given: Collection[str]) -> _Kind:
         components = self._all_components()
-        hours = self._hours if any(part.couples_hours for part in components) else ()
+        hours = self._hour_axis if any(part.couples_hours for part in components) else ()
         return kind(self.grid, hours, given).state(components, redispatch=True)
 
     def _prepare(self, inputs: Inputs, device: torch.device) -> tuple[CompiledProblem, Inputs]:
@@ -49,13 +77,13 @@ class Redispatch(Stage):
         return compiled, inputs
 
     def _within_limits(self, rounded: Tensor, on: Tensor) -> Tensor:
-        """A plan at a limit, rounded to float32, may lie just beyond it."""
+        """Move a plan back onto a limit that it passes only by its rounding to a shorter dtype."""
         units, plan = self.grid.generators, rounded.to(on)
         try:
             nearest = plan.clamp(on * on.new_tensor(units.pmin), on * on.new_tensor(units.pmax))
         except RuntimeError:  # the layer says which shape is wrong
             return rounded
-        if plan.shape[-1:] != nearest.shape[-1:] or plan.ndim <= len(self._hours):
+        if plan.shape[-1:] != nearest.shape[-1:] or plan.ndim <= len(self._hour_axis):
             return rounded
         excess = (plan - nearest).detach()
         return plan - torch.where(excess.abs() <= torch.finfo(rounded.dtype).eps * plan.abs(), excess, 0.0)

@@ -25,13 +25,31 @@ from lapso_torch.operations.grid_solution import GridSolution
 from lapso_torch.operations.stage import formulation_of
 
 
-def load_scenarios(
+def sample_load_errors(
     grid: Grid, error: float, count: int = 16, *, correlation: float = 0.5, seed: int = 0
 ) -> Floats:
-    """Relative load errors, (count, loads), each uniform within ±`error`.
+    """Draw scenarios of relative load error. `load_scenarios` is an earlier name of this function.
 
-    `correlation`, from 0 to 1, is that of a Gaussian copula between any two loads. Scenarios come in opposite
-    pairs, with one of no error if `count` is odd, so that the mean error is zero.
+    Scenarios come in opposite pairs, with one of no error if `count` is odd, so that the mean error is zero.
+
+    Args:
+        grid: the grid whose loads err.
+        error: each load's error is uniform within plus or minus this share; 0.05 is ±5%.
+        count: the number of scenarios.
+        correlation: that of a Gaussian copula between any two loads, from 0 to 1.
+        seed: of the random draws.
+
+    Returns:
+        The errors as shares of the load, (count, loads).
+
+    Raises:
+        InputError: if an argument is out of its range.
+
+    Examples:
+        >>> import lapso_torch as lt
+        >>> from lapso_torch.operations import sample_load_errors
+        >>> sample_load_errors(lt.load_grid("ieee14"), 0.05, 4).shape
+        (4, 11)
     """
     if not (0 <= error <= 1 and 0 <= correlation <= 1 and isinstance(count, int | np.integer) and count >= 1):
         raise InputError(
@@ -46,13 +64,17 @@ def load_scenarios(
     return np.vstack([half, -half, np.zeros((count % 2, loads))])
 
 
-def checked_scenarios(grid: Grid, scenarios: Any) -> Floats:
+load_scenarios = sample_load_errors  # its earlier name
+
+
+def checked_scenarios(grid: Grid, scenarios: ArrayLike | Tensor) -> Floats:
+    """Return a read-only copy of relative load errors, after checking their shape and range."""
     checked_grid(grid)
     errors = as_double("scenarios", scenarios, torch.device("cpu")).detach().numpy().copy()
     if errors.ndim != 2 or errors.shape[1] != len(grid.loads) or not len(errors):
         raise InputError(
             f"scenarios must have shape (scenarios, {len(grid.loads)}), a relative error for each load; got "
-            f"{errors.shape}. load_scenarios(grid, 0.05) makes some."
+            f"{errors.shape}. sample_load_errors(grid, 0.05) makes some."
         )
     if not (np.isfinite(errors) & (errors >= -1)).all():
         raise InputError("scenarios are shares of the load (0.05 is 5% more): finite, and at least -1.")
@@ -71,12 +93,12 @@ class _Plan(Formulation):
         hours: tuple[int, ...],
         given: Collection[str],
         parts: list[Component],
-        errors: Floats,
+        load_error: Floats,
     ) -> None:
         super().__init__(grid, hours, given)
-        self.count = len(errors)
+        self.count = len(load_error)
         self.state([part for part in parts if not isinstance(part, BALANCING)])
-        self.recourse = _Scenarios(self, errors, given)
+        self.recourse = _Scenarios(self, load_error, given)
         self.recourse.components = parts
         self.recourse.check_hourly("Stochastic dispatch redispatches each hour by itself")
         self.recourse.state(parts, redispatch=True)
@@ -97,16 +119,16 @@ class _Plan(Formulation):
 class _Scenarios(JointRedispatch):
     """Redispatch, with a row for each scenario of each hour where it would have one for each hour."""
 
-    def __init__(self, plan: Formulation, errors: Floats, given: Collection[str]) -> None:
+    def __init__(self, plan: Formulation, load_error: Floats, given: Collection[str]) -> None:
         self._plan, self._horizon = plan, plan.hours[0] if plan.hours else 1
-        self._load_factors = np.tile(1 + errors, (self._horizon, 1))
-        self._copies = sp.csr_array(sp.kron(sp.eye_array(self._horizon), np.ones((len(errors), 1))))
+        self._load_factors = np.tile(1 + load_error, (self._horizon, 1))
+        self._copies = sp.csr_array(sp.kron(sp.eye_array(self._horizon), np.ones((len(load_error), 1))))
         super().__init__(plan.grid, (len(self._load_factors),), given)
 
     def check_independent(self) -> None:
-        """A sum over all axes means one hour in `Redispatch`, but would add the scenarios up here."""
+        """Refuse a sum over all axes, which is one hour in `Redispatch` but all scenarios here."""
 
-        def nonlinear(node: Any) -> list[Any]:
+        def nonlinear(node: cp.Expression) -> list[cp.Expression]:
             if node.is_affine():
                 return []
             return [atom for part in node.args for atom in nonlinear(part)] or [node]
@@ -167,17 +189,24 @@ class ScenarioSolution(GridSolution):
 
 
 class StochasticDispatch(Dispatch):
-    """The plan `pg` with the least expected cost over equally likely load scenarios.
+    """Two-stage stochastic dispatch: the plan with the least expected cost over load scenarios.
 
     Each scenario adjusts the plan as `Redispatch` would, with the forecast taken as true. The layer takes the
-    place of `Dispatch` in a chain, and has its arguments and inputs.
-
-    Args:
-        scenarios: (scenarios, loads) of relative errors, such as `load_scenarios` makes. They hold in every
-            hour.
+    place of `Dispatch` in a chain, and has its inputs.
 
     The solution has `pg` and the plan's other decisions, and for each scenario `up`, `down`, `store`, `shed`,
     `curtail` and the other variables of redispatch. One whose name the plan has too begins with `scenario_`.
+
+    Args:
+        grid: from `load_grid`.
+        scenarios: equally likely relative load errors, (scenarios, loads), such as `sample_load_errors`
+            makes. They hold in every hour.
+        commitment: as for `Dispatch`.
+        line_limits: as for `Dispatch`.
+        **options: the other arguments of `Dispatch`.
+
+    Raises:
+        InputError: if the scenarios do not fit the grid, or a component couples the hours in redispatch.
     """
 
     def __init__(
@@ -193,10 +222,11 @@ class StochasticDispatch(Dispatch):
 
     @property
     def scenarios(self) -> Floats:
+        """The relative load errors, (scenarios, loads)."""
         return self._scenarios
 
     def _formulate(self, given: Collection[str]) -> Formulation:
-        return _Plan(self.grid, self._hours, given, self._all_components(), self.scenarios)
+        return _Plan(self.grid, self._hour_axis, given, self._all_components(), self.scenarios)
 
     def _present(self, raw: RawSolution, dtype: torch.dtype, device: torch.device) -> ScenarioSolution:
         return ScenarioSolution(raw, dtype, device, cast(_Plan, formulation_of(raw)))

@@ -30,6 +30,7 @@ class StageProblem(CompiledProblem):
 
 
 def formulation_of(raw: RawSolution) -> Formulation:
+    """The formulation that a solution of dispatch or redispatch was made from."""
     if not isinstance(raw.compiled, StageProblem):
         raise InputError(
             "A stage returned the solution of a layer that is no Dispatch or Redispatch, which a chain "
@@ -39,7 +40,10 @@ def formulation_of(raw: RawSolution) -> Formulation:
 
 
 class Stage(ProblemLayer):
-    """A subclass states its problem in `_formulate`. Each set of optional inputs gets its own problem."""
+    """The base of `Dispatch` and `Redispatch`, whose `_formulate` states the problem.
+
+    Each set of optional inputs gets its own problem, so a call pays only for the inputs that it gives.
+    """
 
     def __init__(
         self,
@@ -56,12 +60,12 @@ class Stage(ProblemLayer):
         if not isinstance(horizon, int | np.integer) or horizon < 1:
             raise InputError(f"horizon must be a whole number of hours, at least 1; got {horizon!r}.")
         self._grid, self._line_limits = checked_grid(grid), checked_flag("line_limits", line_limits)
-        self._hours = (int(horizon),) if horizon > 1 else ()
-        self._commitment = _checked_commitment(grid, commitment, self._hours)
+        self._hour_axis = (int(horizon),) if horizon > 1 else ()
+        self._commitment = _checked_commitment(grid, commitment, self._hour_axis)
         self._commitment.flags.writeable = False
         self._components, self._requested_backend = checked_components(components, self._line_limits), backend
         self._base = formulation = self._formulate(())
-        self._periods = () if formulation.hours else self._hours
+        self._periods = () if formulation.hours else self._hour_axis
         self._variants: dict[tuple[str, ...], StageProblem] = {}
         super().__init__(formulation.problem(), backend, on_failure=on_failure, smoothing=smoothing)
         self._input_names = tuple(
@@ -71,22 +75,27 @@ class Stage(ProblemLayer):
     # These are built into the problem, so they cannot be set afterwards.
     @property
     def grid(self) -> Grid:
+        """The grid. Like the other settings, it is fixed when the layer is made."""
         return self._grid
 
     @property
     def commitment(self) -> np.ndarray:
+        """1 for each generator that is on and in service, (generators,) or (hours, generators)."""
         return self._commitment
 
     @property
     def line_limits(self) -> bool:
+        """Whether line ratings hold."""
         return self._line_limits
 
     @property
     def horizon(self) -> int:
-        return self._hours[0] if self._hours else 1
+        """The number of hours in a sample."""
+        return self._hour_axis[0] if self._hour_axis else 1
 
     @property
     def components(self) -> tuple[Component, ...]:
+        """The components that the layer was given."""
         return self._components
 
     def _formulate(self, given: Collection[str]) -> Formulation:
@@ -108,13 +117,13 @@ class Stage(ProblemLayer):
         return self._variants[given]
 
     def _input_shape(self, name: str) -> tuple[int, ...]:
-        """Without a batch axis."""
+        """An input's shape, without a batch axis."""
         declared = self._base.inputs[name]
-        return (*self._hours, *declared.shape) if declared.hourly else declared.shape
+        return (*self._hour_axis, *declared.shape) if declared.hourly else declared.shape
 
     def _checked_input(self, name: str, value: ArrayLike | Tensor, device: torch.device) -> Tensor:
-        """An input that goes to no solver, checked as those that do are."""
-        if self._hours:
+        """Check the shape and the values of an input that goes to no solver, such as an actual price."""
+        if self._hour_axis:
             value = self._for_each_hour(self._base.inputs[name], value, device)
         tensor, shape = as_double(name, value, device), self._input_shape(name)
         if shape not in (tensor.shape, tensor.shape[1:]) or not tensor.isfinite().all():
@@ -129,7 +138,7 @@ class Stage(ProblemLayer):
             if name in compiled.signature.parameters:
                 if name not in inputs and declared.default is not None:
                     inputs[name] = np.broadcast_to(declared.default, self._input_shape(name))
-                if name in inputs and self._hours:
+                if name in inputs and self._hour_axis:
                     inputs[name] = self._for_each_hour(declared, inputs[name], device)
         rules = [(name, rule) for name, rule in formulation.derived if name in compiled.signature.parameters]
         if rules:
@@ -158,7 +167,7 @@ class Stage(ProblemLayer):
             return value
         tensor = as_double(declared.name, value, device)
         axis = tensor.ndim - len(declared.shape)
-        return tensor.unsqueeze(axis).expand(*tensor.shape[:axis], *self._hours, *tensor.shape[axis:])
+        return tensor.unsqueeze(axis).expand(*tensor.shape[:axis], *self._hour_axis, *tensor.shape[axis:])
 
     def _present(self, raw: RawSolution, dtype: torch.dtype, device: torch.device) -> GridSolution:
         return GridSolution(raw, dtype, device, formulation_of(raw))

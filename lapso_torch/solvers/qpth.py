@@ -1,7 +1,8 @@
 """The `qpth` back end: qpth finds the point, and the `torch` back end polishes, checks and differentiates it.
 
 qpth needs a positive definite Hessian and independent equalities, and returns its best iterate without
-a status. It is given a problem that meets those needs; the polish then returns to the stated one.
+a status. It is given a problem that meets those needs; the polish then returns to the stated one. If the
+check then fails, the interior-point iteration of the `torch` back end resumes from qpth's point.
 """
 
 from importlib import import_module

@@ -16,7 +16,7 @@ from lapso_torch.operations import (
     ScenarioCost,
     StochasticDispatch,
     WorstCaseCost,
-    load_scenarios,
+    sample_load_errors,
 )
 from tests.operations.samples import chain_on, random_samples, with_links, with_storage
 from tests.operations.textbook import Textbook
@@ -233,7 +233,7 @@ def test_a_commitment_chain_learns_the_requirements():
 
 def test_stochastic_dispatch_minimizes_the_expected_cost_of_every_component():
     grid, hours, parts, _ = CASES["all"]
-    scenarios, (forecast, y) = load_scenarios(grid, 0.05, 3), samples_for("all", 2)
+    scenarios, (forecast, y) = sample_load_errors(grid, 0.05, 3), samples_for("all", 2)
     forecast |= {name: torch.zeros_like(forecast[name]) for name in ("reserve_up", "reserve_down")}
     y = y._replace(renewable=forecast["renewable"].detach())
     stage, nominal = StochasticDispatch(grid, scenarios, horizon=hours, components=parts), chain_for("all")
@@ -250,7 +250,7 @@ def test_stochastic_dispatch_minimizes_the_expected_cost_of_every_component():
 
 def test_scenario_costs_take_coupled_hours_and_the_searches_refuse_them():
     chain, (forecast, y) = chain_for("reoptimized storage"), samples_for("reoptimized storage", 2)
-    grid, scenarios = chain.first.grid, load_scenarios(GRID, 0.05, 2)
+    grid, scenarios = chain.first.grid, sample_load_errors(GRID, 0.05, 2)
     plan = chain.solve(forecast, y)
     passed = {name: plan.first[name] for name in ("pg", "start_level")}
     each = [

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import lapso_torch as lt
 from lapso_torch.errors import InputError
-from lapso_torch.operations import ScenarioCost, StochasticDispatch, WorstCaseCost, load_scenarios
+from lapso_torch.operations import ScenarioCost, StochasticDispatch, WorstCaseCost, sample_load_errors
 from tests.operations.samples import STUDY_COMMITMENT as ON
 from tests.operations.samples import chain_on, random_samples
 from tests.reference import ReferenceChain
@@ -28,7 +28,7 @@ def assert_gradient(cost, forecast):
 
 
 def test_scenarios_are_centred_uniform_and_correlated(ieee14):
-    errors = load_scenarios(ieee14, 0.05, 4001, correlation=0.5)
+    errors = sample_load_errors(ieee14, 0.05, 4001, correlation=0.5)
     assert errors.shape == (4001, 11)
     assert np.abs(errors.mean(0)).max() < 1e-15
     assert np.quantile(errors, [0, 0.25, 0.9, 1]) == pytest.approx([-0.05, -0.025, 0.04, 0.05], abs=1e-3)
@@ -39,7 +39,7 @@ def test_scenarios_are_centred_uniform_and_correlated(ieee14):
 def test_expectation_and_cvar_match_highs(ieee14, hours):
     chain, reference = chain_on(ieee14, ON, horizon=hours), ReferenceChain(ieee14, ON, hours=hours)
     forecast, y = random_samples(ieee14, (2, hours)[: 1 + (hours > 1)])
-    errors = load_scenarios(ieee14, 0.1, 5)
+    errors = sample_load_errors(ieee14, 0.1, 5)
     costs = np.array(
         [
             [reference.settle(reference.plan(guess, load)[0], actual, load * (1 + error)) for error in errors]
@@ -94,7 +94,7 @@ def test_without_error_both_are_the_chain_in_every_form_of_call(ieee14, chain):
 def test_a_masked_sample_leaves_its_neighbours_alone(ieee14):
     masked, (forecast, y) = chain_on(ieee14, ON, on_failure="mask"), random_samples(ieee14, (3,))
     broken = y._replace(load=y.load * torch.tensor([[1], [-1], [1]]))
-    for cost in (ScenarioCost(masked, load_scenarios(ieee14, 0.05, 4), 0.5), WorstCaseCost(masked, 0.05)):
+    for cost in (ScenarioCost(masked, sample_load_errors(ieee14, 0.05, 4), 0.5), WorstCaseCost(masked, 0.05)):
         expected = cost(forecast, y).index_fill(0, torch.tensor(1), torch.nan)
         torch.testing.assert_close(cost(forecast, broken), expected, equal_nan=True)
         (gradient,) = torch.autograd.grad(cost(forecast, broken, reduction="mean"), forecast)
@@ -102,7 +102,7 @@ def test_a_masked_sample_leaves_its_neighbours_alone(ieee14):
 
 
 def test_stochastic_dispatch_matches_the_extensive_form_in_highs(ieee14):
-    errors, (forecast, y) = load_scenarios(ieee14, 0.1, 4), random_samples(ieee14, (3,))
+    errors, (forecast, y) = sample_load_errors(ieee14, 0.1, 4), random_samples(ieee14, (3,))
     reference, layer = ReferenceChain(ieee14, ON), StochasticDispatch(ieee14, errors, ON)
     rd, units = reference.redispatch.with_signs_as_rows(), reference.units
     plan = layer(renewable=forecast, load=y.load)
@@ -124,7 +124,7 @@ def test_stochastic_dispatch_matches_the_extensive_form_in_highs(ieee14):
 @pytest.mark.parametrize(("name", "costs", "hours"), [("ieee14", None, 3), ("ieee14", "quadratic", 1)])
 def test_the_stochastic_plan_costs_what_it_expects_and_beats_the_plain_one(name, costs, hours):
     grid = lt.load_grid(name, costs=costs)
-    errors, plain = load_scenarios(grid, 0.1, 3), chain_on(grid, horizon=hours)
+    errors, plain = sample_load_errors(grid, 0.1, 3), chain_on(grid, horizon=hours)
     layer, (_, y) = (
         StochasticDispatch(grid, errors, horizon=hours),
         random_samples(grid, (2, hours)[: 1 + (hours > 1)]),
@@ -156,7 +156,7 @@ def test_stochastic_prices_are_the_slope_by_load(ieee14):
         (lambda chain: ScenarioCost(chain, np.zeros(11)), r"\(scenarios, 11\)"),
         (lambda chain: ScenarioCost(chain, np.zeros((1, 11)), 90), "level"),
         (lambda chain: StochasticDispatch(chain.first.grid, np.full((1, 11), -5)), "at least -1"),
-        (lambda chain: load_scenarios(chain.first.grid, 0.05, 0), "count"),
+        (lambda chain: sample_load_errors(chain.first.grid, 0.05, 0), "count"),
     ],
 )
 def test_faults_are_named(chain, build, message):

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import lapso_torch as lt
 from lapso_torch.exact import MilpSettings
-from lapso_torch.operations import ScenarioCost, StochasticDispatch, load_scenarios
+from lapso_torch.operations import ScenarioCost, StochasticDispatch, sample_load_errors
 from lapso_torch.training.exact import fit_commitment_head, fit_head
 from tests.operations.samples import chain_on, random_samples, with_storage
 from tests.operations.textbook import Textbook
@@ -147,7 +147,7 @@ def test_a_fit_through_commitment_pays_for_components_and_storage(response):
 
 
 def test_stochastic_dispatch_books_for_its_scenarios(manual, response):
-    parts, scenarios = [response, manual["EmissionCap"](RATES, 100, 3)], load_scenarios(GRID, 0.2, 4)
+    parts, scenarios = [response, manual["EmissionCap"](RATES, 100, 3)], sample_load_errors(GRID, 0.2, 4)
     forecast, y = random_samples(GRID, (3,))
     stage, y = StochasticDispatch(GRID, scenarios, components=parts), y._replace(renewable=forecast.detach())
     chain = lt.DecisionChain(stage, lt.Redispatch(GRID, components=parts), reduction="none")

@@ -13,7 +13,7 @@ from tests.operations.samples import STUDY_COMMITMENT, chain_on, random_samples
 
 
 def two_buses(gencost):
-    """A cheap unit at bus 1, a dear one and 100 MW of load at bus 2, and a line of 60 MW."""
+    """A cheap unit at bus 1, an expensive one and 100 MW of load at bus 2, and a line of 60 MW."""
     bus = [
         [number, kind, demand, 0, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9]
         for number, kind, demand in ((1, 3, 0), (2, 1, 100))

@@ -18,6 +18,7 @@ BALANCING = (Loads, Renewables, Links, Network, Overload, Contingencies)
 
 
 def checked_components(components: Iterable[Component] | None, line_limits: bool) -> tuple[Component, ...]:
+    """Return a caller's components as a tuple, after checking that they suit the stage."""
     if components is None:
         return ()
     if not isinstance(components, Iterable) or isinstance(components, str):

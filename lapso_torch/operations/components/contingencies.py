@@ -40,6 +40,15 @@ class Contingencies(Component):
     Raises:
         InputError: for a bad factor or price; and when a stage is made, for a branch that is not in the
             grid, is out of service, or splits an island when it is lost.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> grid, secure = lt.load_grid("ieee14"), lt.Contingencies(rating_factor=1.2)
+        >>> len(secure.outages(grid)), len(grid.branches)  # one branch is the only way to its bus
+        (19, 20)
+        >>> lt.Dispatch(grid, components=[secure])(renewable=torch.zeros(4)).status
+        (<Status.OPTIMAL: 0>,)
     """
 
     branches: np.ndarray | None
@@ -62,13 +71,33 @@ class Contingencies(Component):
         )
 
     def dispatch(self, stage: Formulation) -> None:
+        """State the limits after each outage. The plan does not pay for its overload.
+
+        Args:
+            stage: the problem of dispatch so far.
+        """
         self._state(stage, paid=False)
 
     def redispatch(self, stage: Formulation) -> None:
+        """State the limits after each outage, and pay for any overload.
+
+        Args:
+            stage: the problem of redispatch so far.
+        """
         self._state(stage, paid=True)
 
     def outages(self, grid: Grid) -> np.ndarray:
-        """The rows of `grid.branches` that may be lost."""
+        """List the branches that may be lost.
+
+        Args:
+            grid: the grid.
+
+        Returns:
+            Their rows in `grid.branches`, in order.
+
+        Raises:
+            InputError: if a listed branch is not in the grid, is out of service, or splits an island.
+        """
         branches, bridges = grid.branches, grid.network.bridges
         if self.branches is None:
             return np.flatnonzero(branches.in_service & ~bridges)

@@ -19,7 +19,11 @@ _NO_OUTPUT = 1e-7  # MW
 
 
 class Generators(Component):
-    """`commitment` is numbers, (generators,) or (hours, generators), or unit commitment's variable."""
+    """The dispatchable units, with their limits and fuel costs.
+
+    Args:
+        commitment: numbers, (generators,) or (hours, generators), or unit commitment's variable.
+    """
 
     def __init__(self, commitment: Expression) -> None:
         self._commitment = commitment
@@ -102,7 +106,7 @@ def output_limits(stage: Formulation) -> tuple[list[Expression], list[Expression
 
 
 def ramp_limits(stage: Formulation, highest: cp.Expression, lowest: cp.Expression) -> list[cp.Constraint]:
-    """In each hour, `highest` and `lowest` are within a ramp of the planned output an hour before."""
+    """The constraints that keep `highest` and `lowest` within a ramp of the planned output an hour before."""
     units, pg, on = stage.grid.generators, stage["pg"], stage.on
     steps: list[tuple[Expression, ...]] = []
     if stage.hours and stage.hours[0] > 1:
@@ -134,7 +138,7 @@ def _feed_in(stage: Formulation, name: str, output: cp.Expression) -> cp.Variabl
 
 
 def _fuel_cost(stage: Formulation, name: str, output: cp.Expression) -> None:
-    """C(output): linear, quadratic and piecewise-linear."""
+    """State the fuel cost C(output), with its linear, quadratic and piecewise-linear parts."""
     stage.cost(name, output, _fuel_price(stage))
     if stage.grid.generators.c2.any():
         stage.cost(name, cp.square(output), stage.grid.generators.c2)
@@ -143,7 +147,7 @@ def _fuel_cost(stage: Formulation, name: str, output: cp.Expression) -> None:
 
 
 def _fuel_change(stage: Formulation, pg: cp.Expression, change: cp.Expression) -> None:
-    """C(pg + change) − C(pg), expanded around the plan, because a parameter cannot be squared."""
+    """State C(pg + change) − C(pg), expanded around the plan because a parameter cannot be squared."""
     grid, units, trips = stage.grid, stage.grid.generators, "lost" in stage
     stage.cost("fuel_change", change, _fuel_price(stage))
     if units.c2.any():
@@ -199,7 +203,7 @@ class _CostCurves:
         return self(values).sum(-1).nan_to_num(0.0, 0.0, 0.0)
 
     def _floor(self, grid: Grid) -> np.ndarray:
-        """A floor that never binds gives the dual simplex a bound to start from."""
+        """A floor under `fuel` that never binds. It gives the dual simplex a bound to start from."""
         units, segments = grid.generators, grid.segments
         reach = np.maximum(np.abs(units.pmin), np.abs(units.pmax))[segments.generator]
         return -(np.abs(segments.slope) * reach + np.abs(segments.intercept) + 1)[self._table].max(1)

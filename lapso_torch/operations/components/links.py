@@ -7,7 +7,7 @@ from lapso_torch.operations.expressions import times
 
 
 class Links(Component):
-    """Each stage sets the flows afresh, so only those of redispatch are paid."""
+    """Links between buses. Each stage sets their flows afresh, so only those of redispatch are paid."""
 
     def dispatch(self, stage: Formulation) -> None:
         self._state(stage, paid=False)

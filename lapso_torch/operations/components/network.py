@@ -44,15 +44,32 @@ class Overload(Component):
 
     Raises:
         InputError: if a price is negative or not finite.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> dispatch = lt.Dispatch(lt.load_grid("ieee14"), components=[lt.Overload(price=500)])
+        >>> dispatch(renewable=torch.zeros(4))["overload"].shape
+        torch.Size([20])
     """
 
     def __init__(self, price: ArrayLike) -> None:
         self.price = checked_prices("Overload's price", price)
 
     def dispatch(self, stage: Formulation) -> None:
+        """State the soft ratings. The plan does not pay for its overload.
+
+        Args:
+            stage: the problem of dispatch so far.
+        """
         self._state(stage, paid=False)
 
     def redispatch(self, stage: Formulation) -> None:
+        """State the soft ratings, and pay for any overload.
+
+        Args:
+            stage: the problem of redispatch so far.
+        """
         self._state(stage, paid=True)
 
     def _state(self, stage: Formulation, paid: bool) -> None:

@@ -31,6 +31,15 @@ class Reserves(Component):
 
     Raises:
         InputError: for a negative price; and when a stage is made, for a zone with no generator.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> grid, reserves = lt.load_grid("ieee14"), lt.Reserves(price_up=0.5, price_down=0.5, shortfall=50)
+        >>> dispatch, load = lt.Dispatch(grid, components=[reserves]), 0.5 * grid.loads.demand
+        >>> plan = dispatch(renewable=torch.zeros(4), load=load, reserve_up=[8.0], reserve_down=[0.0])
+        >>> round(plan["held_up"].sum().item(), 3)
+        8.0
     """
 
     def __init__(
@@ -51,7 +60,17 @@ class Reserves(Component):
             raise InputError(f"load_share is (up, down), each from 0 to 1 (0.1 is 10%); got {load_share}.")
 
     def zone_of_bus(self, grid: Grid) -> np.ndarray:
-        """Each bus's column in the requirements, (buses,)."""
+        """Find each bus's zone.
+
+        Args:
+            grid: the grid.
+
+        Returns:
+            Each bus's column in the requirements, (buses,).
+
+        Raises:
+            InputError: if there is not one label for each bus, or a zone has no generator in service.
+        """
         if self.zones is None:
             return np.zeros(len(grid.buses), dtype=int)
         if self.zones.shape != (len(grid.buses),) or self.zones.dtype.kind not in "biufU":
@@ -68,6 +87,11 @@ class Reserves(Component):
         return zone
 
     def dispatch(self, stage: Formulation) -> None:
+        """Hold reserve against the requirements, and pay for it.
+
+        Args:
+            stage: the problem of dispatch so far.
+        """
         units, zone = stage.grid.generators, self.zone_of_bus(stage.grid)
         count = zone.max() + 1
         shortfall = one_each("The reserve shortfall price", self.shortfall, count, "zone")
@@ -92,6 +116,11 @@ class Reserves(Component):
             stage.require(*ramp_limits(stage, highest, lowest))
 
     def redispatch(self, stage: Formulation) -> None:
+        """Limit each unit's moves to the reserve that it holds.
+
+        Args:
+            stage: the problem of redispatch so far.
+        """
         for way in ("up", "down"):
             stage.require(stage[way] <= stage.planned(f"held_{way}", len(stage.grid.generators)))
 

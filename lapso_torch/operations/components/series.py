@@ -22,6 +22,7 @@ def last_resort_price(grid: Grid) -> float:
 
 
 def load_input(stage: Formulation) -> Expression:
+    """State the input `load`, which several components share."""
     loads = stage.grid.loads
     return stage.input("load", len(loads), default=loads.demand, clamp=forecast_limits(stage.grid)["load"])
 

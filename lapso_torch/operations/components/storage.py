@@ -12,7 +12,7 @@ from lapso_torch.operations.expressions import Expression, selection, times
 
 
 class Storage(Component):
-    """How the units of `grid.storage` are operated. A grid that has some gets `Storage()` unasked.
+    """How the units of `grid.storage` are operated. A grid that has some gets `Storage()` by default.
 
     The plan has `charge`, `discharge` and `spill` in MW, and `level`, the MWh at the end of each hour. It
     takes the inputs `inflow`, (..., units) in MW, and `initial_level`, in MWh with no axis of hours.
@@ -25,12 +25,25 @@ class Storage(Component):
 
     Raises:
         InputError: when a stage is made on a grid that has no storage.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> grid = lt.load_grid("ieee14").add_storage(bus=3, capacity=80, charge_max=20)
+        >>> dispatch = lt.Dispatch(grid, horizon=6, components=[lt.Storage(reoptimize=True)])
+        >>> dispatch(renewable=torch.zeros(6, 4))["level"].shape
+        torch.Size([6, 1])
     """
 
     def __init__(self, reoptimize: bool = False) -> None:
         self.couples_hours = self.reoptimize = checked_flag("reoptimize", reoptimize)
 
     def dispatch(self, stage: Formulation) -> None:
+        """Schedule the units, with their energy balance from hour to hour.
+
+        Args:
+            stage: the problem of dispatch so far.
+        """
         units = stage.grid.storage
         if not len(units):
             raise InputError(
@@ -46,6 +59,11 @@ class Storage(Component):
             stage.require(stage.variable("start_level", len(units), hourly=False, passes_on=True) == start)
 
     def redispatch(self, stage: Formulation) -> None:
+        """Carry out the schedule as far as the grid allows, or with `reoptimize` choose a new one.
+
+        Args:
+            stage: the problem of redispatch so far.
+        """
         units = stage.grid.storage
         if not self.reoptimize:
             for name, sign in (("charge", -1), ("discharge", 1)):

@@ -34,7 +34,15 @@ class _Judged(NamedTuple):
 
 
 class TorchBackend:
-    """Solves, checks and differentiates on one device. Only a derivative that fails its check leaves it."""
+    """Solves, checks and differentiates on one device. Only a derivative that fails its check leaves it.
+
+    An answer that fails the KKT check is tested for a certificate of infeasibility or unboundedness. Without
+    one, it is solved again with all rows, then in other units, and then with softened limits. If those fail
+    too, its status is `FAILED`.
+
+    A sample's neighbours change its answer by rounding only. Where optima tie, that can move it along the
+    tie.
+    """
 
     def __init__(self, reduction: Reduction, method: Method = optimize) -> None:
         self._reduction, self._method, structure = reduction, method, reduction.structure

@@ -17,7 +17,7 @@ from lapso_torch.operations import (
     StochasticDispatch,
     UnitCommitment,
     WorstCaseCost,
-    load_scenarios,
+    sample_load_errors,
 )
 from lapso_torch.stability import (
     Assessor,
@@ -120,7 +120,7 @@ def _stages(grid: Grid, operation: Operation, regime: Regime) -> tuple[Dispatch,
 
 
 def _scenarios(grid: Grid, error: LoadError) -> Floats:
-    return load_scenarios(grid, error.size, error.scenarios, correlation=error.correlation)
+    return sample_load_errors(grid, error.size, error.scenarios, correlation=error.correlation)
 
 
 def _criterion(grid: Grid, operation: Operation, rule: Stability) -> Assessor | Cuts | None:

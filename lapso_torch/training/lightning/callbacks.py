@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from lapso_torch.training.checkpoints import BEST_KEY
 from lapso_torch.training.history import History
-from lapso_torch.training.lightning.manners import hush_lightning
+from lapso_torch.training.lightning.logging_and_signals import silence_lightning
 from lapso_torch.training.lightning.packages import Callback
 
 
@@ -97,14 +97,14 @@ def _copied_weights(module: pl.LightningModule) -> dict[str, Tensor]:
     return {name: value.to("cpu", copy=True) for name, value in module.state_dict().items()}
 
 
-class HandBack(Callback):
+class CollectHistory(Callback):
     """Brings the history out of forked or spawned processes, from which Lightning brings only weights."""
 
     def __init__(self, best: KeepBest, folder: Path) -> None:
         self.best, self.path = best, folder / "history.json"
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
-        hush_lightning()  # a spawned process starts without the caller's filters
+        silence_lightning()  # a spawned process starts without the caller's filters
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.local_rank == 0:
@@ -130,7 +130,7 @@ class EpochBar(Callback):
 
     def __init__(self, title: str) -> None:
         self.title = title
-        self._bar: Any = None
+        self._bar: Any = None  # tqdm has no annotations
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._bar = tqdm(

@@ -17,7 +17,7 @@ from lapso_torch.training.lightning.packages import LightningDataModule
 
 
 class _Shares(DistributedSampler[Any]):
-    """One process's rows of each global batch. None is repeated to even them out, so it may get none."""
+    """Yields one process's rows of each global batch. No row is repeated, so a process may get none."""
 
     def __init__(self, samples: Samples, size: int, share: slice, shuffle: bool, seed: int) -> None:
         super().__init__(samples, 1, 0, shuffle, seed)
@@ -35,10 +35,28 @@ class _Shares(DistributedSampler[Any]):
 
 
 class ForecastData(LightningDataModule):
-    """Training, validation and test samples, served as `(x, y)` batches.
+    """A Lightning data module that serves samples in memory as `(x, y)` batches.
 
-    `batch_size` is the global batch: under DDP the processes share it. The order of an epoch depends only
-    on `seed` and the epoch's number, so a resumed run sees the batches that it would have seen.
+    The order of an epoch depends only on `seed` and the epoch's number, so a resumed run sees the batches
+    that it would have seen. On a device without float64, such as Apple's MPS, float64 tensors arrive as
+    float32.
+
+    Args:
+        train: the training samples.
+        validation: the samples that select the best epoch.
+        test: the samples for `Trainer.test` and `Trainer.predict`, if any.
+        batch_size: the samples in a global batch, which the processes share under DDP.
+        seed: of the order of the training samples.
+
+    Raises:
+        InputError: if a part is not `Samples`, or the batch size is below 1.
+
+    Examples:
+        >>> import torch
+        >>> from lapso_torch.training import ForecastData, Samples
+        >>> samples = Samples(torch.zeros(10, 3), torch.zeros(10))
+        >>> [len(x) for x, y in ForecastData(samples, samples, batch_size=4).train_dataloader()]
+        [4, 4, 2]
     """
 
     def __init__(

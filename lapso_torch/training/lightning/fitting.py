@@ -15,14 +15,14 @@ from lapso_torch.errors import InputError
 from lapso_torch.training.checkpoints import checkpoint_metadata, read_tensors, without_numpy
 from lapso_torch.training.history import History
 from lapso_torch.training.lightning.callbacks import (
+    CollectHistory,
     EpochBar,
-    HandBack,
     KeepBest,
     SeedEachEpoch,
     ValidateFinalWeights,
 )
 from lapso_torch.training.lightning.data import ForecastData
-from lapso_torch.training.lightning.manners import ordinary_signals, quiet_lightning
+from lapso_torch.training.lightning.logging_and_signals import ordinary_signals, quiet_lightning
 from lapso_torch.training.lightning.module import ForecastModule
 from lapso_torch.training.lightning.packages import classes, packages_of
 from lapso_torch.training.lightning.saving import SafeCheckpointIO, SaveEachEpoch
@@ -45,6 +45,7 @@ def fit(
     The model as given competes too, as epoch 0, so fitting never makes the validation loss worse.
 
     Args:
+        module: the model with its loss.
         data: a `ForecastData`, or any data module that serves `(x, y)` for training and validation.
         epochs: in all, with those that a resumed checkpoint has already run.
         checkpoint: a file, rewritten after each epoch.
@@ -52,7 +53,25 @@ def fit(
         metadata: tensors and plain data to keep in the checkpoint.
         progress: the title of the progress bar, which is shown on a terminal; None for no bar.
         callbacks: from `pytorch_lightning` or from `lightning.pytorch`, whose `Trainer` then runs the fit.
-        trainer_options: passed to Lightning's `Trainer`, such as `accelerator`, `devices` or `logger`.
+        **trainer_options: passed to Lightning's `Trainer`, such as `accelerator`, `devices` or `logger`. The
+            default is one process on the CPU, without a logger.
+
+    Returns:
+        The losses at each validation.
+
+    Raises:
+        InputError: if an argument is of the wrong kind, or the checkpoint cannot be continued.
+        LapsoError: if the prediction is not finite, or the loss is NaN on every sample.
+
+    Examples:
+        >>> import torch
+        >>> from lapso_torch.training import ForecastData, ForecastModule, Samples, fit
+        >>> x = torch.linspace(-1, 1, 32)[:, None]
+        >>> samples = Samples(x, 3 * x)
+        >>> module = ForecastModule(torch.nn.Linear(1, 1), lambda p, y: (p - y) ** 2, learning_rate=0.1)
+        >>> history = fit(module, ForecastData(samples, samples, batch_size=8), epochs=3)
+        >>> history.epoch, history.best_loss < history.val_loss[0]
+        ([0, 1, 2, 3], True)
     """
     epochs, trainer_options = without_numpy((epochs, trainer_options))
     _check_arguments(module, data, epochs, trainer_options)
@@ -171,7 +190,7 @@ def _run(
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
             return best.history
         with tempfile.TemporaryDirectory() as folder:
-            trainer.callbacks.append(workers := HandBack(best, Path(folder)))  # type: ignore[attr-defined]
+            trainer.callbacks.append(workers := CollectHistory(best, Path(folder)))  # type: ignore[attr-defined]
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
             return workers.history()
     finally:

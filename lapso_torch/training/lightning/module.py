@@ -23,16 +23,35 @@ _FUSED_DEVICES = ("cpu", "cuda", "mps")  # those on which torch has a fused Adam
 
 
 class ForecastModule(LightningModule):
-    """Trains `model` in place, by AdamW with a cosine decay, on the mean of `loss(model(x), y)`.
+    """A Lightning module that trains `model` in place on the mean of `loss(model(x), y)`.
 
-    Samples whose loss is NaN, as `on_failure="mask"` makes it, are left out of the mean and counted. Each
-    epoch logs `train_loss`, `val_loss`, `train_failed` and `val_failed`.
+    The optimizer is AdamW with a cosine decay. Samples whose loss is NaN, as `on_failure="mask"` makes it,
+    are left out of the mean and counted. Each epoch logs `train_loss`, `val_loss`, `train_failed` and
+    `val_failed`. Train it with `fit`, or with a `Trainer` of your own on any accelerator.
+
+    A small network runs on one thread, since waking another takes longer than the work does, while the loss
+    keeps them all. Small means that its weights times the rows of a batch stay under 30 million.
 
     Args:
+        model: any network.
         loss: maps `(prediction, y)` to one loss a sample, (batch,); or a `DecisionChain`.
+        learning_rate: AdamW's rate at the start.
+        weight_decay: AdamW's weight decay.
         layers: what is trained: "all", "last" (the last submodule with parameters of its own), or names of
             submodules. The rest is frozen and kept in eval mode while fitting.
         validation_loss: what `val_loss` and `test_loss` measure, if not `loss`.
+
+    Raises:
+        InputError: if a rate is negative or not finite, or `layers` leaves nothing to train.
+
+    Examples:
+        >>> import lapso_torch as lt
+        >>> from lapso_torch.training import ForecastModule, RealizedCost, forecast_task
+        >>> grid = lt.load_grid("ieee14")
+        >>> task, chain = forecast_task(grid), lt.DecisionChain(lt.Dispatch(grid), lt.Redispatch(grid))
+        >>> module = ForecastModule(task.forecaster(), RealizedCost(chain, task.targets), layers="last")
+        >>> len(module.trained_parameters())  # the head's weight and bias
+        2
     """
 
     def __init__(
@@ -66,10 +85,22 @@ class ForecastModule(LightningModule):
             super().__setattr__(name, value)
 
     def forward(self, x: Any) -> Any:
+        """Run the model.
+
+        Args:
+            x: its input.
+
+        Returns:
+            Its prediction.
+        """
         return self.model(x)
 
     def trained_parameters(self) -> list[nn.Parameter]:
-        """The parameters that `layers` chose, less any that the caller has frozen."""
+        """List the parameters that are trained.
+
+        Returns:
+            Those that `layers` chose, less any that the caller has frozen.
+        """
         return [weights for weights in nn.ModuleList(self._trained).parameters() if weights.requires_grad]
 
     def setup(self, stage: str) -> None:
@@ -164,14 +195,14 @@ class ForecastModule(LightningModule):
         return total, len(losses) - failed
 
     def _even_share(self, scored: int) -> float:
-        """DDP averages gradients, so for a global batch's mean every process must divide by the same."""
+        """The divisor of this process's sum of losses. DDP averages gradients, so all must use the same."""
         processes = self.trainer.world_size if self._trainer else 1
         if processes == 1:
             return max(scored, 1)
         return max(self._summed([scored])[0], 1) / processes
 
     def _summed(self, values: Sequence[float]) -> list[float]:
-        """Over the processes."""
+        """Sum each value over the processes."""
         if self.trainer.world_size == 1:
             return [float(value) for value in values]
         own = torch.tensor(values, dtype=widest_float(self.device), device=self.device)
@@ -207,7 +238,7 @@ def _pair(batch: Any) -> tuple[Any, Any]:
 
 
 def _full_precision_loss(loss: Loss, prediction: Any, y: Any, output: Tensor) -> Tensor:
-    """Mixed precision is for the network. A cost in 16 bits has three digits, too few to select epochs by."""
+    """Compute the loss outside autocast. A cost in 16 bits has three digits, too few to select epochs by."""
     if not (torch.amp.is_autocast_available(kind := output.device.type) and torch.is_autocast_enabled(kind)):
         return each_loss(loss, prediction, y, len(output))
     with torch.autocast(kind, enabled=False):

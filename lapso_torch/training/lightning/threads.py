@@ -23,7 +23,7 @@ class NetworkThreads:
         self._stepping = False
 
     def forward(self, model: nn.Module, x: Any) -> Any:
-        """`model(x)`. Within `step`, what follows the loss's own backward pass is on the same threads."""
+        """Return `model(x)`. Within `step`, the backward pass and the update then use the same threads."""
         if not self._is_small(model, x):
             return model(x)
         with _restoring_threads():
@@ -35,7 +35,7 @@ class NetworkThreads:
 
     @contextmanager
     def step(self) -> Iterator[None]:
-        """Around a forward pass, its backward pass and the optimizer's update."""
+        """Enclose a forward pass, its backward pass and the optimizer's update."""
         self._stepping = True
         try:
             with _restoring_threads():

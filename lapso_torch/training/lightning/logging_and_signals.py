@@ -1,4 +1,4 @@
-"""Making a `Trainer` behave as a library call does: no chatter, and signals with their usual effect."""
+"""Silencing Lightning's routine messages, and giving signals their usual effect during a fit."""
 
 import logging
 import signal
@@ -24,8 +24,8 @@ _NEEDLESS_WARNINGS = (
 )
 
 
-def hush_lightning() -> None:
-    """For the rest of this process, or of an enclosing `quiet_lightning`."""
+def silence_lightning() -> None:
+    """Silence Lightning for the rest of this process, or of an enclosing `quiet_lightning`."""
     for message in _NEEDLESS_WARNINGS:
         warnings.filterwarnings("ignore", message)
     for logger in _LOGGERS:
@@ -34,10 +34,11 @@ def hush_lightning() -> None:
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
+    """Silence Lightning within a block."""
     levels = [logger.level for logger in _LOGGERS]
     with warnings.catch_warnings():
         try:
-            hush_lightning()
+            silence_lightning()
             yield
         finally:
             for logger, level in zip(_LOGGERS, levels, strict=True):
@@ -46,7 +47,10 @@ def quiet_lightning() -> Iterator[None]:
 
 @contextmanager
 def ordinary_signals() -> Iterator[None]:
-    """Lightning turns Ctrl-C into an exit, and a scheduler's SIGTERM into an exit that reports success."""
+    """Let Ctrl-C raise `KeyboardInterrupt`, and SIGTERM exit with its usual status.
+
+    Lightning turns the first into an exit, and the second into an exit that reports success.
+    """
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         yield
