@@ -155,13 +155,15 @@ class DecisionChain(nn.Module):
         breakdown = (
             self._breakdown(plan, outcome, prices) if self._stages and not self._cost else {"cost": cost}
         )
-        costs = torch.stack([part.expand(outcome.batch) for part in (cost, *breakdown.values())])
-        costs = delivered(costs, dtype, device)  # in one copy
+        parts = [part.expand(outcome.batch) for part in breakdown.values()]
+        # The parts share a copy. The cost has its own, or its backward pass would run through them all.
+        if parts[0].device != device:
+            parts = list(delivered(torch.stack(parts), dtype, device))
         return ChainSolution(
             self.first._present(plan, dtype, device),
             self.second._present(outcome, dtype, device),
-            costs[0],
-            {name: costs[row] for row, name in enumerate(breakdown, 1)},
+            delivered(cost, dtype, device),
+            {name: part.to(dtype) for name, part in zip(breakdown, parts, strict=True)},
         )
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -89,7 +89,7 @@ def test_other_costs_make_one_copy_each_way_in_each_pass(grid, chain, device, ki
         "worst_case": lambda: WorstCaseCost(chain, 0.05),
     }[kind]()
     results, forward, backward = step(loss, *hours(grid, device))
-    assert (forward, backward) == ([1, 1], [1, 1])
+    assert (forward, backward) == ([1, 1 + (kind == "solve")], [1, 1])  # the breakdown has its own copy
     assert_close(results, step(loss, *hours(grid, CPU))[0])
 
 
