@@ -62,7 +62,7 @@ def as_polynomial(cost: cp.Expression, name: str) -> tuple[cp.Expression, list[c
         return cost, []
     epigraphs: list[cp.Constraint] = []
 
-    def lifted(node: cp.Expression) -> cp.Expression:
+    def lifted(node: Any) -> cp.Expression:  # cvxpy's annotations give an expression no `args`
         if node.is_affine():
             return node
         if node.is_pwl() and not isinstance(node, AffAtom):

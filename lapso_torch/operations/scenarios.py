@@ -128,7 +128,7 @@ class _Scenarios(JointRedispatch):
     def check_independent(self) -> None:
         """Refuse a sum over all axes, which is one hour in `Redispatch` but all scenarios here."""
 
-        def nonlinear(node: cp.Expression) -> list[cp.Expression]:
+        def nonlinear(node: Any) -> list[Any]:  # cvxpy's annotations give an expression no `args`
             if node.is_affine():
                 return []
             return [atom for part in node.args for atom in nonlinear(part)] or [node]

@@ -43,6 +43,8 @@ BACKENDS = ("auto", "active_set", "torch", "highs", "cvxpylayers", "qpth")
 _MOST_EQUALITIES = 400
 # The torch back end launches thousands of kernels whatever the batch, which a small one does not repay.
 _LEAST_GPU_BATCH = 64
+# Its arithmetic for each row grows with the entries of a dense block, while a sparse solver's need not.
+_LARGEST_GPU_BLOCK = 100_000
 
 _log = logging.getLogger(__name__)
 
@@ -115,7 +117,7 @@ class CompiledProblem:
         equalities = np.count_nonzero(self.presolved.tie_direction)
         if equalities > _MOST_EQUALITIES:
             remain = f"{equalities} equalities remain after presolve"
-            if device.type == "cuda" and not paired and self._fits_torch:
+            if device.type == "cuda" and not paired and self._has_small_blocks:
                 return "torch", f"{remain}, and the CPU would solve one sample at a time"
             return "highs", f"{remain}, which suits a sparse solver"
         return "active_set", "it is an LP or QP with few equalities"
@@ -165,12 +167,12 @@ class CompiledProblem:
         return self._requested == "cvxpylayers" or bool(self._outside)
 
     @cached_property
-    def _fits_torch(self) -> bool:
+    def _has_small_blocks(self) -> bool:
         try:
-            _ = self._structure
+            layout = self._structure.layout
         except TooLarge:
             return False
-        return True
+        return layout.rows.shape[1] * layout.columns.shape[1] <= _LARGEST_GPU_BLOCK
 
     @cached_property
     def _structure(self) -> Structure:
@@ -184,9 +186,10 @@ class CompiledProblem:
         key = "reduction", device
         if key not in self._built:
             with lasting_tensors():
-                structure = self._structure
-                varies = isinstance(structure, VaryingStructure)
-                self._built[key] = (VaryingReduction if varies else Reduction)(structure, device)
+                if isinstance(structure := self._structure, VaryingStructure):
+                    self._built[key] = VaryingReduction(structure, device)
+                else:
+                    self._built[key] = Reduction(structure, device)
         return self._built[key]
 
     def _build(self, name: str, device: torch.device) -> Backend:

@@ -63,8 +63,10 @@ def test_auto_solves_on_a_gpu_only_large_batches_that_the_compiled_solver_cannot
     assert (compiled.choice(CPU)[0], compiled.choice(CUDA)[0]) == ("highs", "torch")
     assert [compiled.solves_on(CUDA, samples) for samples in (63, 64)] == [False, True]
     assert not compiled.solves_on(torch.device("mps"), 64)
-    monkeypatch.setattr(structure, "_MOST_BYTES", 10)
-    assert not select.CompiledProblem(problem("qp"), "auto").solves_on(CUDA, 64)
+    for module, limit in ((select, "_LARGEST_GPU_BLOCK"), (structure, "_MOST_BYTES")):
+        with monkeypatch.context() as patch:
+            patch.setattr(module, limit, 1)
+            assert not select.CompiledProblem(problem("qp"), "auto").solves_on(CUDA, 64)
 
 
 @pytest.mark.parametrize("backend", ["active_set", "torch", "highs", "qpth"])

@@ -1,6 +1,6 @@
 """A batch of scaled problems, their solutions, and the bookkeeping for working on some of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -81,7 +81,8 @@ def signs(floor: Tensor) -> Tensor:
 
 def take(parts: _Tuple, samples: Tensor) -> _Tuple:
     """The named tuple `parts` for some of its samples."""
-    return type(parts)(*(part if isinstance(part, bool) else part[samples] for part in parts))
+    kind: Callable[..., _Tuple] = type(parts)
+    return kind(*(part if isinstance(part, bool) else part[samples] for part in parts))
 
 
 def put(parts: _Tuple, samples: Tensor, values: _Tuple) -> None:
