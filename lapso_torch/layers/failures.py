@@ -12,6 +12,7 @@ from lapso_torch.errors import InputError, SolveError
 from lapso_torch.layers.inputs import precision_of
 from lapso_torch.solvers.base import Answer, Backend, OutOfRange, Status
 from lapso_torch.solvers.interior.smoothing import Smoothed
+from lapso_torch.solvers.rounding import nearest_semidefinite
 from lapso_torch.solvers.select import CompiledProblem
 
 _LISTED = 10
@@ -71,8 +72,11 @@ class Solver:
             return theta
         theta, rows = theta.detach().clone(), []
         for row in (answer.status != Status.OPTIMAL).nonzero()[:, 0].tolist():
-            moved = self.compiled.nearest_feasible(theta[row].numpy(force=True), precision)
-            if moved is not None:
+            given = theta[row].numpy(force=True)
+            convex = nearest_semidefinite(self.compiled.signature, given, precision)
+            moved = self.compiled.nearest_feasible(convex, precision)
+            moved = convex if moved is None else moved
+            if (moved != given).any():
                 theta[row] = theta.new_tensor(moved)
                 rows.append(row)
         if rows:

@@ -36,6 +36,7 @@ def result_type(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
 
 
 def as_double(name: str, value: Any, device: torch.device) -> Tensor:
+    """The input `name` as a dense float64 tensor on `device`."""
     if not isinstance(value, Tensor):
         try:
             numbers = np.asanyarray(value).astype(float, casting="same_kind")

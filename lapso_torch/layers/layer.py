@@ -28,14 +28,32 @@ _chained: ContextVar[tuple["ProblemLayer | None", Collection[str]]] = ContextVar
 class ProblemLayer(nn.Module):
     """Solves a convex problem for a batch of parameter values, and differentiates the solution.
 
+    Call it with one tensor for each parameter, by name. A layer has no parameters or buffers, so it adds
+    nothing to a checkpoint, and `.float()` and autocast leave it exact.
+
     Args:
-        problem: a cvxpy problem that follows the DPP rules. It is read once, here.
+        problem: A convex, continuous cvxpy problem that follows the DPP rules. It is read once, here. A
+            constant limit of 1e19 or more counts as no limit.
         backend: "auto", "active_set", "torch", "highs", "cvxpylayers" or "qpth".
         on_failure: "raise", or "mask" to give a failed sample NaN values and zero gradients.
-        smoothing: a barrier weight, in the objective's units. Above 0, gradients are those of the smooth
-            barrier problem, while all values stay exact. An LP's exact gradients are 0 by its costs.
+        smoothing: A barrier weight, in the objective's units. Above 0, gradients are those of the smooth
+            barrier problem, while all values stay exact. It gives an LP a gradient for its costs.
+        gp: Whether `problem` is a geometric program, which follows cvxpy's DGP rules instead. Its duals are
+            those of the problem in logarithms, as in cvxpy.
 
-    Call it with one tensor for each parameter, by name, each with an optional leading batch axis.
+    Raises:
+        InputError: The problem is not convex, has integer variables, or is beyond the chosen back end.
+
+    Examples:
+        >>> import cvxpy as cp
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> x, a = cp.Variable(name="x"), cp.Parameter(name="a")
+        >>> layer = lt.ProblemLayer(cp.Problem(cp.Minimize(x), [a * x >= 1]))
+        >>> given = torch.tensor([1.0, 2.0], requires_grad=True)
+        >>> layer(a=given)["x"].sum().backward()
+        >>> given.grad.tolist()
+        [-1.0, -0.25]
     """
 
     _hint = ""  # what else makes this kind of layer fail
@@ -61,6 +79,7 @@ class ProblemLayer(nn.Module):
 
     @property
     def problem(self) -> cp.Problem:
+        """The cvxpy problem that the layer solves."""
         return self._compiled.problem
 
     @property
@@ -70,6 +89,27 @@ class ProblemLayer(nn.Module):
 
     @run_eagerly
     def forward(self, /, *unnamed: Any, **inputs: Any) -> Solution:
+        """Solve the problem for each sample, in float64.
+
+        Rounding alone can make an input of less precision infeasible, such as a float32 demand that equals
+        the capacity. A sample that fails is therefore solved again at the nearest feasible values within a
+        relative 2.4e-7 for float32, 4.9e-4 for float16 and 3.9e-3 for bfloat16. That takes milliseconds.
+        Only what enters a right-hand side moves, and a PSD matrix that rounding left slightly indefinite.
+        Float64 inputs and those of a geometric program never do.
+
+        Args:
+            *unnamed: Refused, as every input needs its name.
+            **inputs: A tensor, array or number for each parameter, by its cvxpy name. It has the parameter's
+                shape, or one batch axis in front of that. A batch of 1 broadcasts.
+
+        Returns:
+            The solution, with the dtype and on the device of the input tensors.
+
+        Raises:
+            InputError: An input is missing, misshapen or not finite, or it breaks its parameter's declared
+                sign, bounds, symmetry or semidefiniteness.
+            SolveError: A sample has no checked optimum, and `on_failure` is "raise".
+        """
         if unnamed:
             names = ", ".join(f"{name}=..." for name in self._compiled.signature.parameters)
             raise InputError(f"Pass each input by its name: layer({names}).")
@@ -82,6 +122,7 @@ class ProblemLayer(nn.Module):
         return self._present(self._solve_batch(to_cpu(inputs)[0], CPU, ()), dtype, device)
 
     def extra_repr(self) -> str:
+        """The parameters' shapes, the back end, and why it was chosen."""
         name, reason = self._compiled.choice(torch.device("cpu"))
         shapes = ", ".join(
             f"{key}: {block.shape}" for key, block in self._compiled.signature.parameters.items()

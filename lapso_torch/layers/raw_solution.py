@@ -10,7 +10,7 @@ from lapso_torch.solvers.select import CompiledProblem
 
 @dataclass(slots=True)
 class RawSolution:
-    """All in float64, with one row for each period of each sample."""
+    """The flat parameters and solutions in float64, with one row for each period of each sample."""
 
     compiled: CompiledProblem
     theta: Tensor
@@ -33,6 +33,7 @@ class RawSolution:
         return self.take(self.theta, signature.parameters[name])
 
     def take(self, rows: Tensor, block: Block) -> Tensor:
+        """Cut one array out of flat `rows`, and give it its own shape after the batch's."""
         values = rows.narrow(1, block.start, block.size)
         shape = self.batch + self.periods + block.shape
         return values if values.shape == shape else values.reshape(shape)

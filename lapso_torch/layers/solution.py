@@ -19,7 +19,13 @@ class _UnknownVariable(InputError, KeyError):
 class Solution(Mapping[str, Tensor]):
     """The optimal variables by name, with the objective, duals and statuses. All tensors are differentiable.
 
-    Shapes are the problem's own, after a batch axis if any input had one.
+    A layer returns it. It is a mapping, so `dict(solution)` has all the variables. Shapes are the problem's
+    own, after a batch axis if any input had one.
+
+    Args:
+        raw: The solved batch, in the solver's layout.
+        dtype: The dtype of the tensors that it gives.
+        device: Their device.
     """
 
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -53,7 +59,7 @@ class Solution(Mapping[str, Tensor]):
 
     @property
     def status(self) -> tuple[Status, ...]:
-        """One status a sample. Inputs without a batch axis count as one sample."""
+        """The `Status` of each sample. Inputs without a batch axis count as one sample."""
         raw = self._raw
         codes = raw.status.view(-1, *raw.periods).amax(-1) if raw.periods else raw.status
         return tuple(map(Status, codes.tolist()))
@@ -61,7 +67,14 @@ class Solution(Mapping[str, Tensor]):
     def dual(self, constraint: cp.Constraint | int | str) -> Tensor:
         """A constraint's multipliers, in cvxpy's signs: what its `dual_value` would hold.
 
-        Name it by the constraint itself, its position in `problem.constraints`, or its cvxpy label.
+        Args:
+            constraint: The constraint itself, its position in `problem.constraints`, or its cvxpy label.
+
+        Returns:
+            The multipliers, in the constraint's shape after any batch axis.
+
+        Raises:
+            InputError: No constraint, or more than one, answers to that.
         """
         return self._cast(self._dual(constraint))
 

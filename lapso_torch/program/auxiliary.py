@@ -6,13 +6,14 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.expressions.leaf import Leaf
 
 _SYMMETRIES = ("symmetric", "PSD", "NSD")
 _STRUCTURES = (*_SYMMETRIES, "diag", "sparsity", "hermitian")
 
 
 def with_plain_quadratic_forms(problem: cp.Problem) -> cp.Problem:
-    """cvxpy makes no QP of quad_form(x - target, P), so a variable stands in for such an argument."""
+    """Give quad_form(x - target, P) an auxiliary variable as its argument, or cvxpy makes no QP of it."""
     ties = []
 
     def rewritten(node: Any) -> Any:
@@ -40,20 +41,21 @@ def quadratic_forms(node: Any, in_hessian: bool = True) -> Iterator[tuple[QuadFo
         yield from quadratic_forms(argument, in_hessian and isinstance(node, AffAtom))
 
 
-def is_symmetric(leaf: Any) -> bool:
+def is_symmetric(leaf: Leaf) -> bool:
+    """Whether a variable or parameter is declared symmetric, PSD or NSD."""
     return any(leaf.attributes[name] for name in _SYMMETRIES)
 
 
-def is_structured(leaf: Any) -> bool:
+def _is_structured(leaf: Leaf) -> bool:
     return any(leaf.attributes[name] for name in _STRUCTURES)
 
 
 def with_plain_variables(problem: cp.Problem) -> tuple[cp.Problem, dict[str, cp.Variable]]:
-    """cvxpy packs symmetric and sparse variables, so a plain copy stands in for each."""
+    """Give each symmetric or sparse variable, which cvxpy would pack, a plain copy to be read by name."""
     stand_ins, ties = {}, []
     for variable in problem.variables():
         stand_ins[variable.name()] = variable
-        if is_structured(variable):
+        if _is_structured(variable):
             stand_ins[variable.name()] = cp.Variable(variable.shape)
             ties.append(stand_ins[variable.name()] == variable)
     return cp.Problem(problem.objective, [*problem.constraints, *ties]), stand_ins

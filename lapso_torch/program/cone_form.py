@@ -45,7 +45,9 @@ class Cones(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ConeForm:
-    """For parameters θ, and with t = (θ, 1):
+    """A cone program whose data are affine in the parameters θ.
+
+    With t = (θ, 1):
 
         minimize    ½ xᵀ·hessian(t)·x + (cost·t)ᵀx + offset·t
         subject to  matrix(t)·x + s = rhs·t,  with s in the cones

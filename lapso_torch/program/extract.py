@@ -127,7 +127,7 @@ def problem_data(problem: cp.Problem, parameters: dict[str, Block], program: Any
 
 
 def canonical(problem: cp.Problem, **options: Any) -> Any:
-    """cvxpy's parametric data for Clarabel, with the reductions that led to it."""
+    """Have cvxpy compile `problem` for Clarabel. Returns its parametric data and the reductions made."""
     settings: dict[str, Any] = {"solver": cp.CLARABEL, "enforce_dpp": True, "solver_opts": options}
     if loses_terms(problem):
         try:
@@ -145,6 +145,7 @@ def canonical(problem: cp.Problem, **options: Any) -> Any:
 
 
 def check_convex(hessian: sp.csr_array) -> None:
+    """Refuse a Hessian that has a negative eigenvalue beyond rounding."""
     if not _is_convex(hessian):
         raise InputError(
             "The quadratic cost is not convex, although psd_wrap or assume_PSD says so. "

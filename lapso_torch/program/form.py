@@ -104,7 +104,9 @@ class VaryingEntries:
 
 @dataclass(frozen=True, eq=False)
 class StandardForm:
-    """For parameters θ, and with t = (θ, 1):
+    """An LP or QP whose data are affine in the parameters θ.
+
+    With t = (θ, 1):
 
         minimize    ½ xᵀ·hessian·x + (cost·t)ᵀx + offset·t
         subject to  matrix·x = rhs·t   in the first `equalities` rows

@@ -17,7 +17,9 @@ _CHUNK = 256
 
 
 class PairedLimits(cp.Constraint):
-    """For every l and k, and in each hour if the expressions have an axis of hours:
+    """A constraint on every pair of two sets of values.
+
+    For every l and k, and in each hour if the expressions have an axis of hours:
 
         upper[l] + factors[l, k]·shifting[k] ≤ 0   and   lower[l] - factors[l, k]·shifting[k] ≤ 0.
 
@@ -38,7 +40,7 @@ class PairedLimits(cp.Constraint):
         return f"PairedLimits{self.factors.shape}"
 
     def is_dcp(self, dpp: bool = False) -> NoReturn:
-        """cvxpy asks this before it solves a problem, which it would have to do without these limits."""
+        """Refuse, as cvxpy asks this before a solve, which would have to do without these limits."""
         raise InputError(self.refusal)
 
     def is_dgp(self, dpp: bool = False) -> bool:

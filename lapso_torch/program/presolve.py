@@ -63,7 +63,10 @@ class Presolved:
 
 
 def presolve(form: StandardForm, *, explicit: bool = True) -> Presolved:
-    """Unless they must be `explicit`, rows that would be many and dense are left in factored form."""
+    """Presolve a form with constant matrices.
+
+    Unless they must be `explicit`, rows that would be many and dense are left in factored form.
+    """
     elimination = eliminate(form, explicit=explicit)
     equalities, n = form.equalities - len(elimination.rows), len(elimination.kept)
     rows, column_scale, target, factor = reduce_rows(form, elimination)

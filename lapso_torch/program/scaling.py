@@ -37,6 +37,7 @@ def equilibrate_products(
 
 
 def power_of_two(values: np.ndarray) -> np.ndarray:
+    """The nearest power of two to each positive value."""
     return np.exp2(np.round(np.log2(values)))
 
 

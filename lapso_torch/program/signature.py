@@ -11,6 +11,7 @@ from lapso_torch.program.form import Block, Signature
 
 
 def consecutive_blocks(shapes: Iterable[tuple[int, ...]]) -> list[Block]:
+    """Place arrays of those shapes one after another."""
     blocks: list[Block] = []
     for shape in shapes:
         blocks.append(Block(blocks[-1].span.stop if blocks else 0, tuple(shape)))
@@ -18,6 +19,7 @@ def consecutive_blocks(shapes: Iterable[tuple[int, ...]]) -> list[Block]:
 
 
 def blocks_by_name(leaves: list[Any]) -> dict[str, Block]:
+    """Place cvxpy variables or parameters one after another."""
     blocks = consecutive_blocks(leaf.shape for leaf in leaves)
     return {leaf.name(): block for leaf, block in zip(leaves, blocks, strict=True)}
 

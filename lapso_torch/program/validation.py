@@ -38,7 +38,7 @@ def check_differentiable(problem: cp.Problem, gp: bool = False) -> None:
 
 
 def _check_geometric(problem: cp.Problem) -> None:
-    if not problem.is_dgp(dpp=True):
+    if not problem.is_dpp("dgp"):
         raise InputError(
             "With gp=True the problem must follow cvxpy's DGP rules: `problem.is_dgp(dpp=True)` must hold. "
             "Declare its variables, and the parameters that are not exponents, with pos=True."
@@ -71,10 +71,10 @@ def _is_dpp(problem: cp.Problem) -> bool:
             _refuse_assumed_signs(form.args[1])
             if not in_hessian:  # cvxpy would freeze the matrix at its present value
                 return False
-    return with_plain_quadratic_forms(problem).is_dpp(quad_form_dpp="qp")
+    return with_plain_quadratic_forms(problem).is_dpp(quad_form_dpp="qp")  # type: ignore[call-arg]
 
 
-def _refuse_assumed_signs(matrix: cp.Expression) -> None:
+def _refuse_assumed_signs(matrix: Any) -> None:
     """Each sample's parameters are checked against their declarations, and that must prove convexity."""
     if isinstance(matrix, Wrap) and matrix.parameters():
         inner = matrix.args[0]

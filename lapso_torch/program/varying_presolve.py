@@ -114,9 +114,12 @@ def _presolve_with(form: StandardForm, rows: np.ndarray, columns: np.ndarray) ->
     for r, f in zip(row_index[rows].tolist(), columns.tolist(), strict=True):
         if not symbolic.eliminate(r, f):
             return None
+    factorization, forward, backward = symbolic.steps()
     plan = EliminationPlan(
-        entries,
-        *symbolic.steps(),
+        entries=entries,
+        factorization=factorization,
+        forward=forward,
+        backward=backward,
         n_slots=symbolic.n_slots,
         multipliers=np.array(symbolic.multipliers, dtype=int),
         pivot_rows=rows,

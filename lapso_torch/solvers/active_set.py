@@ -26,6 +26,8 @@ _log = logging.getLogger(__name__)
 
 
 class ActiveSetBackend:
+    """Runs the compiled solver on a batch, and hands the samples that it cannot finish to the libraries."""
+
     def __init__(self, form: StandardForm, presolved: Presolved) -> None:
         self._form, self.signature = form, form.signature
         self.model = compiled_model(form, presolved)

@@ -14,7 +14,14 @@ MATRIX_ROUNDING = 1e-6
 
 
 class Status(IntEnum):
-    """How one sample ended. Only an answer that passed the KKT check is `OPTIMAL`."""
+    """How one sample ended. Only an answer that passed the KKT check is `OPTIMAL`.
+
+    Attributes:
+        OPTIMAL: The answer passed the check.
+        INFEASIBLE: No point meets all the constraints.
+        UNBOUNDED: The objective improves without limit.
+        FAILED: No solver gave an answer that passed the check, or an earlier layer masked the sample.
+    """
 
     OPTIMAL = 0
     INFEASIBLE = 1

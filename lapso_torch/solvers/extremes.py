@@ -17,10 +17,12 @@ _PENALTY = 1e4  # times the ordinary prices
 
 
 def has_large_constants(form: StandardForm) -> bool:
+    """Whether every answer to this problem needs the second check, whatever its parameters."""
     return any(np.abs(part.data).max(initial=0.0) > LARGE for part in (form.rhs, form.cost))
 
 
 def has_far_prices(form: StandardForm, cost: np.ndarray) -> bool:
+    """Whether some costs are so far above the others that their rounding hides those."""
     sizes = np.abs(form.scales[1] * cost)[cost != 0]
     return bool(np.abs(cost).max() > LARGE and sizes.max() > LARGE * sizes.min())
 
@@ -39,6 +41,7 @@ def doubt(residuals: Residuals) -> Tensor:
 
 
 def far_limits(form: StandardForm, rhs: np.ndarray) -> np.ndarray:
+    """`far_rows` for a standard form with the right-hand sides `rhs`."""
     return far_rows(form.scales[0] * rhs, rhs, np.arange(len(rhs)) >= form.equalities)
 
 

@@ -17,6 +17,22 @@ from lapso_torch.solvers.library.clarabel import run_clarabel
 _ACCURACY = 1e-13
 
 
+def nearest_semidefinite(signature: Signature, theta: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """`theta`, in which the rounded matrices that are declared PSD or NSD have become exactly so.
+
+    A float32 matrix of low rank has eigenvalues of either sign around 0, so its problem is not quite convex.
+    The shift is of that size, as a matrix that is further off has been refused.
+    """
+    theta = theta.copy()
+    for name, sign in signature.symmetric.items():
+        block = signature.parameters[name]
+        if sign and precision[block.span].any():
+            matrices = theta[block.span].reshape(block.shape)
+            lowest = np.linalg.eigvalsh(sign * (matrices + matrices.swapaxes(-1, -2)) / 2)[..., :1, None]
+            matrices -= 2 * sign * lowest.clip(max=0) * np.eye(block.shape[-1])
+    return theta
+
+
 def nearest_feasible(
     form: StandardForm | ConeForm, signature: Signature, theta: np.ndarray, precision: np.ndarray
 ) -> np.ndarray | None:

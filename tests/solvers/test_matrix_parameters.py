@@ -303,3 +303,24 @@ def test_a_chain_gives_the_gradient_of_its_two_layers():
     forecast.requires_grad_()
     expected = (actual * (1 / forecast / (1 / forecast).sum(1, keepdim=True)) ** 2).sum()
     assert_close(*(torch.autograd.grad(cost, forecast)[0] for cost in (chain(forecast, actual), expected)))
+
+
+def test_a_float32_covariance_of_low_rank_is_solved_although_rounding_makes_it_indefinite(monkeypatch):
+    x, P = cp.Variable(50, name="x"), cp.Parameter((50, 50), name="P", PSD=True)
+    layer = lt.ProblemLayer(
+        cp.Problem(cp.Minimize(cp.quad_form(x, P) - x[::2].sum()), [x >= 0, x.sum() == 1])
+    )
+    factors = torch.tensor(np.random.default_rng(0).normal(size=(2, 50, 5)))
+    exact, backend, shown = factors @ factors.mT, layer._compiled.backend(CPU), []
+    expected, solve = layer(P=exact).objective, backend.solve
+
+    def only_if_convex(theta):
+        """Few such samples fail, and which ones depends on the processor."""
+        answer = solve(theta)
+        shown.append(torch.linalg.eigvalsh(theta.view(-1, 50, 50))[:, 0])
+        answer.status[shown[-1] < 0] = lt.Status.FAILED
+        return answer
+
+    monkeypatch.setattr(backend, "solve", only_if_convex)
+    assert_close(layer(P=exact.float()).objective, expected.float())
+    assert (shown[0] < 0).all() and len(shown) == 2

@@ -263,7 +263,7 @@ class Optimum:
         return Residuals(equalities=len(y), stiffness=program.stiffness, least_size=_LEAST_SIZE, **tensors)
 
     def stated(self) -> tuple[np.ndarray, np.ndarray]:
-        """x and y, in the stated units."""
+        """The primal x and the dual y, in the stated units."""
         return self._stated(self.x, self._split.y)
 
     def respond(self, force: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

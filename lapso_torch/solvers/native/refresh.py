@@ -33,7 +33,7 @@ def largest_magnitude(values: Reals, count: int) -> float:
 
 @compiled
 def compute_reduced_costs(s: State) -> None:
-    """d = P·x + c - Aᵀy for every variable, and the size of its terms."""
+    """Compute d = P·x + c - Aᵀy for every variable, and the size of its terms."""
     problem, n = s.problem, s.problem.n
     for at in range(0, n, WIDTH):
         store(s.d, at, load(s.cost, at) + load(s.shift, at))

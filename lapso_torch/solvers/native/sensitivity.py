@@ -19,7 +19,7 @@ from lapso_torch.solvers.native.tiles import Rows, evaluate
 
 @inlined
 def read_parameter_tangent(block: SampleBlock) -> None:
-    """data = dw + dK·y, for the dθ in `adjoint`."""
+    """Set data = dw + dK·y, for the dθ in `adjoint`."""
     entries, data, y = (
         block.model.varying.stated,
         block.factors.data,
@@ -35,7 +35,7 @@ def read_parameter_tangent(block: SampleBlock) -> None:
 
 @inlined
 def read_solution_gradient(block: SampleBlock) -> None:
-    """data = grad_y."""
+    """Set data = grad_y."""
     model = block.model
     for i in range(model.n_variables + model.n_rows):
         block.factors.data[i] = block.adjoint[model.primal + i]
