@@ -116,8 +116,8 @@ class _Strength:
     def _ratios(self, on: Floats, output: Floats) -> Floats:
         """Each hour's gSCR. Most hours of a search's point are as they were in the one before."""
         hours = np.hstack([on, output])
-        earlier, ratios = self._last or (np.full(hours.shape, np.nan), np.zeros(len(hours)))
-        if (changed := ~(np.abs(hours - earlier) < 1e-10).all(axis=1)).any():
+        earlier, ratios = self._last or (np.full(hours.shape, np.inf), np.zeros(len(hours)))
+        if (changed := np.abs(hours - earlier).max(axis=1) > 1e-10).any():
             ratios[changed] = gscr(self._grid, on[changed], output[changed]).numpy()
         self._last = np.where(changed[:, None], hours, earlier), ratios
         return ratios

@@ -207,8 +207,8 @@ def _find_ports(grid: Grid) -> Ports:
         membership,
         units.in_service,
     )
-    susceptance, support, feed, islands, serving = (torch.tensor(x, dtype=torch.float64) for x in matrices)
-    return Ports(susceptance, support, feed, islands, serving, inverter_buses.size)
+    reduced, support, feed, islands, serving = (torch.tensor(x, dtype=torch.float64) for x in matrices)
+    return Ports(reduced, support, feed, islands, serving, inverter_buses.size)
 
 
 def _kron_reduced(matrix: sp.csr_array, kept: np.ndarray, dropped: np.ndarray) -> Floats:

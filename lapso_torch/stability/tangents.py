@@ -37,7 +37,7 @@ class Tangents:
     def cuts(self, switches: Floats, levels: Floats, tolerance: float) -> PeriodCuts | None:
         """Linearize the network in the hours that it rejects, or that its linearization rejects."""
         on, point = switches.round(), np.hstack([switches, levels])
-        is_whole = (np.abs(switches - on) < 1e-6).all(axis=1)
+        is_whole = np.abs(switches - on).max(axis=1) < 1e-6
         hours = np.flatnonzero(self._excess(on, levels) > _ACCEPTED)
         if not hours.size:
             return None

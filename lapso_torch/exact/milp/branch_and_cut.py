@@ -187,7 +187,7 @@ class BranchAndCut:
                 chosen[:, switch] = values[:, switch] >= values.max() - INTEGRALITY
             single = np.arange(values.size).reshape(values.shape) == values.argmax()
             for bounds in ((np.maximum(lower, chosen), upper), (lower, np.minimum(upper, ~single))):
-                if solved := self._relax(*bounds, cutoff, _IN_DIVE):
+                if solved := self._relax(bounds[0], bounds[1], cutoff, _IN_DIVE):
                     point, (lower, upper) = solved, bounds
                     break
             else:
@@ -255,4 +255,4 @@ def _stretches(point: Point) -> Iterator[_Stretch]:
         changes = np.flatnonzero(np.abs(np.diff(values)) > INTEGRALITY) + 1
         for first, end in itertools.pairwise([0, *changes, len(values)]):
             if fractional[first, switch]:
-                yield _Stretch(((first + end) // 2, switch), end - first)
+                yield _Stretch(((first + end) // 2, int(switch)), end - first)

@@ -108,7 +108,9 @@ class _OuterApproximation:
 
     def solve_fixed(self, switches: np.ndarray, ceiling: np.ndarray | None, cutoff: float) -> Point | None:
         search = self._search
-        fixed = [search.switches == switches, *([] if ceiling is None else [search.levels <= ceiling])]
+        fixed: list[cp.Constraint] = [search.switches == switches]
+        if search.levels is not None and ceiling is not None:
+            fixed.append(search.levels <= ceiling)
         solved = solve_milp(self._with_cuts(*fixed), without_search(search.clock.settings))
         self.binaries = solved.binaries
         return (

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import highspy
@@ -49,7 +50,7 @@ class Relaxation:
         self._problem = constrained(search.problem, [copy == search.levels for copy in levels])
         self._compiled = data, chain, inverse = compile_problem(self._problem, "highs")
         program, self._units = in_units(Program.of(data, inverse), noted_units(self._problem, data, chain))
-        spans = columns_of([search.switches, *levels, *dependent], data, chain)
+        spans: dict[Any, slice] = columns_of([search.switches, *levels, *dependent], data, chain)
 
         def columns(variable: cp.Expression) -> np.ndarray:
             return np.arange(len(program.cost))[spans[variable]].reshape(variable.shape, order="F")
