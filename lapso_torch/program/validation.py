@@ -38,7 +38,7 @@ def check_differentiable(problem: cp.Problem, gp: bool = False) -> None:
 
 
 def _check_geometric(problem: cp.Problem) -> None:
-    if not problem.is_dpp("dgp"):
+    if not problem.is_dpp("dgp"):  # type: ignore[call-arg]
         raise InputError(
             "With gp=True the problem must follow cvxpy's DGP rules: `problem.is_dgp(dpp=True)` must hold. "
             "Declare its variables, and the parameters that are not exponents, with pos=True."
