@@ -29,8 +29,8 @@ def relaxed_cost(uc, forecast, actual, load):
     day = uc.formulate(forecast, load)
     solve_relaxation(day.problem, EXACT)
     on, pg = day.on.value.clip(0, 1), day.variables["pg"].value
-    mending = lt.Redispatch(uc.grid, None, False)(renewable=actual, load=load, pg=pg, commitment=on)
-    return day.commitment_cost.value + (pg @ uc.grid.generators.c1).sum() + mending.objective.sum().item()
+    redispatch = lt.Redispatch(uc.grid, None, False)(renewable=actual, load=load, pg=pg, commitment=on)
+    return day.commitment_cost.value + (pg @ uc.grid.generators.c1).sum() + redispatch.objective.sum().item()
 
 
 @pytest.mark.parametrize(("gradient", "differentiated"), [("fixed", day_cost), ("relaxed", relaxed_cost)])
@@ -47,7 +47,7 @@ def test_the_cost_is_the_milps_and_the_gradient_the_one_asked_for(uc, gradient, 
         assert 2 * (slope * step).sum() == pytest.approx(difference, rel=1e-4)
 
 
-def test_a_relaxed_plan_needs_no_mending_at_night(ieee14):
+def test_a_relaxed_plan_needs_no_redispatch_at_night(ieee14):
     chain = CommitmentChain(UnitCommitment(ieee14, False), 24, gradient="relaxed")
     hours = assign_profiles(ieee14)
     y = lt.Actuals(torch.tensor(hours.renewable[:24]), torch.tensor(hours.load[:24]))
@@ -55,6 +55,38 @@ def test_a_relaxed_plan_needs_no_mending_at_night(ieee14):
     (slopes,) = torch.autograd.grad(chain(forecast, y), forecast)
     assert slopes.isfinite().all()
     assert slopes[12].all()
+
+
+def test_the_relaxed_chain_equals_highs_relaxation_with_its_units_running(uc):
+    def expected(forecast, actual, load):
+        day, units = uc.formulate(forecast, load), uc.grid.generators
+        solve_relaxation(day.problem, EXACT)
+        pg, fractional = day.variables["pg"].value.clip(0), day.on.value
+        on = np.minimum(pg / units.pmin, 1)
+        assert (on - fractional).max() > 0.1
+        redispatch = lt.Redispatch(uc.grid, None, False)(renewable=actual, load=load, pg=pg, commitment=on)
+        planned = day.commitment_cost.value + ((on - fractional) @ units.no_load + pg @ units.c1).sum()
+        return planned + redispatch.objective.sum().item()
+
+    forecast, y = random_samples(uc.grid, (3,))
+    cost = CommitmentChain(uc, 3).relaxed()(forecast, y)
+    (slope,) = torch.autograd.grad(cost, forecast)
+    point, step = forecast.detach().numpy(), 1e-3 * np.random.default_rng(0).uniform(size=(3, 4))
+    assert cost.item() == pytest.approx(expected(point, *y))
+    difference = expected(point + step, *y) - expected(point - step, *y)
+    assert abs(difference) > 1e-3 and 2 * (slope.numpy() * step).sum() == pytest.approx(difference, rel=1e-4)
+
+
+def test_full_relaxed_days_stay_on_the_compiled_solver_and_near_the_real_cost(ieee14):
+    chain, hours = CommitmentChain(UnitCommitment(ieee14, False)), assign_profiles(ieee14)
+    rows = 24 * np.array([20, 110, 200])[:, None] + np.arange(24)
+    forecast, *y = (torch.tensor(part[rows]) for part in (0.8 * hours.day_ahead, hours.renewable, hours.load))
+    relaxed = chain.relaxed()
+    assert relaxed(forecast, lt.Actuals(*y)).item() == pytest.approx(
+        chain(forecast, lt.Actuals(*y)).item(), rel=0.05
+    )
+    (day,) = relaxed._days.values()
+    assert day.relaxed._compiled.backend(torch.device("cpu")).handed_on == 0
 
 
 def test_it_is_called_as_a_decision_chain_is(uc):

@@ -65,7 +65,7 @@ def test_each_risk_costs_more_than_the_last_and_stochastic_dispatch_less():
     assert (costs.diff() > 0).all()
 
 
-def test_the_tighter_the_criterion_the_dearer_and_a_saved_assessor_is_the_fitted_one(tmp_path):
+def test_the_tighter_the_criterion_the_costlier_and_a_saved_assessor_is_the_fitted_one(tmp_path):
     plain, grid = cost_of("ieee14_sco", "regime.stability.criterion=none")
     fit_assessor(sample_near_limit(grid, STUDY_COMMITMENT, 2.7), 2.7, "logistic").save(tmp_path / "own.json")
     choices = ["criterion=cuts", "criterion=logistic", f"assessor={tmp_path / 'own.json'}"]
@@ -80,6 +80,17 @@ def test_the_commitment_regime_reaches_its_chain():
     cost, _ = cost_of("ieee14_uc", "operation.horizon=2", *(f"regime.unit_commitment.{key}" for key in keys))
     assert isinstance(cost.chain, CommitmentChain)
     assert (cost.chain.gradient, cost.chain.uc.reserve, cost.chain.uc.line_limits) == ("relaxed", 0.1, False)
+
+
+def test_training_on_the_relaxed_day_solves_milps_only_to_score_the_test_days(tmp_path, quick, monkeypatch):
+    solved, commit = [], CommitmentChain._commitment
+    monkeypatch.setattr(CommitmentChain, "_commitment", lambda *day: solved.append(1) or commit(*day))
+    config = load_config(TrainConfig, "ieee14_uc_year", [*quick, "operation.horizon=12"])
+    metrics = train(config, tmp_path, report=lambda _: None)
+    assert len(solved) == len(metrics["test"]) * metrics["hours"]["test"] // 12
+    assert "train" not in metrics and {"quantile", "scaled", "obf"} < metrics["test"].keys()
+    again = evaluate([tmp_path], report=lambda _: None)["forecasts"][str(tmp_path)]
+    assert again["cost"] == pytest.approx(metrics["test"]["obf"]["cost"])
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ class _Day(NamedTuple):
     """A day's problems for one set of inputs, which are parameters so that cvxpy compiles each once."""
 
     milp: CommitmentProblem
-    fixed: ProblemLayer  # with the commitment as an input
+    fixed: ProblemLayer | None  # with the commitment as an input
     relaxed: ProblemLayer | None
     switching: Polynomial
 
@@ -37,15 +37,35 @@ class CommitmentChain(nn.Module):
     """Commits units for the forecast, redispatches for what happened, and pays both, switching included.
 
     It is called as a `DecisionChain` is, with tensors shaped (days, hours, n) or (hours, n). Each day takes
-    one mixed-integer solve, and the cost is always that of its whole-numbered commitment.
+    one mixed-integer solve, and the cost is that of its whole-numbered commitment. To train on many days, use
+    `relaxed()`, which takes none.
 
     Args:
-        horizon: hours in a day, at least 2.
+        uc: The unit commitment problem.
+        horizon: The hours in a day, at least 2.
         gradient: "fixed" holds the commitment, which is the true derivative wherever there is one, but is
             blind to a unit that a small change would start. "relaxed" is the derivative of the same chain
-            with the commitment between 0 and 1, which feels that cost.
-        settings: of the mixed-integer solves.
+            with the commitment between 0 and 1, which includes that cost.
+        settings: For the mixed-integer solves. If a limit stops one, its best schedule is paid, with a
+            warning.
+        reduction: "mean" or "sum" over the days, or "none" for each day's cost.
+
+    Raises:
+        InputError: If an argument is out of range.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> from lapso_torch.operations import CommitmentChain, UnitCommitment
+        >>> grid = lt.load_grid("ieee14")
+        >>> chain = CommitmentChain(UnitCommitment(grid, line_limits=False), horizon=2)
+        >>> actual, forecast = torch.full((2, 4), 15.0), torch.full((2, 4), 20.0, requires_grad=True)
+        >>> chain.relaxed()(forecast, actual).backward()
+        >>> bool(forecast.grad.sum() > 0), bool(chain(forecast, actual) > chain(actual, actual))
+        (True, True)
     """
+
+    _is_relaxed = False
 
     def __init__(
         self,
@@ -70,9 +90,40 @@ class CommitmentChain(nn.Module):
         self._redispatch_only = {*self.redispatch._input_names} - {*plan.inputs, *plan.decisions}
         self._days: dict[frozenset[str], _Day] = {}
 
+    def relaxed(self) -> "CommitmentChain":
+        """Make a quick, continuous approximation of this chain, to train on.
+
+        Each day is planned by the linear relaxation of unit commitment, as a layer. A unit counts as fully on
+        once its planned output reaches `pmin`, for its no-load cost and for redispatch. The result estimates
+        the real cost and bounds it on neither side, so score forecasts with the chain itself.
+
+        Returns:
+            A chain that solves no mixed-integer program, and whose gradient is that of its own value.
+        """
+        chain = CommitmentChain(
+            self.uc, self.redispatch.horizon, gradient="relaxed", reduction=self.reduction
+        )
+        chain._is_relaxed = True
+        return chain
+
     @run_eagerly
     def forward(self, forecast: Any, y: Any, /, *, reduction: str | None = None, **known: Any) -> Tensor:
-        """The realized cost of each day: its "mean", its "sum", or with "none" each one."""
+        """Compute the realized cost of the days.
+
+        Args:
+            forecast: Renewable output in MW, ([days,] hours, plants), or a mapping of forecast inputs by
+                name.
+            y: What happened: an `Actuals`, the renewable output alone, or a mapping by name.
+            reduction: In place of the chain's own.
+            **known: Inputs that both stages know, such as `load` or `availability`.
+
+        Returns:
+            The mean or the sum over the days, or each day's cost.
+
+        Raises:
+            InputError: If an input is missing, unknown, out of range or of the wrong shape.
+            MilpError: If a day's commitment is infeasible.
+        """
         predicted, happened = by_name(forecast, "renewable"), by_name(y, "renewable")
         known = {name: value for name, value in known.items() if value is not None}
         for name in known.keys() & happened.keys():
@@ -91,13 +142,13 @@ class CommitmentChain(nn.Module):
         self._checked(day, {name: happened[name] for name in happened.keys() & names})
         predicted = {name: formulation.clamped(name, value, device) for name, value in predicted.items()}
         planned, batch = self._checked(day, {name: (happened | predicted)[name] for name in names})
-        switches = self._commit(day.milp, planned, batch)
-        cost = self._paid(day, {**day.fixed(**planned, **switches), **switches}, planned, happened)
-        if day.relaxed is not None and cost.requires_grad:
-            plan = dict(day.relaxed(**planned))
-            plan |= {name: _moved(plan[name], plan[name].round(decimals=12).clamp(0, 1)) for name in SWITCHES}
-            smooth = self._paid(day, plan, planned, happened)
-            cost = cost.detach() + (smooth - smooth.detach())
+        if day.fixed is None:
+            cost = self._paid(day, self._with_running_units(_relaxed_plan(day, planned)), planned, happened)
+        else:
+            switches = self._commit(day.milp, planned, batch)
+            cost = self._paid(day, {**day.fixed(**planned, **switches), **switches}, planned, happened)
+            if day.relaxed is not None and cost.requires_grad:
+                cost = _with_value(self._paid(day, _relaxed_plan(day, planned), planned, happened), cost)
         return delivered(reduced(cost, reduction or self.reduction), dtype, result_device)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -106,10 +157,9 @@ class CommitmentChain(nn.Module):
 
     def _day(self, names: frozenset[str]) -> _Day:
         if names not in self._days:
-            milp, relaxed = self.uc._with_parameters(self.redispatch.horizon, names), None
-            if self.gradient == "relaxed":
-                relaxed = ProblemLayer(with_switches(milp, partial(cp.Variable, bounds=[0, 1])))
-            fixed = ProblemLayer(with_switches(milp, cp.Parameter))
+            milp = self.uc._with_parameters(self.redispatch.horizon, names)
+            relaxed = ProblemLayer(_relaxation(milp)) if self.gradient == "relaxed" else None
+            fixed = None if self._is_relaxed else ProblemLayer(with_switches(milp, cp.Parameter))
             self._days[names] = _Day(milp, fixed, relaxed, Polynomial(milp.commitment_cost))
         return self._days[names]
 
@@ -157,15 +207,48 @@ class CommitmentChain(nn.Module):
             )
         return schedule.on
 
+    def _with_running_units(self, plan: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Raise each fractional commitment as far as the planned output allows.
+
+        The relaxation commits just enough of a unit to carry its output. That would leave redispatch no room
+        to raise it, and teach a forecaster to forecast too little.
+        """
+        pmin = plan["pg"].new_tensor(self.uc.grid.generators.pmin)
+        by_output = (plan["pg"] / pmin.where(pmin > 0, 1.0)).clamp(0, 1)
+        return plan | {"on": by_output.where(pmin > 0, plan["on"].ceil())}
+
     def _paid(
         self, day: _Day, plan: dict[str, Tensor], planned: dict[str, Tensor], happened: dict[str, Tensor]
     ) -> Tensor:
+        """Each day's realized cost. The clamp takes the solver's rounding off an output at its limit."""
         units, on, pg = self.uc.grid.generators, plan["on"], plan["pg"]
-        plan["pg"] = _moved(pg, pg.clamp(on * on.new_tensor(units.pmin), on * on.new_tensor(units.pmax)))
+        plan["pg"] = _with_value(pg, pg.clamp(on * on.new_tensor(units.pmin), on * on.new_tensor(units.pmax)))
         operating = self.uc._operating_cost(self.redispatch, planned, plan | planned, happened)
         return day.switching(plan, pg.device) + operating
 
 
-def _moved(value: Tensor, onto: Tensor) -> Tensor:
-    """`onto`, with the gradient of `value`: it takes a solver's rounding off a decision at its limit."""
-    return onto.detach() + (value - value.detach())
+def _relaxation(day: CommitmentProblem) -> cp.Problem:
+    """The day with its binaries between 0 and 1."""
+    problem, units, pg = (
+        with_switches(day, partial(cp.Variable, bounds=[0, 1])),
+        day.grid.generators,
+        day.variables["pg"],
+    )
+    # The output's limits now hold a variable, so these bounds add nothing. But without any, presolve would
+    # eliminate outputs, and the compiled solver would stall on a full day.
+    lowest, highest = (np.broadcast_to(end, pg.shape) for end in (units.pmin.clip(max=0), units.pmax.clip(0)))
+    return cp.Problem(problem.objective, [*problem.constraints, pg >= lowest, pg <= highest])
+
+
+def _relaxed_plan(day: _Day, planned: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The relaxed day's variables, with the solver's rounding taken off the commitment."""
+    assert day.relaxed is not None
+    plan = dict(day.relaxed(**planned))
+    return plan | {
+        name: _with_value(plan[name], plan[name].round(decimals=12).clamp(0, 1)) for name in SWITCHES
+    }
+
+
+def _with_value(tensor: Tensor, value: Tensor) -> Tensor:
+    """A tensor that equals `value` and has the gradient of `tensor`."""
+    return value.detach() + (tensor - tensor.detach())

@@ -144,7 +144,7 @@ class Forecasters:
         start = stage.start
         if start == "auto":
             start = (
-                "quantile" if closed_loop and stage.layers == "all" and not regime.unit_commitment else "abf"
+                "quantile" if closed_loop and stage.layers == "all" and not regime.trains_on_milps else "abf"
             )
         model = copy.deepcopy(self.quantile) if start == "quantile" else self._rescaled_abf(closed_loop)
 
@@ -172,7 +172,7 @@ class Forecasters:
 
     @property
     def _tuning_samples(self) -> int | None:
-        return _TUNING_DAYS_OF_COMMITMENT if self.config.regime.unit_commitment else None
+        return _TUNING_DAYS_OF_COMMITMENT if self.config.regime.trains_on_milps else None
 
     def _point_forecast(self, name: str) -> Tensor:
         day_ahead = self.task.day_ahead if _RULES[name][0] == "day_ahead" else None

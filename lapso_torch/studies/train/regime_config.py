@@ -28,6 +28,7 @@ class LoadError(Section):
 
 
 class Commitment(Section):
+    training: Literal["integer", "relaxed"] = "integer"
     gradient: Literal["fixed", "relaxed"] = "fixed"
     reserve: Share = 0.0
     min_times: bool = False
@@ -40,3 +41,13 @@ class Regime(Section):
     stability: Stability | None = None
     load_error: LoadError | None = None
     unit_commitment: Commitment | None = None
+
+    @property
+    def trains_on_milps(self) -> bool:
+        """Whether each training sample takes a mixed-integer solve."""
+        return self.unit_commitment is not None and self.unit_commitment.training == "integer"
+
+    @property
+    def trains_on_relaxation(self) -> bool:
+        """Whether training uses the relaxed day, so that only the scores take mixed-integer solves."""
+        return self.unit_commitment is not None and self.unit_commitment.training == "relaxed"

@@ -39,7 +39,7 @@ _FEW_UNITS = 10
 
 
 def operated_chain(grid: Grid, operation: Operation, regime: Regime) -> nn.Module:
-    """A `DecisionChain`, or a module that is called as one is."""
+    """Build the regime's `DecisionChain`, or a module that is called as one is."""
     _check_combination(operation, regime)
     if regime.unit_commitment:
         return _commitment_chain(grid, operation, regime.unit_commitment)
@@ -56,7 +56,15 @@ def nominal_chain(cost: RealizedCost) -> DecisionChain:
     return next(module for module in cost.modules() if isinstance(module, DecisionChain))
 
 
+def training_cost(regime: Regime, cost: RealizedCost) -> RealizedCost:
+    """The cost that OBF is trained on and the baselines are tuned on. The scores use `cost` itself."""
+    if regime.trains_on_relaxation and isinstance(cost.chain, CommitmentChain):
+        return RealizedCost(cost.chain.relaxed(), cost.targets)
+    return cost
+
+
 def training_loss(regime: Regime, cost: RealizedCost) -> Loss:
+    """The loss that the regime takes from a cost."""
     if regime.loss == "counterfactual":
         return CounterfactualLoss(nominal_chain(cost).first, cost.targets)  # type: ignore[arg-type]
     return Regret(cost) if regime.loss == "regret" else cost
@@ -77,7 +85,9 @@ def describe_regime(regime: Regime) -> list[str]:
         lines.append(
             f"load error of up to {100 * error.size:g}%, {error.dispatch} dispatch; costs are the {risk}"
         )
-    if regime.unit_commitment:
+    if regime.trains_on_relaxation:
+        lines.append("unit commitment, relaxed for training and tuning; each test sample is scored by a MILP")
+    elif regime.unit_commitment:
         lines.append(
             f"unit commitment, {regime.unit_commitment.gradient} for gradients; each sample is a MILP"
         )

@@ -11,6 +11,7 @@ from lapso_torch.studies.results import Earlier, Report, changed_inputs, result_
 from lapso_torch.studies.train import report as train_report
 from lapso_torch.studies.train.config import TrainConfig
 from lapso_torch.studies.train.forecasters import Forecasters
+from lapso_torch.studies.train.regimes import training_cost
 from lapso_torch.studies.train.scores import run_metrics, score_part, unstable_hours
 from lapso_torch.studies.train.setting import Setting
 from lapso_torch.training.checkpoints import checkpoint_metadata, read_tensors
@@ -39,13 +40,17 @@ def train(
         if any(metadata.get("inputs") != fingerprint for metadata in resumed):
             raise changed_inputs(folder)
         report("\n".join([*setting.describe(task.targets), *train_report.describe_task(task), ""]))
-        forecasters = Forecasters(config, task, cost, report, checkpoints, fingerprint)
+        forecasters = Forecasters(
+            config, task, training_cost(config.regime, cost), report, checkpoints, fingerprint
+        )
         forecasters.trained(forecasters.abf_with_reserves).save(folder.path / ABF_FILE, overwrite=True)
         forecasters.trained(forecasters.quantile).save(folder.path / QUANTILE_FILE, overwrite=True)
         forecasters.trained(forecasters.obf).save(folder.path / FORECASTER_FILE, overwrite=True)
 
         forecasts = {name: forecasters.forecast(name) for name in forecasters.names}
-        scores = {part: score_part(forecasts, task, part, cost) for part in Split._fields}
+        # Real commitments for the other days would take longer than all the rest of the run.
+        parts = ["test"] if config.regime.trains_on_relaxation else Split._fields
+        scores = {part: score_part(forecasts, task, part, cost) for part in parts}
         metrics = run_metrics(scores, forecasters)
         if rule := config.regime.stability:
             metrics["unstable"] = unstable_hours(forecasts, task, cost, rule.limit)

@@ -67,7 +67,7 @@ def run_metrics(scores: dict[str, dict[str, Score]], forecasters: Forecasters) -
         "factors": forecasters.rule("scaled").factor_by_kind(),
         "rules": {name: forecasters.rule(name).to_dict() for name in forecasters.rule_names},
         "levels": dict(zip(task.targets.names, forecasters.quantile.levels.tolist(), strict=True)),
-        "hours": {part: len(task.hours(part)) for part in scores},
+        "hours": {part: len(task.hours(part)) for part in task.split._fields},
         "targets": list(task.targets.names),
         "features": task.features.names,
         "history": {
