@@ -8,9 +8,11 @@ start from ABF times the constant that is cheapest for their own operation, as i
 """
 
 import argparse
+from statistics import mean
 
 import torch
 
+from benchmarks.pages import publish
 from lapso_torch.diagnostics import cost_difference
 from lapso_torch.formats.tables import format_table
 from lapso_torch.studies.config import load_config
@@ -22,10 +24,8 @@ COMPARED = [("OBF", "ABF"), ("OBF/SCO", "ABF"), ("OBF/SCO", "OBF"), ("OBF/SCO", 
 
 def spread(values, decimals):
     """The mean over seeds, and the range where they differ."""
-    mean, low, high = (
-        f"{each:.{decimals}f}" for each in (sum(values) / len(values), min(values), max(values))
-    )
-    return mean if low == high else f"{mean} ({low} to {high})"
+    middle, low, high = (f"{each:.{decimals}f}" for each in (mean(values), min(values), max(values)))
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def print_costs(trials, operations):
@@ -33,15 +33,17 @@ def print_costs(trials, operations):
     for name in trials[0].scores["plain"]:
         row = [
             name.replace("oracle", "Perfect"),
-            spread([each.scores["plain"][name].mape for each in trials], 1),
+            f"{mean(each.scores['plain'][name].mape for each in trials):.1f}",
         ]
         for key in operations:
             rates = torch.tensor([each.unstable[key][name] for each in trials])
-            row.append(spread([float(each.scores[key][name].cost.mean()) for each in trials], 1))
+            costs = [float(each.scores[key][name].cost.mean()) for each in trials]
+            print(f"{name}, {key}: {spread(costs, 1)}")
+            row.append(f"{mean(costs):.1f}")
             row += [f"{100 * rate:.2f}" for rate in rates.mean(0)]
         rows.append(row)
-    columns = [title for key in operations for title in (f"Cost, {key}", "DP-UR %", "RD-UR %")]
-    print(format_table(["Forecast", "MAPE %", *columns], rows), end="\n\n")
+    columns = [title for key in operations for title in (key.capitalize(), "DP-UR", "RD-UR")]
+    publish("exact", "obf_sco", format_table(["Forecast", "MAPE", *columns], rows))
 
     def hourly(key, name):
         return torch.stack([each.scores[key][name].cost for each in trials]).mean(0)

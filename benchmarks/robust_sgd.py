@@ -11,6 +11,7 @@ from the SGD head and from its own start, and the lower of the two bounds counts
 import argparse
 import copy
 
+from benchmarks.pages import publish
 from lapso_torch.exact import MilpSettings
 from lapso_torch.formats.tables import format_table
 from lapso_torch.operations import WorstCaseCost
@@ -44,20 +45,22 @@ def week(args):
     x, y = Samples(task.x, task.y)[168 * args.week : 168 * (args.week + 1)]
     data = ForecastData(Samples(x, y), Samples(x, y), batch_size=56)
     sgd = trained(abf, robust, data, args.epochs, layers="last", learning_rate=0.03)
-    models, bounds = {"ABF": abf, "Robust SGD": sgd}, []
+    fits = []
     for name, start in (("C&CG from the SGD head", sgd), ("C&CG from its own start", None)):
         settings = MilpSettings(gap=1e-3, time_limit=args.time_limit)
         exact = fit_robust_head(abf, cost, x, y, args.error, start=start, clamping="start", settings=settings)
-        print(f"{name}: bound {exact.bound:.2f}, {exact.status}, condition {exact.condition}", flush=True)
-        models[name] = exact.model
-        bounds.append(exact.bound)
+        print(f"{name}: bound {exact.bound:.2f}, {exact.status}, assumption {exact.assumption}", flush=True)
+        fits.append(exact)
+    best = min(fits, key=lambda each: each.bound)
+    models = {"ABF": abf, "SGD": sgd, "C&CG": best.model}
     rows = []
     for name, model in models.items():
         forecast = predict(model, x)
         found = worst_case(cost, forecast, y, args.error)
-        costs = [each.mean() for each in (found.nominal, robust(forecast, y), found.bound)]
-        rows.append([name, *(f"{each:.2f}" for each in costs), f"{costs[-1] / min(bounds) - 1:.2%}"])
-    print(format_table(["Head", "Nominal", "Worst, searched", "Worst, exact", "Above the bound"], rows))
+        print(f"{name}: WorstCaseCost finds {robust(forecast, y).mean():.2f}")
+        costs = [found.nominal.mean(), found.bound.mean()]
+        rows.append([name, *(f"{each:.2f}" for each in costs), f"{costs[-1] / best.bound - 1:.2%}"])
+    publish("exact", "robust_week", format_table(["Head", "Nominal", "Worst", "Above the bound"], rows))
 
 
 def large(args):
@@ -71,13 +74,16 @@ def large(args):
     forecasts = {"Perfect": task.targets.select(y)} | {
         name: predict(each, x) for name, each in models.items()
     }
-    losses = cost, robust, RealizedCost(WorstCaseCost(cost.chain, args.error, restarts=8), task.targets)
-    rows = [
-        [name, *(f"{sample_losses(loss, forecast, y).mean():,.0f}" for loss in losses)]
-        for name, forecast in forecasts.items()
-    ]
+    restarted = RealizedCost(WorstCaseCost(cost.chain, args.error, restarts=8), task.targets)
+    rows = []
+    for name, forecast in forecasts.items():
+        nominal, worst, again = (
+            sample_losses(loss, forecast, y).mean() for loss in (cost, robust, restarted)
+        )
+        print(f"{name}: eight restarts add {again - worst:.1f}")
+        rows.append([name, f"{nominal:,.0f}", f"{worst:,.0f}"])
     print(f"{args.grid}, {len(x):,} held-out hours")
-    print(format_table(["Forecast", "Nominal", "Worst, searched", "With 8 restarts"], rows))
+    publish("exact", "robust_large", format_table(["Forecast", "Nominal", "Worst"], rows))
 
 
 if __name__ == "__main__":

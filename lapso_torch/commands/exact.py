@@ -1,9 +1,9 @@
 """Fit a forecaster's last layer by mixed-integer programs, week by week, and find its exact worst cases.
 
 With no CONFIG, this pretrains a solar forecaster for the IEEE 14-bus grid, fits its head on one week, and
-scores it on the next. The shipped configs are ieee14, robust (load errors of 3, 5 and 7%), joint, commitment,
-ieee39 and ieee57. Each fit stops at solver.time_limit with its gap. An interrupted run keeps the steps that
-it finished, and --resume continues it, also with more weeks.
+scores it on the next. The shipped configs are ieee14, robust (load errors of 3, 5 and 7%), congested (a
+robust head with line limits), joint, commitment, ieee39 and ieee57. Each fit stops at solver.time_limit with
+its gap. An interrupted run keeps the steps that it finished, and --resume continues it, also with more weeks.
 
 examples:
   lapso-torch exact --out runs/exact

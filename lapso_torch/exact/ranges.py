@@ -14,7 +14,7 @@ Range = tuple[np.ndarray, np.ndarray]
 
 
 def as_array(name: str, values: Any) -> np.ndarray:
-    """Numbers, or a tensor on any device, in float64."""
+    """Convert numbers, or a tensor on any device, to a float64 array."""
     return as_double(name, values.cpu() if torch.is_tensor(values) else values, torch.device("cpu")).numpy(
         force=True
     )
@@ -34,7 +34,7 @@ def declared_range(form: StandardForm) -> Range:
 
 
 def checked_range(name: str, pair: Any, shape: tuple[int, ...]) -> Range:
-    """A user's (lower, upper) as two arrays of `shape`. None stands for no bound."""
+    """Check a user's (lower, upper), and return it as two arrays of `shape`. None stands for no bound."""
     try:
         lower, upper = (
             np.broadcast_to(as_array(name, default if end is None else end), shape)

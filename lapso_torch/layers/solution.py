@@ -9,6 +9,7 @@ from torch import Tensor
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.layers.devices import delivered
 from lapso_torch.layers.raw_solution import RawSolution
+from lapso_torch.program.signature import constraint_position
 from lapso_torch.solvers.base import Status
 
 
@@ -85,25 +86,8 @@ class Solution(Mapping[str, Tensor]):
 
     def _dual(self, constraint: cp.Constraint | int | str) -> Tensor:
         compiled = self._raw.compiled
-        constraints = compiled.problem.constraints
-        keys: list[object]
-        wanted: object
-        if isinstance(constraint, str):
-            keys, wanted = [known.label for known in constraints], constraint
-            problem = unknown_name("constraint label", constraint, (str(key) for key in keys if key))
-        elif isinstance(constraint, cp.Constraint):
-            keys, wanted = [known.id for known in constraints], constraint.id
-            problem = "That constraint is not among the layer's `problem.constraints`."
-        elif not hasattr(constraint, "__index__"):
-            raise InputError(f"Name a constraint by itself, its position or its label; got {constraint!r}.")
-        else:
-            keys, wanted = list(range(len(constraints))), constraint + len(constraints) * (constraint < 0)
-            problem = f"There is no constraint {constraint}: the problem has {len(constraints)}."
-        if wanted not in keys:
-            raise InputError(problem)
-        if keys.count(wanted) > 1:
-            raise InputError(f"Several constraints answer to {constraint!r}. Give its position instead.")
-        return self._raw.take(self._raw.dual, compiled.signature.constraints[keys.index(wanted)])
+        position = constraint_position(compiled.problem, constraint)
+        return self._raw.take(self._raw.dual, compiled.signature.constraints[position])
 
     def _cast(self, value: Tensor) -> Tensor:
         return delivered(value, self._dtype, self._device)

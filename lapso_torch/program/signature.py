@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.program.auxiliary import is_symmetric
 from lapso_torch.program.form import Block, Signature
 
@@ -55,6 +56,29 @@ def stated_signature(problem: cp.Problem) -> Signature:
     return signature_of(
         problem, blocks_by_name(problem.parameters()), blocks_by_name(problem.variables()), duals
     )
+
+
+def constraint_position(problem: cp.Problem, constraint: cp.Constraint | int | str) -> int:
+    """Find a constraint in `problem.constraints` by itself, its position or its label."""
+    constraints = problem.constraints
+    keys: list[object]
+    wanted: object
+    if isinstance(constraint, str):
+        keys, wanted = [known.label for known in constraints], constraint
+        message = unknown_name("constraint label", constraint, (str(key) for key in keys if key))
+    elif isinstance(constraint, cp.Constraint):
+        keys, wanted = [known.id for known in constraints], constraint.id
+        message = "That constraint is not among `problem.constraints`."
+    elif not hasattr(constraint, "__index__"):
+        raise InputError(f"Name a constraint by itself, its position or its label; got {constraint!r}.")
+    else:
+        keys, wanted = list(range(len(constraints))), constraint + len(constraints) * (constraint < 0)
+        message = f"There is no constraint {constraint}: the problem has {len(constraints)}."
+    if wanted not in keys:
+        raise InputError(message)
+    if keys.count(wanted) > 1:
+        raise InputError(f"Several constraints answer to {constraint!r}. Give its position instead.")
+    return keys.index(wanted)
 
 
 def _dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:

@@ -48,7 +48,7 @@ def test_the_textbook_bilevel_problem_whatever_slack_bound_is_added(slack_bound)
     x, y = kkt.parameters["x"], kkt.variables["y"]
     cp.Problem(cp.Minimize(x + y), kkt.constraints).solve(solver="HIGHS")
     assert (x.value, y.value) == (pytest.approx(2), pytest.approx(5))
-    assert kkt.condition is None and "proved" in repr(kkt)
+    assert kkt.assumption is None and "proved" in repr(kkt)
     kkt.check()
 
 
@@ -58,7 +58,7 @@ def test_without_bounds_it_is_solved_and_said_to_be_conditional():
     x, y = kkt.parameters["x"], kkt.variables["y"]
     report = solve_bilevel(cp.Minimize(x + y), [x >= 2, x <= 8, *kkt.constraints], kkt)
     assert (x.value, y.value) == (pytest.approx(2), pytest.approx(5))
-    assert "slacks" in report.condition
+    assert "slacks" in report.assumption
 
 
 def test_a_guess_that_cuts_off_the_optimum_is_grown():
@@ -95,7 +95,7 @@ def test_multipliers_of_one_and_a_hundred_thousand():
     kkt = form_kkt(two_prices(), {"x": (0, 4)})
     x, y = kkt.parameters["x"], kkt.variables["y"]
     report = solve_bilevel(cp.Maximize(cp.sum(2 * y - x)), [], kkt)
-    assert report.condition is None
+    assert report.assumption is None
     np.testing.assert_allclose([x.value, y.value], 4)
 
 
@@ -103,7 +103,7 @@ def test_a_too_small_m_is_never_silent_and_a_large_enough_one_is_proved():
     with pytest.warns(ConditionalWarning, match=r"M = 10000, though a multiplier may reach 1e\+05"):
         kkt = form_kkt(two_prices(), {"x": (0, 4)}, M=1e4)
     report = solve_bilevel(cp.Maximize(cp.sum(kkt.variables["y"])), [], kkt)
-    assert report.status is MilpStatus.INFEASIBLE and "M = 10000" in report.condition
+    assert report.status is MilpStatus.INFEASIBLE and "M = 10000" in report.assumption
 
     with pytest.warns(ConditionalWarning, match="a slack may reach 10"):
         form_kkt(climber(), {"x": (2, 8)}, M=4)
@@ -164,7 +164,7 @@ def test_what_is_called_proved_admits_the_optima_of_degenerate_programs(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         kkt = form_kkt(problem, {"p": (-2, 2)}, samples=len(points))
-    assert kkt.condition is None and admits(kkt, {"p": np.array(points)}, {"x": np.array(optima)})
+    assert kkt.assumption is None and admits(kkt, {"p": np.array(points)}, {"x": np.array(optima)})
 
 
 def test_a_large_multiplier_that_trial_solves_miss_is_within_the_proved_bounds():
@@ -173,7 +173,7 @@ def test_a_large_multiplier_that_trial_solves_miss_is_within_the_proved_bounds()
     rows = [x[0] + x[1] <= 1.5, x[0] + 1.001 * x[1] >= 1 + p, x >= 0, x <= 2]
     problem = cp.Problem(cp.Minimize(x[1] - 0.001 * x[0]), rows)
     kkt = form_kkt(problem, {"p": (-9, 0.501)})
-    assert kkt.condition is None and admits(kkt, {"p": 0.5005}, {"x": [1.0, 0.5]})
+    assert kkt.assumption is None and admits(kkt, {"p": 0.5005}, {"x": [1.0, 0.5]})
     assert not admits(kkt, {"p": 0.5005}, {"x": [0.9, 0.6]})
     report = solve_bilevel(cp.Maximize(kkt.variables["x"][1]), [], kkt)
     assert (report.status, report.objective) == ("optimal", pytest.approx(1.0))
@@ -208,7 +208,7 @@ def test_an_epigraph_variable_is_bounded_by_optimality():
     x, p = cp.Variable(name="x"), cp.Parameter(name="p")
     kkt = form_kkt(cp.Problem(cp.Minimize(cp.abs(x - p)), [x >= 0, x <= 4]), {"p": (-3, 9)})
     report = solve_bilevel(cp.Maximize(2 * kkt.variables["x"] - kkt.parameters["p"]), [], kkt)
-    assert report.objective == pytest.approx(4) and report.condition is None
+    assert report.objective == pytest.approx(4) and report.assumption is None
 
 
 @pytest.mark.parametrize(
@@ -224,7 +224,7 @@ def test_derived_bounds_admit_every_dispatch_from_shedding_to_dumping(costs, lin
         kkt = form_kkt(
             dp.problem, {"renewable": (0, grid.renewables.capacity), "load": (load, load)}, samples=8
         )
-    assert bool(kkt.condition) == line_limits == any(w.category is ConditionalWarning for w in caught)
+    assert bool(kkt.assumption) == line_limits == any(w.category is ConditionalWarning for w in caught)
     solution = {name: value.numpy() for name, value in dp(renewable=forecast, load=load).items()}
     assert admits(kkt, {"renewable": forecast}, solution)
     if costs == "linear" and not line_limits:

@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import cvxpy as cp
 
 from lapso_torch.errors import InputError
+from lapso_torch.exact.kkt.big_m import MOST_GROWTH, all_assumed
 from lapso_torch.exact.kkt.encoding import FollowerError, KktEncoding
-from lapso_torch.exact.kkt.guesses import MOST_GROWTH, joined
 from lapso_torch.exact.milp.problems import constrained, restore, sense, values_of
 from lapso_torch.exact.milp.report import MilpReport, MilpStatus
 from lapso_torch.exact.milp.settings import Clock, MilpSettings, strict
@@ -22,9 +21,24 @@ _ROUNDING = 1e-9  # of an objective
 
 @dataclass(frozen=True)
 class BilevelReport(MilpReport):
-    """A `MilpReport` whose status and bound hold outright if `condition` is None, and otherwise under it."""
+    """A `MilpReport` whose status and bound hold outright if `assumption` is None, and otherwise under it.
+
+    Attributes:
+        status: How the search ended.
+        objective: The leader's value, or NaN without a solution.
+        bound: No solution is better than this.
+        seconds: The wall time of all solves.
+        binaries: How many binary or integer variables the solver was given.
+        solver: The solver's name.
+        condition: Another name for `assumption`.
+    """
 
     condition: str | None = None
+
+    @property
+    def assumption(self) -> str | None:
+        """None if the status and the bound are proved, and otherwise the unproved big M that they rest on."""
+        return self.condition
 
 
 def solve_bilevel(
@@ -33,12 +47,24 @@ def solve_bilevel(
     followers: KktEncoding | Sequence[KktEncoding],
     settings: MilpSettings | None = None,
 ) -> BilevelReport:
-    """Optimize the leader's `objective` under its own `constraints` and the followers' optimality.
+    """Optimize a leader's objective under its own constraints and the followers' optimality.
 
     Guessed bounds grow tenfold until the objective stops improving. If it has not after seven times, or a
-    guess that cannot grow binds, the status is "best_found" and there is no bound. Every follower is
-    solved afresh; if one is not at its optimum, the solve is repeated with stricter tolerances, and
-    then `FollowerError` is raised. The solution is left in the variables' `.value`.
+    guess that cannot grow binds, the status is "best_found" and the bound is infinite. The solution is left
+    in the variables' `.value`.
+
+    Args:
+        objective: The leader's objective, in the encodings' variables, parameters and duals, and its own.
+        constraints: The leader's constraints, maybe none.
+        followers: One result of `form_kkt`, or several.
+        settings: The solver, the gap, and a time limit for all solves together.
+
+    Returns:
+        The status, the objective and its bound, and what they assume.
+
+    Raises:
+        FollowerError: If a follower is not at its optimum, even after a solve with stricter tolerances.
+        InputError: If the leader is not convex, or uses a follower's own variables.
     """
     clock = Clock(settings)
     followers = [followers] if isinstance(followers, KktEncoding) else list(followers)
@@ -78,15 +104,17 @@ def solve_bilevel(
             break
     if limited:
         report = replace(report, status=MilpStatus.BEST_FOUND, bound=-sense(problem) * math.inf)
-    condition = joined(follower.condition for follower in followers)
-    return BilevelReport(**vars(replace(report, seconds=clock.elapsed)), condition=condition)
+    assumption = all_assumed(follower.assumption for follower in followers)
+    return BilevelReport(**vars(replace(report, seconds=clock.elapsed)), condition=assumption)
 
 
 def _binds(report: MilpReport, followers: list[KktEncoding]) -> bool:
     return report.has_solution and any(follower.guess_binds() for follower in followers)
 
 
-def _leader(objective: Any, constraints: Sequence[cp.Constraint], followers: list[KktEncoding]) -> cp.Problem:
+def _leader(
+    objective: object, constraints: Sequence[cp.Constraint], followers: list[KktEncoding]
+) -> cp.Problem:
     """The leader's problem alone, checked."""
     if not all(isinstance(follower, KktEncoding) for follower in followers):
         raise InputError("followers must be results of form_kkt.")
@@ -95,6 +123,11 @@ def _leader(objective: Any, constraints: Sequence[cp.Constraint], followers: lis
             "Give the leader's cp.Minimize or cp.Maximize, and a list of its constraints, maybe empty."
         )
     given = cp.Problem(objective, list(constraints))
+    if not given.is_dcp():
+        raise InputError(
+            "The leader's problem is not convex apart from its integers. See cvxpy's DCP rules. For a price "
+            "times a quantity, use the encoding's .revenue()."
+        )
     used = {leaf.id for leaf in (*given.variables(), *given.parameters())}
     for follower in followers:
         for kind, leaves in (

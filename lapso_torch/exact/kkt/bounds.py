@@ -2,7 +2,7 @@
 
 Propagation alone bounds no multiplier of a row that couples variables. So the range of each is cut at the
 costs where variables change sides, and the pieces are tried in turn. In a dispatch, a price above the
-dearest unit puts all units at their maximum, which is refuted if that exceeds the demand.
+most expensive unit puts all units at their maximum, which is refuted if that exceeds the demand.
 """
 
 from dataclasses import dataclass
@@ -32,9 +32,18 @@ class KktBounds:
 
     @property
     def undecided(self) -> np.ndarray:
-        """(samples, limits): where both the slack and the multiplier may be positive."""
-        at = self.system.columns
-        return (self.upper[:, at.slack] > ZERO) & (self.upper[:, at.multiplier] > ZERO)
+        """(samples, limits): the limits that need a binary, as both slack and multiplier may be positive."""
+        at, (sample, first, second) = self.system.columns, self.opposed
+        undecided = (self.upper[:, at.slack] > ZERO) & (self.upper[:, at.multiplier] > ZERO)
+        undecided[sample, first] = undecided[sample, second] = True
+        return undecided
+
+    @property
+    def opposed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sample and the two limits of each opposed pair in which either multiplier may be positive."""
+        pairs, positive = self.system.opposed, self.upper[:, self.system.columns.multiplier] > ZERO
+        sample, pair = np.nonzero(positive[:, pairs].all(1))
+        return sample, pairs[0, pair], pairs[1, pair]
 
     def unbounded(self, part: slice) -> np.ndarray:
         """(samples, limits): the undecided limits whose slack or multiplier, by `part`, has no bound."""
@@ -49,7 +58,7 @@ class KktBounds:
         return KktBounds(self.system, self.lower.copy(), self.upper.copy())
 
     def propagate(self) -> np.ndarray:
-        """Tighten by propagation alone. Gives which samples may still have an optimum."""
+        """Tighten by propagation alone, and return which samples may still have an optimum."""
         return propagate_all(self._rules, self.lower, self.upper, _NONE)
 
     def tighten(self) -> None:
@@ -88,14 +97,14 @@ class KktBounds:
         return np.r_[: at.activity.stop, at.slack]
 
     @cached_property
-    def _subtle(self) -> np.ndarray:
+    def _unsettled_by_price(self) -> np.ndarray:
         """The limits that a known price does not settle: all but a variable's only limit on a side."""
         system = self.system
         _, group, sharing = np.unique(2 * system.target + (system.side > 0), False, True, True)
         return (system.target >= system.rows.shape[1]) | (sharing[group] > 1)
 
     def _surviving(self, lower: np.ndarray, upper: np.ndarray, probed: np.ndarray | bool) -> np.ndarray:
-        """Tighten cases in place, probing the flagged limits if that is affordable. Gives which survive."""
+        """Tighten cases in place, probing the flagged limits if that is affordable. Return which survive."""
         system, at = self.system, self.system.columns
         alive = propagate_all(self._rules, lower, upper, _NONE)
         undecided = (upper[alive, at.slack] > ZERO) & (upper[alive, at.multiplier] > ZERO) & probed
@@ -150,7 +159,7 @@ class KktBounds:
             lower, upper = self.lower[chunk][sample], self.upper[chunk][sample]
             upper[:, column] = np.maximum(high[sample, piece], lower[:, column])
             lower[:, column] = np.minimum(low[sample, piece], upper[:, column])
-            alive = self._surviving(lower, upper, self._subtle)
+            alive = self._surviving(lower, upper, self._unsettled_by_price)
             for k in np.unique(sample):
                 cases = list(np.flatnonzero(alive & (sample == k)))
                 # Intervals miss that a variable at its limit moves with the parameter. An LP sees it.

@@ -1,7 +1,6 @@
 """A lower-level problem for many samples, as mixed-integer constraints on flat arrays."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -24,7 +23,9 @@ _FAR = 1e6
 class Follower:
     """Under `constraints`, each row of `primal` is optimal for that row of `theta`.
 
-    binding: for each undecided limit of each sample, 1 where its slack is 0 and 0 where its multiplier is.
+    Attributes:
+        binding: For each undecided limit of each sample, 1 where its slack is 0, and 0 where its multiplier
+            is.
     """
 
     bounds: KktBounds
@@ -34,12 +35,12 @@ class Follower:
 
     @property
     def theta(self) -> cp.Expression:
-        """(samples, parameters)."""
+        """The parameters, (samples, parameters)."""
         return self.unknowns[:, : self.bounds.system.columns.t.stop - 1]
 
     @property
     def primal(self) -> cp.Expression:
-        """(samples, the standard form's variables)."""
+        """The standard form's variables, (samples, variables)."""
         system = self.bounds.system
         return self.unknowns[:, : system.columns.x.stop] @ system.recovery.T
 
@@ -49,7 +50,9 @@ class Follower:
         point = np.array(self.unknowns.value)[:, : system.columns.x.stop]
         return point[:, : system.columns.t.stop - 1], point @ system.recovery.T
 
-    def pattern(self, form: StandardForm, theta: np.ndarray, primal: np.ndarray) -> dict[cp.Variable, Any]:
+    def pattern(
+        self, form: StandardForm, theta: np.ndarray, primal: np.ndarray
+    ) -> dict[cp.Variable, np.ndarray]:
         """The binaries of optimal solutions `primal`, as a start for a solver."""
         if self.binding is None:
             return {}
@@ -58,7 +61,7 @@ class Follower:
 
 
 def encode(bounds: KktBounds) -> Follower:
-    """One binary for each undecided limit, with that slack's and that multiplier's own bound."""
+    """State the KKT conditions with a binary for each undecided limit, and its own two big Ms."""
     at, undecided = bounds.system.columns, bounds.undecided
     lower, upper = (np.where(np.abs(end) <= ZERO, 0.0, end) for end in (bounds.lower, bounds.upper))
     # A limit that stands for infinity is left out, as rounding alone would break the row of so large a slack.
@@ -81,11 +84,15 @@ def encode(bounds: KktBounds) -> Follower:
         unknowns[slack] <= cp.multiply(upper[slack], 1 - binding),
         unknowns[multiplier] <= cp.multiply(upper[multiplier], binding),
     ]
+    sample, first, second = bounds.opposed
+    if len(sample):
+        position = undecided.cumsum().reshape(undecided.shape) - 1
+        constraints.append(binding[position[sample, first]] + binding[position[sample, second]] <= 1)
     return Follower(bounds, unknowns, binding, constraints)
 
 
-def feasible(form: StandardForm, theta: Any) -> tuple[cp.Variable, list[cp.Constraint]]:
-    """Variables that only have to be feasible, for each row of `theta`: numbers or an expression."""
+def feasible(form: StandardForm, theta: cp.Expression) -> tuple[cp.Variable, list[cp.Constraint]]:
+    """Variables, and the constraints that make them feasible, for each row of `theta`."""
     primal = cp.Variable((theta.shape[0], form.n_variables))
     excess = primal @ form.matrix.T - np.tile(form.rhs[:, [-1]].toarray().T, (theta.shape[0], 1))
     if theta.shape[1]:
@@ -98,28 +105,35 @@ def feasible(form: StandardForm, theta: Any) -> tuple[cp.Variable, list[cp.Const
     return primal, constraints
 
 
-def solve_plainly(form: StandardForm, theta: np.ndarray) -> Answer:
+def solve_directly(form: StandardForm, theta: np.ndarray) -> Answer:
     """The follower solved by a library solver, with no encoding in between."""
     return LibraryBackend(form).solve(torch.from_numpy(np.ascontiguousarray(theta)))
 
 
-def not_optimal(form: StandardForm, theta: np.ndarray, primal: np.ndarray) -> np.ndarray:
-    """For each sample, whether solving the follower again shows that `primal` is not its optimum."""
+def not_optimal(
+    form: StandardForm, theta: np.ndarray, primal: np.ndarray, claimed_dual: np.ndarray | None = None
+) -> np.ndarray:
+    """For each sample, whether solving the follower again shows that `primal` is not its optimum.
+
+    Multipliers in `claimed_dual`, which an encoding keeps stationary, must be complementary to it too.
+    """
     slack, t = _relative_slack(form, theta, primal), with_one(theta)
     equality = np.arange(form.n_rows) < form.equalities
     broken = (np.where(equality, np.abs(slack), -slack) > _TOLERANCE).any(1)
-    # Limits give way by what `primal` breaks them, or rounding could make the follower infeasible.
+    # Limits are relaxed by as much as `primal` breaks them, or rounding could make the follower infeasible.
     cost, activity = t @ form.cost.T, primal @ form.matrix.T
     rhs = np.where(equality, activity, np.maximum(activity, t @ form.rhs.T))
-    answer = solve_plainly(_with_free_data(form), np.hstack([cost, rhs]))
+    answer = solve_directly(_with_free_data(form), np.hstack([cost, rhs]))
     best, dual = answer.primal.numpy(), answer.dual.numpy()
+    if claimed_dual is not None:
+        dual = np.maximum(dual, claimed_dual)
     # Row by row and not by the objective, in which a large cost would hide the loss on a small one.
-    force = dual * abs(form.matrix).max(axis=1).toarray() if form.n_rows else dual
+    weighted = dual * abs(form.matrix).max(axis=1).toarray() if form.n_rows else dual
     smallest_cost = np.abs(cost).min(1, where=cost != 0, initial=1.0)[:, None]
     tolerance = np.sqrt(_TOLERANCE) / 10 if form.hessian.nnz else _TOLERANCE
-    idle = (force > tolerance * smallest_cost) & (slack > tolerance) & ~equality
-    pull = np.abs((primal - best) @ form.hessian) > tolerance * (1 + np.abs(best)) @ abs(form.hessian)
-    return broken | (answer.status.numpy() != 0) | idle.any(1) | pull.any(1)
+    not_complementary = (weighted > tolerance * smallest_cost) & (slack > tolerance) & ~equality
+    off_minimum = np.abs((primal - best) @ form.hessian) > tolerance * (1 + np.abs(best)) @ abs(form.hessian)
+    return broken | (answer.status.numpy() != 0) | not_complementary.any(1) | off_minimum.any(1)
 
 
 def _relative_slack(form: StandardForm, theta: np.ndarray, primal: np.ndarray) -> np.ndarray:

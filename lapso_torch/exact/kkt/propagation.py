@@ -58,7 +58,7 @@ class Rules(NamedTuple):
 
 @_compiled(nogil=True)
 def propagate_all(rules: Rules, lower: np.ndarray, upper: np.ndarray, probed: np.ndarray) -> np.ndarray:
-    """Tighten each case, a row of `lower` and `upper`, in place. Gives which cases were not refuted.
+    """Tighten each case, a row of `lower` and `upper`, in place. Return which cases were not refuted.
 
     Each limit in `probed` is also tried with its multiplier zero and positive; what both imply is kept.
     """

@@ -48,6 +48,8 @@ class KktSystem:
     slack_unit: np.ndarray  # ... whose slack and multiplier are the limit's times these
     multiplier_unit: np.ndarray
     recovery: sp.csr_array  # the standard form's variables from (t, x)
+    eliminated: tuple[np.ndarray, np.ndarray]  # the form's equalities and the variables that they define
+    all_duals: bool = False  # whether bounds must admit all optimal multipliers, and not just one vector
 
     @cached_property
     def columns(self) -> Columns:
@@ -61,15 +63,33 @@ class KktSystem:
         return np.arange(self.columns.net.start + self.rows.shape[1], self.columns.net.stop)
 
     @cached_property
+    def opposed(self) -> np.ndarray:
+        """(2, pairs): an upper and a lower limit on one target, which may not both have a multiplier.
+
+        Where both bind, adding the same amount to both multipliers changes nothing, so they have no bound.
+        That only matters if the leader sees the multipliers, and otherwise there are no pairs.
+        """
+        limits = np.flatnonzero(np.full(len(self.side), self.all_duals))
+        upper, lower = limits[self.side[limits] > 0], limits[self.side[limits] < 0]
+        same_target = self.target[upper, None] == self.target[lower]
+        first, second = np.nonzero(same_target & (self.source[upper, None] != self.source[lower]))
+        return np.stack([upper[first], lower[second]])
+
+    @cached_property
     def matrix(self) -> sp.csr_array:
         k, n = self.rows.shape
         limits = len(self.side)
         signed = sp.csr_array((self.side, (np.arange(limits), self.target)), (limits, n + k))
         none = sp.csr_array
+        targets = sp.vstack([sp.eye_array(n), self.rows], format="csr")
         blocks = [
+            # activity = rows·x
             [None, sp.hstack([self.rows, -sp.eye_array(k)]), None, None, None],
+            # slack = side·(level·t − target)
             [-sp.diags_array(self.side) @ self.level, signed, None, sp.eye_array(limits), None],
-            [self.cost, sp.hstack([self.hessian, none((n, k))]), self._pull, None, None],  # stationarity
+            # stationarity: cost·t + hessian·x + targetsᵀ·y = 0
+            [self.cost, sp.hstack([self.hessian, none((n, k))]), targets.T, None, None],
+            # y = Σ side·multiplier, over each target's limits
             [None, None, -sp.eye_array(n + k), None, signed.T],
         ]
         matrix = sp.block_array(blocks, format="csr")
@@ -80,10 +100,6 @@ class KktSystem:
     def primal_matrix(self) -> sp.csr_array:
         """The rows of `matrix` that say x is feasible."""
         return self.matrix[: self.rows.shape[0] + len(self.side)]
-
-    @property
-    def _pull(self) -> sp.csr_array:
-        return sp.hstack([sp.eye_array(self.rows.shape[1]), self.rows.T], format="csr")
 
     def box(self, lowest: np.ndarray, highest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What is known of the unknowns from the parameters' ranges alone, each (samples, unknowns)."""
@@ -100,11 +116,11 @@ class KktSystem:
 
 
 def with_one(theta: np.ndarray) -> np.ndarray:
-    """t = (θ, 1) for each row of `theta`."""
+    """Append a 1 to each row of `theta`, which gives t = (θ, 1)."""
     return np.hstack([theta, np.ones((len(theta), 1))])
 
 
-def kkt_system(form: StandardForm, price: float | None = None) -> KktSystem:
+def kkt_system(form: StandardForm, price: float | None = None, all_duals: bool = False) -> KktSystem:
     """Substitute the variables that equalities define, and make one target of all parallel rows.
 
     `price` is the unit of the multipliers, by default the median cost.
@@ -141,11 +157,13 @@ def kkt_system(form: StandardForm, price: float | None = None) -> KktSystem:
         slack_unit=np.abs(factor[limit]),
         multiplier_unit=price / np.abs(factor[limit]),
         recovery=sp.hstack([origin, basis], format="csr"),
+        eliminated=(elimination.rows, elimination.columns),
+        all_duals=all_duals,
     )
 
 
 def _sum_without_rounding(first: sp.sparray, left: sp.sparray, right: sp.sparray) -> sp.csr_array:
-    """first + left·right."""
+    """Compute first + left·right, without the entries that rounding leaves of a cancellation."""
     return product_without_rounding(
         sp.hstack([sp.eye_array(first.shape[0]), left], format="csr"), sp.vstack([first, right], format="csr")
     )

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from lapso_torch.exact.kkt.follower import solve_plainly
+from lapso_torch.exact.kkt.follower import solve_directly
 from lapso_torch.exact.kkt.system import with_one
 from lapso_torch.program.form import NO_LIMIT, StandardForm
 from lapso_torch.program.scaling import power_of_two, scaled
@@ -20,8 +20,8 @@ _REFINEMENTS, _TRIALS = 2, 24
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
-    """Each of the user's numbers is the scaled problem's times its unit. The last two are by row."""
+class FollowerUnits:
+    """The factors from the scaled problem's numbers to the user's. Slacks and multipliers go by row."""
 
     variables: np.ndarray
     parameters: np.ndarray
@@ -29,7 +29,9 @@ class Units:
     multipliers: np.ndarray
 
 
-def in_units(form: StandardForm, lowest: np.ndarray, highest: np.ndarray) -> tuple[StandardForm, Units]:
+def in_units(
+    form: StandardForm, lowest: np.ndarray, highest: np.ndarray
+) -> tuple[StandardForm, FollowerUnits]:
     """A form with the same optima, for parameters from `lowest` to `highest`, each (samples, parameters)."""
     n = form.n_variables
     sizes = _corrected(form, lowest, highest, _typical_sizes(form, lowest, highest))
@@ -64,11 +66,11 @@ def in_units(form: StandardForm, lowest: np.ndarray, highest: np.ndarray) -> tup
         rhs=scaled(form.rhs, 1 / rows, t),
         signature=replace(signature, lowest=least, highest=most),
     )
-    return rescaled, Units(variables, t[:-1], rows, prices[n:] / rows)
+    return rescaled, FollowerUnits(variables, t[:-1], rows, prices[n:] / rows)
 
 
 def _typical_sizes(form: StandardForm, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-    """Of the variables, the parameters and the constant 1; or 0 where nothing tells.
+    """Estimate the sizes of the variables, the parameters and the constant 1, with 0 for an unknown size.
 
     Each constraint, parameter range and gradient says at what size an unknown's term would match the largest
     other one. The median of those is not misled by a loose limit.
@@ -101,7 +103,7 @@ def _typical_sizes(form: StandardForm, lowest: np.ndarray, highest: np.ndarray) 
 def _corrected(form: StandardForm, lowest: np.ndarray, highest: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The sizes without the limits that stand for infinity or for 0, which optima at trial points reveal."""
     theta = trial_parameters(lowest, highest, sizes[form.n_variables : -1])
-    answer = solve_plainly(form, theta)
+    answer = solve_directly(form, theta)
     solved = answer.status.numpy() == 0
     if not solved.any():
         return sizes
@@ -166,11 +168,11 @@ def _prices(slopes: np.ndarray, part: np.ndarray) -> np.ndarray:
 
 
 def _lower_medians(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
-    """Of each group's positive values, or 0 if it has none."""
+    """The lower median of each group's positive values, or 0 if it has none."""
     values, groups = values[values > 0], groups[values > 0]
-    members = np.bincount(groups, minlength=count)
+    counts = np.bincount(groups, minlength=count)
     ordered = np.append(values[np.lexsort((values, groups))], 0.0)
-    return np.where(members > 0, ordered[members.cumsum() - members + (members - 1) // 2], 0.0)
+    return np.where(counts > 0, ordered[counts.cumsum() - counts + (counts - 1) // 2], 0.0)
 
 
 def _row_maximum(matrix: sp.csr_array) -> np.ndarray:

@@ -22,7 +22,7 @@ class Joint(Section):
     load_error: Share = 0.05
 
 
-class Commitment(Section):
+class CommitmentHours(Section):
     days: PositiveInt = 3
     first_hour: Annotated[int, Field(ge=0, le=23)] = 10
     hours: Annotated[int, Field(ge=1, le=24)] = 3
@@ -39,7 +39,7 @@ class ExactConfig(ForecasterConfig):
     heads: Heads = Heads()
     load_errors: list[Annotated[float, Field(gt=0, le=1)]] = Field(default=[])
     joint: Joint | None = None
-    unit_commitment: Commitment | None = None
+    unit_commitment: CommitmentHours | None = None
     solver: SolverKeys = SolverKeys()
     jobs: PositiveInt | None = 1
 

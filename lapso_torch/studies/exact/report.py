@@ -22,7 +22,7 @@ def tables(metrics: Results, heads: Heads | None = None) -> str:
 
 
 def mean_of(values: list[Any]) -> Any:
-    """Numbers are averaged. A missing bound stays missing, and any condition is kept."""
+    """Average trees of figures. A missing bound stays missing, and any assumption is kept."""
     if isinstance(values[0], dict):
         return {key: mean_of([value[key] for value in values]) for key in values[0]}
     if all(isinstance(value, int | float) for value in values):

@@ -5,7 +5,7 @@ from lapso_torch.training.exact.fitting import certify_head, fit_head
 from lapso_torch.training.exact.joint import JointWorstCase, joint_worst_case
 from lapso_torch.training.exact.results import Certificate, HeadFit, Round, TieWarning
 from lapso_torch.training.exact.robust import fit_robust_head
-from lapso_torch.training.exact.worst import WorstCase, worst_case
+from lapso_torch.training.exact.worst_cases import WorstCase, worst_case
 
 __all__ = [
     "Certificate",

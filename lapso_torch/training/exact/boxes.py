@@ -10,7 +10,7 @@ from lapso_torch.training.exact.chain_model import ChainModel
 
 
 def box_around(name: str, nominal: np.ndarray, error: Any) -> Range:
-    """`nominal` ± a share of itself, or else `error` as (lower, upper)."""
+    """The box of `nominal` plus or minus the share `error` of itself, or `error` itself if it is a pair."""
     if isinstance(error, tuple | list) and len(error) == 2:
         lower, upper = checked_range(name, error, nominal.shape)
         if np.isinf(upper - lower).any():

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from lapso_torch.errors import InputError, SolveError, unknown_name
+from lapso_torch.exact.kkt.big_m import BoundedFollower, bound_follower
 from lapso_torch.exact.kkt.bounds import KktBounds
 from lapso_torch.exact.kkt.follower import feasible
-from lapso_torch.exact.kkt.guesses import Bounded, bound_follower
 from lapso_torch.exact.kkt.system import kkt_system
 from lapso_torch.exact.ranges import Range, checked_range, declared_range
 from lapso_torch.layers.raw_solution import RawSolution
@@ -19,12 +19,14 @@ from lapso_torch.operations.arguments import by_name
 from lapso_torch.program.form import Block
 from lapso_torch.solvers.base import Answer
 from lapso_torch.training.exact.costs import grid_costs, probed_costs
-from lapso_torch.training.exact.layout import Stage, clamp_of, decision_positions, forecast_positions
+from lapso_torch.training.exact.layout import ChainStage, clamp_of, decision_positions, forecast_positions
 from lapso_torch.training.losses import placed_forecast, split_cost
 
 
 class ChainModel:
-    """Forecasts are flat here: (samples, entries). The second stage has `periods` rows for each sample.
+    """A chain's two stages as data, with the real chain to check against.
+
+    Forecasts are flat here: (samples, entries). The second stage has `periods` rows for each sample.
 
     Attributes:
         clamp: the limits that the chain clamps each entry to, infinite where it does not.
@@ -44,15 +46,24 @@ class ChainModel:
         self.samples, self.periods = len(forecast), outcome.periods[0] if outcome.periods else 1
         self._second_problem = outcome.compiled
         forms = plan.compiled.form, outcome.compiled.form
-        self.first = Stage(forms[0], plan.theta.numpy(), forecast_positions(chain, self._targets, forms[0]))
+        self.first = ChainStage(
+            forms[0], plan.theta.numpy(), forecast_positions(chain, self._targets, forms[0])
+        )
         sources, links = decision_positions(chain, *forms, self.periods)
-        self.second, self.decisions = Stage(forms[1], outcome.theta.numpy(), links), sources
+        self.second, self.decisions = ChainStage(forms[1], outcome.theta.numpy(), links), sources
         self.clamp, self.actual = clamp_of(chain, self.first), self._actual()
         if chain._stages and not chain._cost:
             self.paid = grid_costs(chain._stages[1], (plan, outcome), (self.first.linked, links))
         else:
             self.paid = probed_costs(self.realized, (plan, outcome), (self.first.linked, links))
         self._check_against_chain(forecast)
+
+    @property
+    def paid_or_passed_on(self) -> np.ndarray:
+        """The positions of the first stage's variables that the realized cost depends on."""
+        paid = self.paid.first
+        is_paid = (paid.linear != 0).any(0) | (abs(paid.factor).sum(0) > 0)
+        return np.union1d(self.decisions, np.flatnonzero(is_paid[self.first.form.n_parameters :]))
 
     def cost(self, forecast: Tensor, changed: Mapping[str, Tensor] | None = None) -> Tensor:
         """The real chain's cost of each sample, where the second stage alone meets the `changed` inputs."""
@@ -117,22 +128,24 @@ class ChainModel:
         lower = np.where(np.isinf(lower), np.minimum(met.min(0), upper) - room, lower)
         return lower, np.where(np.isinf(upper), np.maximum(met.max(0), lower) + room, upper)
 
-    def bound_first(self, forecast: Range, big_m: float | None = None) -> Bounded:
+    def bound_first(self, forecast: Range) -> BoundedFollower:
         lowest, highest = map(self.first.with_linked, forecast)
-        return bound_follower(self.first.form, lowest, highest, big_m)
+        return bound_follower(self.first.form, lowest, highest)
 
-    def bound_second(self, first: Bounded, theta: Range) -> Bounded:
+    def bound_second(self, first: BoundedFollower, theta: Range) -> BoundedFollower:
         """Bounds for any decisions that the first stage can take, and other parameters within `theta`."""
         ends = (end[:, self.decisions.ravel()].reshape(len(theta[0]), -1) for end in first.primal_range())
         return bound_follower(self.second.form, *map(self.second.with_linked, ends, theta))
 
-    def passed_on(self, primal: Any) -> Any:
-        """From the first stage's variables, (samples, variables), to the second's linked parameters."""
+    def passed_on(self, primal: cp.Expression) -> cp.Expression:
+        """Map the first stage's variables, (samples, variables), to the second's linked parameters."""
         rows = primal.shape[0] * self.periods
         return cp.reshape(primal[:, self.decisions.ravel()], (rows, self.decisions.shape[1]), order="C")
 
-    def recourse(self, decided: Any, rows: np.ndarray, theta: np.ndarray) -> tuple[Any, list[cp.Constraint]]:
-        """The total cost of the second stage, where each of its rows pays for its dearest scenario.
+    def recourse(
+        self, decided: cp.Expression, rows: np.ndarray, theta: np.ndarray
+    ) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """The total cost of the second stage, where each of its rows pays for its worst-case scenario.
 
         A scenario is an entry of `rows` with a row of `theta`, and gets a copy of the stage.
         """
@@ -141,8 +154,8 @@ class ChainModel:
         costs = self.paid.second.rows(rows).expression(copies, primal)
         if len(rows) == len(self.second.theta):
             return cp.sum(costs), constraints
-        dearest = cp.Variable(len(self.second.theta))
-        return cp.sum(dearest), [*constraints, dearest[rows] >= costs]
+        worst = cp.Variable(len(self.second.theta))
+        return cp.sum(worst), [*constraints, worst[rows] >= costs]
 
     def _run(self, forecast: Tensor, changed: Mapping[str, Tensor]) -> tuple[RawSolution, RawSolution]:
         chain, known = self.chain, {key: value for key, value in self._known.items() if key not in changed}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -35,31 +34,35 @@ class Quadratic:
     constant: np.ndarray
     factor: sp.csr_array
 
-    def rows(self, chosen: Any) -> "Quadratic":
+    def rows(self, chosen: np.ndarray | list[int]) -> "Quadratic":
         return Quadratic(self.linear[chosen], self.constant[chosen], self.factor)
 
     def value(self, theta: np.ndarray, primal: np.ndarray) -> np.ndarray:
         u = np.hstack([theta, primal])
         return (self.linear * u).sum(1) + self.constant + np.square(u @ self.factor.T).sum(1)
 
-    def parts(self, theta: Any, primal: Any) -> tuple[cp.Expression, cp.Expression | None]:
+    def parts(
+        self, theta: cp.Expression, primal: cp.Expression
+    ) -> tuple[cp.Expression, cp.Expression | None]:
         """The linear part, (rows,), and what is squared, (rows, terms)."""
         u = cp.hstack([theta, primal])
         squared = u @ self.factor.T if self.factor.shape[0] else None
         return cp.sum(cp.multiply(self.linear, u), axis=1) + self.constant, squared
 
-    def expression(self, theta: Any, primal: Any) -> cp.Expression:
-        """(rows,)."""
+    def expression(self, theta: cp.Expression, primal: cp.Expression) -> cp.Expression:
+        """The cost of each row."""
         linear, squared = self.parts(theta, primal)
         return linear if squared is None else linear + cp.sum(cp.square(squared), axis=1)
 
 
 @dataclass(frozen=True, eq=False)
-class Paid:
+class StageCosts:
     """A sample costs its row of `first` plus its rows of `second`.
 
-    minimized: the second stage's optimum is also its cheapest, so that it needs no KKT conditions.
-    weight: if so, how much of its objective is paid.
+    Attributes:
+        minimized: Whether the second stage's optimum is also its cheapest, so that it needs no KKT
+            conditions.
+        weight: If so, how much of its objective is paid.
     """
 
     first: Quadratic
@@ -73,21 +76,21 @@ class Paid:
 
 
 def grid_costs(
-    redispatch: Redispatch, flats: tuple[RawSolution, RawSolution], moving: tuple[np.ndarray, np.ndarray]
-) -> Paid:
+    redispatch: Redispatch, solutions: tuple[RawSolution, RawSolution], moving: tuple[np.ndarray, np.ndarray]
+) -> StageCosts:
     """The components' paid costs. `moving` lists each stage's free parameters.
 
     Redispatch's objective holds −C(pg), and is not convex in the plan and the moves together. The sum with
     the plan's C(pg) is, so the second stage pays for the final output's fuel in full.
     """
-    plan, outcome = map(formulation_of, flats)
+    plan, outcome = map(formulation_of, solutions)
     joint = redispatch._formulate_jointly([name for name in outcome.inputs if name in outcome])
     costs = Polynomial(joint.left_to_pay(plan)), joint.paid
     first, second = (
-        stated_cost(cost, flat.compiled.form, flat.theta.numpy(force=True), free)
-        for cost, flat, free in zip(costs, flats, moving, strict=True)
+        stated_cost(cost, solution.compiled.form, solution.theta.numpy(force=True), free)
+        for cost, solution, free in zip(costs, solutions, moving, strict=True)
     )
-    return Paid(first, second)
+    return StageCosts(first, second)
 
 
 def stated_cost(cost: Polynomial, form: StandardForm, theta: np.ndarray, moving: np.ndarray) -> Quadratic:
@@ -116,35 +119,39 @@ def _root(matrix: sp.sparray) -> sp.csr_array:
     block = connected_components(with_int32_indices(matrix), directed=False)[1]
     rows = [sp.csr_array((0, matrix.shape[1]))]
     for label in np.unique(block[np.diff(matrix.indptr) > 0]):
-        members = np.flatnonzero(block == label)
-        curvatures, directions = np.linalg.eigh(matrix[members][:, members].toarray())
+        indices = np.flatnonzero(block == label)
+        curvatures, directions = np.linalg.eigh(matrix[indices][:, indices].toarray())
         noise = 1e-12 * abs(matrix).max()
         if curvatures.min() < -noise:
             raise InputError(_NOT_QUADRATIC.format("is not convex"))
         factor = (directions * np.sqrt(np.abs(curvatures))).T[curvatures > noise]
-        rows.append(sp.csr_array(factor) @ selection(members, matrix.shape[1]))
+        rows.append(sp.csr_array(factor) @ selection(indices, matrix.shape[1]))
     return sp.vstack(rows, format="csr")
 
 
 @torch.inference_mode(False)
 def probed_costs(
     realized: Callable[[RawSolution, RawSolution], Tensor],
-    flats: tuple[RawSolution, RawSolution],
+    solutions: tuple[RawSolution, RawSolution],
     moving: tuple[np.ndarray, np.ndarray],
-) -> Paid:
+) -> StageCosts:
     """Read a chain's cost function by differentiating it. `moving` lists each stage's free parameters."""
-    if flats[1].periods:
+    if solutions[1].periods:
         raise InputError(_NOT_QUADRATIC.format("has a cost of its own over a horizon"))
 
     def at(parts: list[Tensor], noise: float = 0.0) -> Tensor:
         """The cost with other primals and objectives, and the duals disturbed."""
         changed = (
-            replace(flat, primal=primal, objective=objective, dual=flat.dual + noise)
-            for flat, primal, objective in zip(flats, parts[:2], parts[2:], strict=True)
+            replace(solution, primal=primal, objective=objective, dual=solution.dual + noise)
+            for solution, primal, objective in zip(solutions, parts[:2], parts[2:], strict=True)
         )
         return realized(*changed)
 
-    origin = [torch.zeros_like(getattr(flat, name)) for name in ("primal", "objective") for flat in flats]
+    origin = [
+        torch.zeros_like(getattr(solution, name))
+        for name in ("primal", "objective")
+        for solution in solutions
+    ]
     with torch.enable_grad():
         leaves = [part.clone().requires_grad_() for part in origin]
         base = at(leaves)
@@ -163,12 +170,12 @@ def probed_costs(
             raise InputError(_NOT_QUADRATIC.format("is not of that form, or uses duals"))
 
     stages = [
-        _stage_cost(flat, gradients[k], hessians[k], gradients[2 + k], moving[k])
-        for k, flat in enumerate(flats)
+        _stage_cost(solution, gradients[k], hessians[k], gradients[2 + k], moving[k])
+        for k, solution in enumerate(solutions)
     ]
     first = replace(stages[0], constant=stages[0].constant + base.numpy())
     minimized = not (gradients[1].any() or hessians[1].any()) and bool((gradients[3] >= 0).all())
-    return Paid(first, stages[1], minimized, gradients[3])
+    return StageCosts(first, stages[1], minimized, gradients[3])
 
 
 def _hessian(slope: Tensor, leaf: Tensor) -> np.ndarray:
@@ -178,10 +185,10 @@ def _hessian(slope: Tensor, leaf: Tensor) -> np.ndarray:
 
 
 def _stage_cost(
-    flat: RawSolution, gradient: np.ndarray, hessian: np.ndarray, weight: np.ndarray, moving: np.ndarray
+    solution: RawSolution, gradient: np.ndarray, hessian: np.ndarray, weight: np.ndarray, moving: np.ndarray
 ) -> Quadratic:
     """gradient·x + ½ xᵀ·hessian·x + weight × the stage's (minimized) objective."""
-    form, theta = flat.compiled.form, flat.theta.numpy(force=True)
+    form, theta = solution.compiled.form, solution.theta.numpy(force=True)
     if weight.any() and form.cost[:, moving].nnz:
         raise InputError(_NOT_QUADRATIC.format("multiplies a variable by the forecast or by a decision"))
     if form.hessian.nnz and np.ptp(weight):

@@ -1,9 +1,9 @@
-"""The pull toward the pretrained head, and the gradient descent that gives a search its start."""
+"""The penalty on leaving the pretrained head, and the gradient descent that gives a search its start."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -13,11 +13,12 @@ from torch import Tensor
 from lapso_torch.errors import InputError, LapsoError
 from lapso_torch.training.exact.head import HeadFamily
 
-_STEPS, _PACE = 400, 0.02
+_Numbers = TypeVar("_Numbers", np.ndarray, Tensor)
+_STEPS, _RATE = 400, 0.02
 
 
 @dataclass(frozen=True)
-class Pull:
+class Regularizer:
     """The penalty `strength · Σ |weight − pretrained weight|^norm`."""
 
     strength: float = 0.0
@@ -31,10 +32,10 @@ class Pull:
     def is_quadratic(self) -> bool:
         return bool(self.strength) and self.norm == 2
 
-    def value(self, change: Any) -> Any:
+    def value(self, change: _Numbers) -> _Numbers:
         return self.strength * (abs(change) ** self.norm).sum()
 
-    def expression(self, change: cp.Expression) -> Any:
+    def expression(self, change: cp.Expression) -> cp.Expression | float:
         if not self.strength:
             return 0.0
         return self.strength * (cp.norm1(change) if self.norm == 1 else cp.sum_squares(change))
@@ -42,8 +43,8 @@ class Pull:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def descend(family: HeadFamily, cost: Callable[[Tensor], Tensor], pull: Pull) -> np.ndarray:
-    """The best coefficients that full-batch Adam meets, from the pretrained head."""
+def train_start(family: HeadFamily, cost: Callable[[Tensor], Tensor], regularizer: Regularizer) -> np.ndarray:
+    """Run full-batch Adam from the pretrained head, and return the best coefficients that it meets."""
     base, effects, steps = map(torch.tensor, (family.base, family.effects.toarray(), family.steps.toarray()))
     # In whitened coordinates, so that correlated features do not slow it down. They are the symmetric ones,
     # which do not depend on how the SVD turns a repeated singular value's directions.
@@ -51,7 +52,7 @@ def descend(family: HeadFamily, cost: Callable[[Tensor], Tensor], pull: Pull) ->
     kept = sizes > 1e-6 * sizes[0]
     whiten = directions[kept].T / sizes[kept].clamp(min=1e-3 * sizes[0]) @ directions[kept]
     best, least = torch.zeros(whiten.shape[1], dtype=torch.float64), math.inf
-    point, pace = best.clone().requires_grad_(), _PACE * max(float(base.norm()), 1.0) / math.sqrt(len(best))
+    point, rate = best.clone().requires_grad_(), _RATE * max(float(base.norm()), 1.0) / math.sqrt(len(best))
     optimizer = torch.optim.Adam([point])
     for step in range(_STEPS):
         coefficients = whiten @ point
@@ -60,12 +61,12 @@ def descend(family: HeadFamily, cost: Callable[[Tensor], Tensor], pull: Pull) ->
         except LapsoError:
             total = torch.tensor(math.nan)
         if total.isnan():  # a chain without a clamp may have no solution for this forecast
-            point.data, pace, optimizer = best.clone(), pace / 2, torch.optim.Adam([point])
+            point.data, rate, optimizer = best.clone(), rate / 2, torch.optim.Adam([point])
             continue
-        total = total + pull.value(steps @ coefficients)
+        total = total + regularizer.value(steps @ coefficients)
         if total < least:
             best, least = point.detach().clone(), total.item()
         point.grad = torch.autograd.grad(total, point)[0]
-        optimizer.param_groups[0]["lr"] = pace * (1 - step / _STEPS) ** 2
+        optimizer.param_groups[0]["lr"] = rate * (1 - step / _STEPS) ** 2
         optimizer.step()
     return (whiten @ best).numpy()

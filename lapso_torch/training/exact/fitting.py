@@ -10,11 +10,11 @@ from lapso_torch.exact import MilpSettings
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.training.exact.chain_model import ChainModel
 from lapso_torch.training.exact.closed_loop import ClosedLoop
-from lapso_torch.training.exact.descent import Pull, descend
+from lapso_torch.training.exact.descent import Regularizer, train_start
 from lapso_torch.training.exact.head import Head, HeadFamily
 from lapso_torch.training.exact.results import Certificate, HeadFit
 from lapso_torch.training.exact.search import DEFAULT_SETTINGS, Search
-from lapso_torch.training.exact.space import Frame, HeadSpace
+from lapso_torch.training.exact.space import ForecastLimits, HeadSpace
 
 _WIDEST = 100  # times the ample limits. Wider ones would make poor big Ms.
 
@@ -37,28 +37,49 @@ def fit_head(
 ) -> HeadFit:
     """Search for the head that minimizes the mean of `loss(model(x), y)`, and bound that minimum from below.
 
+    The time limit does not interrupt the training of the start or the derivation of bounds.
+
     Args:
-        model: the pretrained model, which is left as it is. Its head is its last `nn.Linear`; only a
-            scaling and a shift may follow that.
-        loss: a `DecisionChain`, or a `RealizedCost` around one.
+        model: The pretrained model, which is left as it is. Its head is the `nn.Linear` that runs last. Only
+            a scaling and a shift may follow that.
+        loss: A `DecisionChain`, or a `RealizedCost` around one.
+        x: The model's input, with a first axis of samples.
+        y: What happened, as `loss` takes it.
         weights: "full", or "diagonal" for a factor and a shift on each output of the pretrained head.
-        pull: adds `pull · Σ |weight − pretrained weight|^pull_norm` to the cost.
-        start: the model with a head trained by SGD. By default that training is done here.
-        clamping: by default the search moves between clamp patterns, and the bound holds for every head. A
+        pull: The strength of the regularization `pull · Σ |weight − pretrained weight|^pull_norm`.
+        pull_norm: 1 or 2. The latter needs SCIP or a commercial solver.
+        start: The model with a head to start from, which the result never costs more than. By default Adam
+            trains one here.
+        clamping: By default the search moves between clamp patterns, and the bound holds for every head. A
             name narrows both to the heads clamped where the start is ("start"), nowhere ("never", the paper's
             problem), or anywhere within ten times the clamp's width ("anywhere", for a few samples).
-        bounds: (lower, upper) of the forecasts searched, widened to hold the start's.
-        known: the chain's further inputs by name, such as `load`.
-        settings: by default a gap of 0.1% and 300 s in all. With quadratic costs SCIP stands in for HiGHS.
-        M: one bound for every slack and multiplier of the first stage, in place of the derived ones.
+        bounds: (lower, upper) of the forecasts searched, widened to hold the start's. By default the clamp,
+            or ample limits.
+        known: The chain's further inputs by name, such as `load`.
+        settings: By default a gap of 0.1% and 300 s from the call. With quadratic costs SCIP replaces HiGHS.
+            Only HiGHS is given the start.
+        M: One bound for every slack and multiplier of the first stage, in place of the derived ones.
 
     Returns:
         The cheapest head found. Its status is "optimal" only if the bound proves that.
 
     Raises:
-        InputError: the model has no such head, or the chain cannot be written as one program.
+        InputError: If the model has no such head, or the chain cannot be written as one program.
+
+    Examples:
+        >>> import torch
+        >>> import lapso_torch as lt
+        >>> from lapso_torch.training.exact import fit_head
+        >>> grid = lt.load_grid("ieee14")
+        >>> chain = lt.DecisionChain(lt.Dispatch(grid), lt.Redispatch(grid))
+        >>> x = torch.tensor([[0.3], [0.6]], dtype=torch.float64)
+        >>> y = x * torch.tensor(grid.renewables.capacity)
+        >>> model = torch.nn.Linear(1, 4).double()
+        >>> fit = fit_head(model, chain, x, y, start=model, clamping="never")
+        >>> fit.status.value, fit.assumption, fit.cost < fit.start_cost
+        ('optimal', None, True)
     """
-    clock, penalty = Clock(settings, DEFAULT_SETTINGS), Pull(pull, pull_norm)
+    clock, penalty = Clock(settings, DEFAULT_SETTINGS), Regularizer(pull, pull_norm)
     family, chain = read_problem(model, loss, x, y, weights, known)
     first = starting_point(family, start, x, chain.cost, penalty)
     space = head_space(family, chain, first, bounds, clamping)
@@ -77,22 +98,40 @@ def certify_head(
     known: Mapping[str, Any] | None = None,
     settings: MilpSettings | None = None,
 ) -> Certificate:
-    """Bound how much a better head than `model`'s could save on these samples. Arguments as for `fit_head`.
+    """Bound how much a better head than the model's could save on these samples.
 
-    Its `gap` holds for every head, unless `clamping`, `bounds` or diagonal `weights` narrow that.
-    A time limit makes it weaker, never wrong.
+    A time limit makes the bound weaker, never wrong.
+
+    Args:
+        model: The pretrained model, which is left as it is. Its head is the `nn.Linear` that runs last. Only
+            a scaling and a shift may follow that.
+        loss: A `DecisionChain`, or a `RealizedCost` around one.
+        x: The model's input, with a first axis of samples.
+        y: What happened, as `loss` takes it.
+        weights: As for `fit_head`.
+        clamping: As for `fit_head`.
+        bounds: As for `fit_head`.
+        known: The chain's further inputs by name, such as `load`.
+        settings: As for `fit_head`.
+
+    Returns:
+        The certificate. Its `gap` holds for every head, unless `clamping`, `bounds` or diagonal `weights`
+        narrow that.
+
+    Raises:
+        InputError: If the model has no such head, or the chain cannot be written as one program.
     """
     clock = Clock(settings, DEFAULT_SETTINGS)
     family, chain = read_problem(model, loss, x, y, weights, known)
     first = np.zeros(len(family))
     space = head_space(family, chain, first, bounds, clamping)
     objective = ClosedLoop(chain, space.reached)
-    search = Search(space, objective, Pull(), clock)
+    search = Search(space, objective, Regularizer(), clock)
     floor, best = search.floor(), search.run()
     cost = objective.evaluate(family.head.predict(family.head.weights).numpy())
     bound = max(best.bound, min(floor, best.cost))
     return Certificate(
-        cost, bound, min(floor, bound), best.condition, best, max(search.start_bound, bound), space.scope
+        cost, bound, min(floor, bound), best.assumption, best, max(search.start_bound, bound), space.scope
     )
 
 
@@ -104,9 +143,13 @@ def read_problem(
 
 
 def starting_point(
-    family: HeadFamily, start: nn.Module | None, x: Any, cost: Callable[[Tensor], Tensor], pull: Pull
+    family: HeadFamily,
+    start: nn.Module | None,
+    x: Any,
+    cost: Callable[[Tensor], Tensor],
+    regularizer: Regularizer,
 ) -> np.ndarray:
-    return descend(family, cost, pull) if start is None else family.coefficients(Head(start, x))
+    return train_start(family, cost, regularizer) if start is None else family.coefficients(Head(start, x))
 
 
 def head_space(
@@ -119,4 +162,6 @@ def head_space(
         np.where(np.abs(end - near) <= _WIDEST * (ample[1] - ample[0]), end, near)
         for end, near in zip(allowed, ample, strict=True)
     )
-    return HeadSpace(family, start, Frame((lower, upper), allowed, chain.clamp, chain.actual), clamping)
+    return HeadSpace(
+        family, start, ForecastLimits((lower, upper), allowed, chain.clamp, chain.actual), clamping
+    )

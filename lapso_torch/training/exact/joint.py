@@ -1,4 +1,4 @@
-"""`joint_worst_case`: the dearest forecaster input, forecast and second-stage load, all at once."""
+"""`joint_worst_case`: the worst-case forecaster input, forecast and second-stage load, all at once."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -11,20 +11,19 @@ from torch import Tensor, nn
 
 from lapso_torch.errors import InputError, unknown_name
 from lapso_torch.exact import MilpSettings, form_milp
-from lapso_torch.exact.kkt.guesses import Bounded, joined
+from lapso_torch.exact.kkt.big_m import BoundedFollower, all_assumed
 from lapso_torch.exact.milp.settings import checked_settings
 from lapso_torch.exact.network.bounds import bound_network
 from lapso_torch.exact.network.hooks import copy_of, plain_copy
 from lapso_torch.exact.network.trace import trace_network
 from lapso_torch.exact.ranges import Range
-from lapso_torch.training.exact.adversary import EXACTLY, excess
 from lapso_torch.training.exact.boxes import box_around, placed, uncertain_box
 from lapso_torch.training.exact.chain_model import ChainModel
 from lapso_torch.training.exact.costs import Quadratic
 from lapso_torch.training.exact.head import Head
 from lapso_torch.training.exact.maximize import Term, maximize
 from lapso_torch.training.exact.parallel import checked_jobs, in_parallel
-from lapso_torch.training.exact.worst import WorstCase
+from lapso_torch.training.exact.worst_cases import WORST_CASE_SETTINGS, WorstCase, excess
 from lapso_torch.training.submodules import check_model
 
 _PLACES = ("embedding", "features")
@@ -32,7 +31,17 @@ _PLACES = ("embedding", "features")
 
 @dataclass(frozen=True, eq=False)
 class JointWorstCase(WorstCase):
-    """A `WorstCase`, with the dearest `input` (None if that was left out) and its `forecast`, as clamped."""
+    """A `WorstCase` in which the forecast is uncertain too.
+
+    Attributes:
+        nominal: Each sample's cost without any error.
+        cost: Its cost at `forecast` and `realization`.
+        bound: Nothing in the boxes costs more.
+        realization: The worst-case value of the second stage's uncertain input.
+        condition: Another name for `assumption`.
+        input: The worst-case input of the forecaster, or None if that was not varied.
+        forecast: The forecast that goes with it, as clamped.
+    """
 
     input: Tensor | None
     forecast: Tensor
@@ -53,22 +62,36 @@ def joint_worst_case(
     settings: MilpSettings | None = None,
     jobs: int | None = 1,
 ) -> JointWorstCase:
-    """Each sample's highest cost, by a program on the KKT conditions of both stages.
+    """Find each sample's highest cost, by a program on the KKT conditions of both stages.
 
     Each error is a share of the nominal value or a pair (lower, upper). The defaults are the paper's.
 
     Args:
-        input_error: the box of the forecaster's input. With None, any forecast in the output's box may occur.
-        output_error: the box that the forecast, once clamped, must also stay in; or None.
-        error, uncertain: the box of the second stage's load, as for `worst_case`.
+        model: The forecaster.
+        loss: A `DecisionChain`, or a `RealizedCost` around one.
+        x: The model's input, with a first axis of samples.
+        y: What happened, as `loss` takes it.
+        input_error: The box of the forecaster's input. With None, any forecast in the output's box may occur.
+        output_error: The box that the forecast, once clamped, must also stay in, or None.
+        error: The box of the second stage's uncertain input.
         perturb: "embedding" varies the input of the model's head. "features" varies `x` itself, for any
             network that `form_milp` encodes.
+        uncertain: The second stage's input that varies.
+        known: The chain's further inputs by name, such as `load`.
+        settings: For each sample's program. By default a gap of 1e-7 and 60 s.
+        jobs: How many processes solve the samples' programs, or None for one a core.
+
+    Returns:
+        The worst costs, with the input, the forecast and the load that cause them.
+
+    Raises:
+        InputError: If a box is not valid, or no input has a forecast within the output's box.
     """
     if perturb not in _PLACES:
         raise InputError(unknown_name("place to perturb", perturb, _PLACES))
     if input_error is None and output_error is None:
         raise InputError("Give input_error or output_error. For a forecast that is certain, set one to 0.")
-    settings, jobs = checked_settings(settings, EXACTLY), checked_jobs(jobs)
+    settings, jobs = checked_settings(settings, WORST_CASE_SETTINGS), checked_jobs(jobs)
     networks, inputs = _networks(model, x, perturb)
     nominal = _forecasts(networks, inputs)
     chain = ChainModel(loss, nominal, y, known)
@@ -82,14 +105,16 @@ def joint_worst_case(
     )
 
     samples = _samples(chain, first, second, networks, input_box)
-    bounds, found = zip(*in_parallel(_dearest, ((sample, settings) for sample in samples), jobs), strict=True)
+    bounds, found = zip(
+        *in_parallel(_solve_worst_case, ((sample, settings) for sample in samples), jobs), strict=True
+    )
     # The nominal values stand in where the solver ran out of time.
     usual = map(_Point, inputs, centre, np.split(chain.second.theta, chain.samples))
     points = [point or other for point, other in zip(found, usual, strict=True)]
-    forecast, dearest_input = np.array([point.forecast for point in points]), None
+    forecast, worst_input = np.array([point.forecast for point in points]), None
     if input_box is not None:
-        dearest_input = np.array([point.input for point in points]).clip(*input_box)
-        forecast = _forecasts(networks, dearest_input).reshape(centre.shape).numpy().clip(*chain.clamp)
+        worst_input = np.array([point.input for point in points]).clip(*input_box)
+        forecast = _forecasts(networks, worst_input).reshape(centre.shape).numpy().clip(*chain.clamp)
         _check_reached(forecast, reach)
     predicted = torch.from_numpy(forecast.clip(*reach)).reshape(chain.shape)
     realization = chain.shaped(uncertain, np.vstack([point.second for point in points])[:, span].clip(*box))
@@ -100,8 +125,8 @@ def joint_worst_case(
             cost=cost,
             bound=cost + torch.from_numpy(excess(np.array(bounds), cost.numpy())),
             realization=realization,
-            condition=joined((first.condition, second.condition)),
-            input=None if dearest_input is None else torch.from_numpy(dearest_input),
+            condition=all_assumed((first.assumption, second.assumption)),
+            input=None if worst_input is None else torch.from_numpy(worst_input),
             forecast=predicted,
         )
 
@@ -131,7 +156,7 @@ class _Clamped(nn.Module):
 
 
 class _Sample(NamedTuple):
-    stages: tuple[Bounded, Bounded]
+    stages: tuple[BoundedFollower, BoundedFollower]
     costs: tuple[Quadratic, Quadratic]
     links: tuple[np.ndarray, np.ndarray, np.ndarray]  # the forecast, the decisions, and their variables
     network: tuple[nn.Module, np.ndarray, np.ndarray] | None
@@ -144,7 +169,11 @@ class _Point(NamedTuple):
 
 
 def _samples(
-    chain: ChainModel, first: Bounded, second: Bounded, networks: list[nn.Module], input_box: Range | None
+    chain: ChainModel,
+    first: BoundedFollower,
+    second: BoundedFollower,
+    networks: list[nn.Module],
+    input_box: Range | None,
 ) -> Iterator[_Sample]:
     """Each sample's own part of the problem, small enough to send to another process."""
     for i, rows in enumerate(np.arange(len(chain.second.theta)).reshape(chain.samples, -1)):
@@ -156,7 +185,7 @@ def _samples(
         )
 
 
-def _dearest(sample: _Sample, settings: MilpSettings) -> tuple[float, _Point | None]:
+def _solve_worst_case(sample: _Sample, settings: MilpSettings) -> tuple[float, _Point | None]:
     (first, second), (forecast, linked, decisions) = (stage.encode() for stage in sample.stages), sample.links
     passed_on = cp.reshape(first.primal[0, decisions.ravel()], decisions.shape, order="C")
     constraints, encoding = [second.theta[:, linked] == passed_on], None
@@ -168,8 +197,8 @@ def _dearest(sample: _Sample, settings: MilpSettings) -> tuple[float, _Point | N
     bound = maximize(terms, constraints, settings)
     if first.unknowns.value is None:
         return bound, None
-    dearest = None if encoding is None else np.array(encoding.input.value)[0]
-    return bound, _Point(dearest, first.solution()[0][0, forecast], second.solution()[0])
+    worst = None if encoding is None else np.array(encoding.input.value)[0]
+    return bound, _Point(worst, first.solution()[0][0, forecast], second.solution()[0])
 
 
 def _networks(model: nn.Module, x: Any, perturb: str) -> tuple[list[nn.Module], np.ndarray]:

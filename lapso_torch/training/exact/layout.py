@@ -13,7 +13,7 @@ from lapso_torch.training.targets import Targets
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class ChainStage:
     """A stage's standard form, its parameters on the samples, and the positions of those that are linked."""
 
     form: StandardForm
@@ -50,7 +50,7 @@ def decision_positions(
     return np.hstack(sources), np.concatenate(places)
 
 
-def clamp_of(chain: DecisionChain, first: Stage) -> Range:
+def clamp_of(chain: DecisionChain, first: ChainStage) -> Range:
     """The limits that the chain clamps each entry of the forecast to, infinite where it does not."""
     lower = np.full(first.form.n_parameters, -np.inf)
     upper, blocks = -lower, first.form.signature.parameters

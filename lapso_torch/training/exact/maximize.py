@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from lapso_torch.errors import InputError
 from lapso_torch.exact import MilpSettings, MilpStatus
+from lapso_torch.exact.kkt.big_m import BoundedFollower
 from lapso_torch.exact.kkt.follower import Follower
-from lapso_torch.exact.kkt.guesses import Bounded
 from lapso_torch.exact.milp.problems import Values, restore, values_of
 from lapso_torch.exact.milp.settings import Clock, by_branching
 from lapso_torch.exact.milp.solve import solve_unchecked
@@ -24,7 +24,7 @@ class Term(NamedTuple):
     """A stage's cost, on the rows that `follower` encodes."""
 
     cost: Quadratic
-    stage: Bounded
+    stage: BoundedFollower
     follower: Follower
 
 
@@ -49,21 +49,23 @@ def maximize(terms: Sequence[Term], constraints: list[cp.Constraint], settings: 
             restore(problem, values)
             return -math.inf if report.status is MilpStatus.INFEASIBLE else bound
         values = values_of(problem)
-        excess = sum(value.value - root.value**2 for (value, _), root in zip(chords, squared, strict=True))
+        roots = [np.array(root.value) for root in squared]
+        excess = sum(value.value - root**2 for (value, _), root in zip(chords, roots, strict=True))
         if report.status is not MilpStatus.OPTIMAL or excess <= max(settings.gap, 1e-8) * abs(
             report.objective
         ):
             break
         knots = [
-            np.union1d(old, np.clip(root.value, *old[[0, -1]]))
-            for old, root in zip(knots, squared, strict=True)
+            np.union1d(old, np.clip(root, *old[[0, -1]])) for old, root in zip(knots, roots, strict=True)
         ]
     return bound
 
 
-def _parts(terms: Sequence[Term]) -> tuple[Any, list[Any], list[np.ndarray]]:
+def _parts(terms: Sequence[Term]) -> tuple[cp.Expression, list[cp.Expression], list[np.ndarray]]:
     """The terms' linear sum, everything that they square, and the ends of the range of each of those."""
-    linear, squared, knots = 0, [], []
+    linear: cp.Expression = cp.Constant(0.0)
+    squared: list[cp.Expression] = []
+    knots = []
     for cost, stage, follower in terms:
         part, roots = cost.parts(follower.theta, follower.primal)
         linear = linear + cp.sum(part)
@@ -77,7 +79,7 @@ def _parts(terms: Sequence[Term]) -> tuple[Any, list[Any], list[np.ndarray]]:
     return linear, squared, knots
 
 
-def _root_range(cost: Quadratic, stage: Bounded) -> Range:
+def _root_range(cost: Quadratic, stage: BoundedFollower) -> Range:
     theta = stage.bounds.system.columns.t.stop - 1
     lower, upper = (
         np.hstack([own[:, :theta], primal])

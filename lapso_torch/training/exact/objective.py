@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -12,15 +12,16 @@ import numpy as np
 class Master:
     """A relaxation of the mean cost of a forecast.
 
-    pattern: the binaries that go with a given forecast.
-    is_exact: after a solve, whether the followers are really at their optima.
-    plan: the decisions that the cost depends on, and the constraints that tie them to the forecast.
-    decisive: after a solve, constraints under which its discrete decisions win by a margin.
+    Attributes:
+        pattern: Gives the binaries that go with a forecast.
+        is_exact: After a solve, tells whether the followers are really at their optima.
+        plan: The decisions that the cost depends on, and the constraints that tie them to the forecast.
+        decisive: After a solve, gives constraints under which its discrete decisions win by a margin.
     """
 
     cost: cp.Expression
     constraints: list[cp.Constraint]
-    pattern: Callable[[np.ndarray], dict[cp.Variable, Any]]
+    pattern: Callable[[np.ndarray], dict[cp.Variable, np.ndarray]]
     is_exact: Callable[[], bool]
     plan: tuple[cp.Expression, list[cp.Constraint]] | None = None
     decisive: Callable[[], list[cp.Constraint]] | None = None
@@ -30,13 +31,18 @@ class Objective(Protocol):
     """What a head is fitted for. Forecasts are (samples, entries)."""
 
     @property
-    def condition(self) -> str | None: ...
+    def assumption(self) -> str | None: ...
 
     @property
     def cuts(self) -> int: ...
 
     @property
     def is_quadratic(self) -> bool: ...
+
+    @property
+    def expects_cuts(self) -> bool:
+        """Whether masters are slow and will likely need more cuts, so that the first ones should be short."""
+        ...
 
     def master(self, forecast: cp.Expression) -> Master: ...
 

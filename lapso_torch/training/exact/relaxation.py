@@ -8,7 +8,7 @@ import numpy as np
 
 from lapso_torch.exact import MilpSettings
 from lapso_torch.exact.milp.solve import solve_unchecked
-from lapso_torch.training.exact.descent import Pull
+from lapso_torch.training.exact.descent import Regularizer
 from lapso_torch.training.exact.head import HeadFamily
 from lapso_torch.training.exact.objective import Objective
 from lapso_torch.training.exact.space import HeadSpace
@@ -18,14 +18,14 @@ MOST_ENTRIES, _MOST_CIRCUITS = 48, 1000
 
 def cost_floor(space: HeadSpace, objective: Objective, settings: MilpSettings) -> float:
     """What no forecast can beat: the cost if the first stage could take any feasible decision."""
-    forecast = cp.Variable(space.family.base.shape, bounds=list(space.frame.allowed))
+    forecast = cp.Variable(space.family.base.shape, bounds=list(space.ranges.allowed))
     cost, constraints = objective.relaxed(forecast)
     bound = solve_unchecked(cp.Problem(cp.Minimize(cost), constraints), settings).bound
     return -math.inf if math.isnan(bound) else bound
 
 
-def every_head(
-    space: HeadSpace, objective: Objective, pull: Pull, most_penalty: float
+def program_over_all_heads(
+    space: HeadSpace, objective: Objective, regularizer: Regularizer, most_penalty: float
 ) -> tuple[cp.Problem, cp.Expression] | None:
     """A program over all clamp patterns and its forecast, or None if there are too many.
 
@@ -33,10 +33,10 @@ def every_head(
     dependencies among an output's forecasts, which need only the clamp's own limits. `most_penalty` is the
     highest pull that the best head can pay.
     """
-    family, frame = space.family, space.frame
-    if family.base.size > MOST_ENTRIES or not frame.is_complete:
+    family, ranges = space.family, space.ranges
+    if family.base.size > MOST_ENTRIES or not ranges.is_complete:
         return None
-    lower, upper = (end.ravel() for end in frame.limits)
+    lower, upper = (end.ravel() for end in ranges.limits)
     coefficients, forecast = cp.Variable(len(family)), cp.Variable(lower.size, bounds=[lower, upper])
     below, above = (cp.Variable(lower.size, boolean=True) for _ in range(2))
     under, over = (cp.Variable(lower.size, nonneg=True) for _ in range(2))
@@ -44,8 +44,8 @@ def every_head(
         forecast + over - under == family.base.ravel() + family.effects @ coefficients,
         forecast - lower <= cp.multiply(upper - lower, 1 - below),
         upper - forecast <= cp.multiply(upper - lower, 1 - above),
-        below <= 1.0 * (frame.limits[0] <= frame.clamp[0]).ravel(),
-        above <= 1.0 * (frame.limits[1] >= frame.clamp[1]).ravel(),
+        below <= 1.0 * (ranges.limits[0] <= ranges.clamp[0]).ravel(),
+        above <= 1.0 * (ranges.limits[1] >= ranges.clamp[1]).ravel(),
     ]
     circuits = _circuits(family)
     if len(circuits):
@@ -55,10 +55,10 @@ def every_head(
         most = (circuits * np.where(rising, upper, lower)).sum(1) - level
         clamps = (1.0 * rising) @ below + (1.0 * falling) @ above
         constraints.append(circuits @ forecast - level <= cp.multiply(most.clip(0), clamps))
-    if pull.strength and math.isfinite(most_penalty):
-        head, step = family.head, (max(most_penalty, 0.0) / pull.strength) ** (1 / pull.norm)
+    if regularizer.strength and math.isfinite(most_penalty):
+        head, step = family.head, (max(most_penalty, 0.0) / regularizer.strength) ** (1 / regularizer.norm)
         reach = step * (
-            np.linalg.norm(head.features, np.inf if pull.norm == 1 else 2, 1)[:, None] * head.scale
+            np.linalg.norm(head.features, np.inf if regularizer.norm == 1 else 2, 1)[:, None] * head.scale
         )
         reach, base = np.abs(reach).ravel(), family.base.ravel()
         constraints += [
@@ -67,7 +67,7 @@ def every_head(
         ]
     shaped = cp.reshape(forecast, family.base.shape, order="C")
     master = objective.master(shaped)
-    total = master.cost + pull.expression(family.steps @ coefficients)
+    total = master.cost + regularizer.expression(family.steps @ coefficients)
     return cp.Problem(cp.Minimize(total), constraints + master.constraints), shaped
 
 

@@ -11,11 +11,18 @@ from lapso_torch.exact.milp.report import relative_gap
 
 
 class TieWarning(UserWarning):
-    """The first stage has several optima, and the layer takes a dearer one than the program counted on."""
+    """The first stage has several optima, and the layer takes a costlier one than the program did."""
 
 
 class Round(NamedTuple):
-    """The bounds in scope after a master program, the cuts it held, and the seconds since the fit began."""
+    """The state of a search after one master program.
+
+    Attributes:
+        lower: The lower bound for the heads in scope.
+        upper: The cost and penalty of the best head so far.
+        cuts: How many scenarios or commitment patterns the master held.
+        seconds: The time since the fit began.
+    """
 
     lower: float
     upper: float
@@ -28,15 +35,22 @@ class HeadFit:
     """A fitted head, and what is proved about it. Costs are in-sample means, from the real chain.
 
     Attributes:
-        model: a copy of the given model with the new head.
-        penalty: the pull toward the pretrained head. The search minimizes `cost + penalty`.
-        bound: no head has a lower `cost + penalty`. Only the caller's `clamping`, `bounds` and `weights`
+        model: A copy of the given model with the new head.
+        cost: Its mean cost.
+        penalty: The regularization that `pull` sets. The search minimizes `cost + penalty`.
+        bound: No head has a lower `cost + penalty`. Only the caller's `clamping`, `bounds` and `weights`
             narrow that.
-        scoped_bound: no head within `scope` has.
-        status: "optimal" if `gap` is within the one asked for, else "best_found".
-        condition: None if `bound` is proved; otherwise the guess that it rests on.
-        start, start_cost, start_penalty: the model that the search started from, and its figures.
-        tie_cost: how much more the real chain paid than the program, by breaking ties another way.
+        status: "optimal" if `gap` is within the one asked for, and otherwise "best_found".
+        condition: Another name for `assumption`.
+        scope: The heads that the last programs covered, in words.
+        start: The model that the search started from.
+        start_cost: Its mean cost.
+        start_penalty: Its regularization.
+        tie_cost: How much more the real chain paid than the program, by breaking ties another way.
+        binaries: The number of binary variables in the last master program.
+        seconds: The time from the call to the result.
+        rounds: A `Round` for each master program in `scope`.
+        scoped_bound: No head within `scope` has a lower `cost + penalty`.
     """
 
     model: nn.Module = field(repr=False)
@@ -56,6 +70,11 @@ class HeadFit:
     scoped_bound: float = -math.inf
 
     @property
+    def assumption(self) -> str | None:
+        """None if `bound` is proved, and otherwise the unproved big M that it rests on."""
+        return self.condition
+
+    @property
     def gap(self) -> float:
         """How far `cost + penalty` is at most from the best, as a share of itself."""
         return relative_gap(self.cost + self.penalty, self.bound)
@@ -71,11 +90,13 @@ class Certificate:
     """How far a head is at most from the best, in mean in-sample cost.
 
     Attributes:
-        bound: no head costs less. Only the caller's `clamping`, `bounds` and `weights` narrow that.
-        floor: no forecast at all costs less, whatever model makes it (within `bounds`).
-        condition: None if the bounds are proved; otherwise the guess that they rest on.
-        best: the cheapest head that was found on the way.
-        scoped_bound: no head within `scope` costs less. By default those are clamped as the given one is.
+        cost: The given head's cost.
+        bound: No head costs less. Only the caller's `clamping`, `bounds` and `weights` narrow that.
+        floor: No forecast within `bounds` costs less, whatever model makes it.
+        condition: Another name for `assumption`.
+        best: The cheapest head that was found on the way.
+        scoped_bound: No head within `scope` costs less.
+        scope: Those heads, in words. By default they are clamped as the given one is.
     """
 
     cost: float
@@ -85,6 +106,11 @@ class Certificate:
     best: HeadFit
     scoped_bound: float = -math.inf
     scope: str = ""
+
+    @property
+    def assumption(self) -> str | None:
+        """None if the bounds are proved, and otherwise the unproved big M that they rest on."""
+        return self.condition
 
     @property
     def gap(self) -> float:

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from lapso_torch.exact import MilpSettings
-from lapso_torch.exact.kkt.guesses import joined
+from lapso_torch.exact.kkt.big_m import all_assumed
+from lapso_torch.exact.kkt.regions import CriticalRegions
 from lapso_torch.exact.milp.settings import Clock
 from lapso_torch.exact.ranges import Range
-from lapso_torch.training.exact.adversary import Adversary, shared_out
 from lapso_torch.training.exact.closed_loop import ClosedLoop
-from lapso_torch.training.exact.descent import Pull
+from lapso_torch.training.exact.descent import Regularizer
 from lapso_torch.training.exact.fitting import head_space, read_problem, starting_point
 from lapso_torch.training.exact.results import HeadFit, Round
 from lapso_torch.training.exact.search import DEFAULT_SETTINGS, Search
+from lapso_torch.training.exact.worst_cases import Adversary, settings_per_program
 
 
 def fit_robust_head(
@@ -42,16 +43,40 @@ def fit_robust_head(
     """Search for the head that minimizes the mean of `worst_case(loss, model(x), y, error).bound`.
 
     Each round solves a master program over the scenarios met so far, for a lower bound, and then each
-    sample's worst case for the master's head, for an upper bound and new scenarios. `on_round` is called with
-    each round's bounds, and the result keeps them as `.rounds`.
+    sample's worst case for the master's head, for an upper bound and new scenarios.
 
-    `error`, `uncertain`, `method` and `jobs` are as for `worst_case`, the rest as for `fit_head`. The default
-    start is trained by SGD against the box's lowest and highest corner.
+    Args:
+        model: The pretrained model, which is left as it is. Its head is the `nn.Linear` that runs last. Only
+            a scaling and a shift may follow that.
+        loss: A `DecisionChain`, or a `RealizedCost` around one.
+        x: The model's input, with a first axis of samples.
+        y: What happened, as `loss` takes it.
+        error: A share of each nominal entry, such as 0.05 for ±5%, or the box itself as (lower, upper).
+        uncertain: The second stage's input that varies.
+        method: As for `worst_case`.
+        weights: As for `fit_head`.
+        pull: As for `fit_head`.
+        pull_norm: As for `fit_head`.
+        start: The model with a head to start from. By default Adam trains one against the box's lowest and
+            highest corner.
+        clamping: As for `fit_head`.
+        bounds: As for `fit_head`.
+        known: The chain's further inputs by name, such as `load`.
+        settings: As for `fit_head`, and for the whole fit.
+        jobs: How many processes solve the samples' programs, or None for one a core.
+        on_round: Called with each `Round`, which the result also keeps.
+
+    Returns:
+        The cheapest head found. Its status is "optimal" only if the bound proves that.
+
+    Raises:
+        InputError: If the model has no such head, or the chain cannot be written as one program.
+        SolveError: If the second stage has no solution somewhere in the box.
     """
-    clock, penalty = Clock(settings, DEFAULT_SETTINGS), Pull(pull, pull_norm)
+    clock, penalty = Clock(settings, DEFAULT_SETTINGS), Regularizer(pull, pull_norm)
     family, chain = read_problem(model, loss, x, y, weights, known)
     adversary = Adversary(
-        chain, uncertain, error, method, shared_out(clock.settings, len(chain.second.theta)), jobs
+        chain, uncertain, error, method, settings_per_program(clock.settings, len(chain.second.theta)), jobs
     )
     extremes = [{uncertain: chain.shaped(uncertain, end)} for end in adversary.box]
 
@@ -61,14 +86,14 @@ def fit_robust_head(
     space = head_space(
         family, chain, starting_point(family, start, x, extreme_cost, penalty), bounds, clamping
     )
-    return Search(space, Robust(adversary, space.reached), penalty, clock, on_round).run()
+    return Search(space, RobustObjective(adversary, space.reached), penalty, clock, on_round).run()
 
 
-class Robust(ClosedLoop):
-    """Each row of the second stage pays for the dearest of its scenarios, and a scenario is a cut."""
+class RobustObjective(ClosedLoop):
+    """Each row of the second stage pays for the worst of its scenarios, and a scenario is a cut."""
 
     def __init__(self, adversary: Adversary, limits: Range) -> None:
-        self._adversary, self._attack_condition = adversary, ""
+        self._adversary, self._attack_assumption = adversary, ""
         super().__init__(adversary.chain, limits)
         # The extreme corners are most rows' worst, so they save rounds.
         self._rows = np.arange(len(adversary.box[0]))
@@ -76,17 +101,22 @@ class Robust(ClosedLoop):
         self._add(np.flatnonzero(varies), adversary.box[1])
 
     @property
-    def condition(self) -> str | None:
-        return joined((super().condition, self._attack_condition))
+    def assumption(self) -> str | None:
+        return all_assumed((super().assumption, self._attack_assumption))
 
     @property
     def cuts(self) -> int:
         return len(self._rows)
 
+    @property
+    def expects_cuts(self) -> bool:
+        # Congestion is what calls for regions, and it also moves the worst load away from the two extremes.
+        return isinstance(self._stages[0], CriticalRegions)
+
     def evaluate(self, forecast: np.ndarray) -> float:
         attack = self._adversary.attack(forecast)
-        if attack.condition:
-            self._attack_condition = f"in the worst cases, {attack.condition}"
+        if attack.assumption:
+            self._attack_assumption = f"in the worst cases, {attack.assumption}"
         foreseen = np.full(len(attack.theta), -np.inf)
         scenarios = self._adversary.placed(attack.theta[self._rows], self._values)
         np.maximum.at(foreseen, self._rows, self._adversary.objective(scenarios))

@@ -13,20 +13,20 @@ import numpy as np
 
 from lapso_torch.errors import LapsoError, SolveError
 from lapso_torch.exact import MilpReport, MilpSettings, MilpStatus
-from lapso_torch.exact.kkt.guesses import MOST_GROWTH
+from lapso_torch.exact.kkt.big_m import MOST_GROWTH
 from lapso_torch.exact.milp.problems import constrained, with_fixed_integers
 from lapso_torch.exact.milp.settings import Clock, by_branching, strict, with_node_limit
 from lapso_torch.exact.milp.solve import solve_unchecked
-from lapso_torch.training.exact.descent import Pull
+from lapso_torch.training.exact.descent import Regularizer
 from lapso_torch.training.exact.objective import Master, Objective
-from lapso_torch.training.exact.relaxation import MOST_ENTRIES, cost_floor, every_head
+from lapso_torch.training.exact.relaxation import MOST_ENTRIES, cost_floor, program_over_all_heads
 from lapso_torch.training.exact.results import HeadFit, Round, TieWarning
 from lapso_torch.training.exact.space import EncodedHead, HeadSpace
 
 _ROUNDING = 2e-5  # of a cost: float32 weights, and the solvers' tolerances
 _NEAREST = MilpSettings(time_limit=10)
 _FREED, _SWEEPS = 16, 3  # forecasts of one output that may change sides at once, and turns of each output
-_NODES, _PROOF_NODES, _PROOF_ROUNDS = 200, 500, 5
+_SHORT_NODES, _NODES, _PROOF_NODES, _PROOF_ROUNDS = 20, 200, 500, 5
 DEFAULT_SETTINGS = MilpSettings(gap=1e-3, time_limit=300)
 
 
@@ -37,7 +37,7 @@ def solver_for(settings: MilpSettings, quadratic: bool) -> MilpSettings:
     )
 
 
-class Candidate(NamedTuple):
+class ScoredHead(NamedTuple):
     cost: float
     penalty: float
     coefficients: np.ndarray
@@ -58,13 +58,13 @@ class Search:
         self,
         space: HeadSpace,
         objective: Objective,
-        pull: Pull,
+        regularizer: Regularizer,
         clock: Clock,
         on_round: Callable[[Round], None] | None = None,
     ) -> None:
-        self._space, self._objective, self._pull = space, objective, pull
+        self._space, self._objective, self._regularizer = space, objective, regularizer
         self._clock, self._on_round = clock, on_round
-        self._settings = solver_for(clock.settings, objective.is_quadratic or pull.is_quadratic)
+        self._settings = solver_for(clock.settings, objective.is_quadratic or regularizer.is_quadratic)
         self._lower, self._tie_cost, self._binaries = -math.inf, 0.0, 0
         self._rounds: list[Round] = []
         self._floor: float | None = None
@@ -78,9 +78,9 @@ class Search:
         return self._floor
 
     def run(self) -> HeadFit:
-        frame = self._space.frame
-        self._best = first = self._candidate(self._space.start)
-        covers_all = self._space.is_named or (frame.is_complete and not frame.clamps.any())
+        ranges = self._space.ranges
+        self._best = first = self._scored(self._space.start)
+        covers_all = self._space.is_named or (ranges.is_complete and not ranges.clamps.any())
         floor = -math.inf if covers_all else self.floor()
         self._solve_scope()
         self.start_bound = min(self._lower, self._best.total)
@@ -108,7 +108,7 @@ class Search:
         else:  # the guess still held the cost back
             self._lower = -math.inf
         if self._lower > self._best.total + self._tolerance:
-            if self._objective.condition is None:
+            if self._objective.assumption is None:
                 raise LapsoError(
                     f"The solver claims that no head costs less than {self._lower:.6g}, yet one costs "
                     f"{self._best.total:.6g}. The program is badly scaled: rescale it, or try another solver."
@@ -116,7 +116,7 @@ class Search:
             self._lower = -math.inf  # the guess is shown to be wrong, so nothing is known
 
     def _change_pattern(self, floor: float) -> bool:
-        """Let each output in turn change where it is clamped, while that pays. Gives whether it did.
+        """Let each output in turn change where it is clamped, while that pays. Return whether it did.
 
         On few samples, pairs of outputs take turns too. Freeing all at once finds nothing for thousands of
         nodes, as outputs can stand in for each other.
@@ -146,10 +146,12 @@ class Search:
         """The floor, raised by a short search over all clamp patterns if the samples are few."""
         bound, settings = floor, with_node_limit(by_branching(self._settings), _PROOF_NODES)
         for _ in range(_PROOF_ROUNDS):
-            if self._meets(bound) or self._clock.left <= 0 or self._objective.condition:
+            if self._meets(bound) or self._clock.left <= 0 or self._objective.assumption:
                 break
             cuts = self._objective.cuts
-            program = every_head(self._space, self._objective, self._pull, self._best.total - floor)
+            program = program_over_all_heads(
+                self._space, self._objective, self._regularizer, self._best.total - floor
+            )
             if program is None:
                 break
             report = solve_unchecked(
@@ -175,45 +177,50 @@ class Search:
     def _meets(self, bound: float) -> bool:
         return self._best.total - bound <= self._allowed < math.inf
 
-    def _candidate(self, coefficients: np.ndarray) -> Candidate:
+    def _scored(self, coefficients: np.ndarray) -> ScoredHead:
         family = self._space.family
         forecast = family.head.predict(family.weights(coefficients)).reshape(family.base.shape).numpy()
-        penalty = float(self._pull.value(family.steps @ coefficients))
-        return Candidate(self._objective.evaluate(forecast), penalty, coefficients)
+        penalty = float(self._regularizer.value(family.steps @ coefficients))
+        return ScoredHead(self._objective.evaluate(forecast), penalty, coefficients)
 
-    def _solution(self, head: EncodedHead) -> Candidate:
-        """The solver's head. It steps back if rounding has put it just beyond what the chain can serve."""
+    def _solution(self, head: EncodedHead) -> ScoredHead:
+        """Score the head found, stepping back if rounding has put it beyond what the chain can serve."""
         found = np.array(head.coefficients.value)
         for share in (0.0, 1e-7, 1e-5, 1e-3):  # toward halfway between the best and the pretrained head
             with suppress(SolveError):
-                return self._candidate(found + share * (self._best.coefficients / 2 - found))
+                return self._scored(found + share * (self._best.coefficients / 2 - found))
         return self._best
 
     def _converge(self) -> None:
         # A little inside the gap, so that rounding the weights does not undo it.
         settings = replace(self._settings, gap=0.98 * self._settings.gap)
-        if not self._objective.condition:  # masters with cuts need deeper trees, where a trial pays
+        if not self._objective.assumption:  # masters with cuts need deeper trees, where a trial pays
             settings = by_branching(settings, trials=1 if self._objective.cuts else 0)
+        # Proving a master optimal is wasted while it lacks cuts, so it stops early until none are found.
+        short = self._objective.expects_cuts
         while True:
             cuts = self._objective.cuts
-            report, leaked = self._round(settings)
+            report, leaked = self._round(with_node_limit(settings, _SHORT_NODES) if short else settings)
             self._note_bound(report)
             upper = self._best.total
             self._rounds.append(Round(min(self._lower, upper), upper, cuts, self._clock.elapsed))
             if self._on_round:
                 self._on_round(self._rounds[-1])
-            if self._meets(self._lower) or self._clock.left <= 0 or report.status is not MilpStatus.OPTIMAL:
+            finished = report.status is MilpStatus.OPTIMAL
+            if self._meets(self._lower) or self._clock.left <= 0 or not (finished or short):
                 return
-            if leaked and settings != strict(settings):
+            if not finished:
+                short = self._objective.cuts > cuts
+            elif leaked and settings != strict(settings):
                 settings = strict(settings)
             elif self._objective.cuts == cuts:
                 return
 
     def _round(self, settings: MilpSettings, share: float = 1) -> tuple[MilpReport, bool]:
-        """Solve one master. Also gives whether its followers were off their optima."""
+        """Solve one master. Also return whether its followers were off their optima."""
         family, head, best = self._space.family, self._space.encode(), self._best.coefficients
         master, cuts = self._objective.master(head.forecast), self._objective.cuts
-        total = master.cost + self._pull.expression(family.steps @ head.coefficients)
+        total = master.cost + self._regularizer.expression(family.steps @ head.coefficients)
         problem = cp.Problem(cp.Minimize(total), head.constraints + master.constraints)
         start = head.pattern(best) | master.pattern(family.forecast(best))
         report = solve_unchecked(problem, self._clock.share(share, settings), start=start)
@@ -221,9 +228,9 @@ class Search:
             return report, False
 
         found = self._solution(head)
-        dearer = found.total > report.objective + self._tolerance
-        leaked = dearer and not master.is_exact()
-        if dearer and not leaked and master.decisive:
+        costlier = found.total > report.objective + self._tolerance
+        leaked = costlier and not master.is_exact()
+        if costlier and not leaked and master.decisive:
             # The best forecast tends to lie where two decisions tie, so step just to the wanted side.
             margin = constrained(problem, master.decisive())
             if solve_unchecked(margin, self._clock.share(share, settings)).has_solution:
@@ -244,12 +251,12 @@ class Search:
             report.require_solution("The program for the head")
         self._lower = float(np.fmax(self._lower, report.bound))
 
-    def _nearest(self, found: Candidate, head: EncodedHead, master: Master) -> Candidate:
+    def _nearest(self, found: ScoredHead, head: EncodedHead, master: Master) -> ScoredHead:
         """Of the heads with the same decisions, the one whose forecasts are nearest the best so far.
 
         Without line limits only the plants' total matters, and the solver would split it any way at all.
         """
-        if self._pull.strength or master.plan is None:
+        if self._regularizer.strength or master.plan is None:
             return found
         (decisions, links), family = master.plan, self._space.family
         distance = cp.norm1(family.effects @ (head.coefficients - self._best.coefficients))
@@ -259,8 +266,8 @@ class Search:
         nearest = self._solution(head)
         return nearest if nearest.total <= found.total + self._tolerance / 20 else found
 
-    def _result(self, first: Candidate, bound: float) -> HeadFit:
-        best, condition, family = self._best, self._objective.condition, self._space.family
+    def _result(self, first: ScoredHead, bound: float) -> HeadFit:
+        best, assumption, family = self._best, self._objective.assumption, self._space.family
         if self._tie_cost and not self._meets(self._lower):
             warnings.warn(
                 f"The first stage has tied optima. The real chain pays {self._tie_cost:.4g} more than the "
@@ -274,7 +281,7 @@ class Search:
             penalty=best.penalty,
             bound=min(bound, best.total),
             status=MilpStatus.OPTIMAL if self._meets(bound) else MilpStatus.BEST_FOUND,
-            condition=condition,
+            condition=assumption,
             scope=self._space.scope,
             start=family.head.module(family.weights(first.coefficients)),
             start_cost=first.cost,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -21,11 +21,14 @@ _CLAMPING = {
 }
 
 
-class Frame(NamedTuple):
+class ForecastLimits(NamedTuple):
     """What holds for each entry of the forecast.
 
-    limits: finite limits to search within.
-    allowed: the limits that the chain and the caller set. Where one is infinite, `limits` is narrower.
+    Attributes:
+        limits: Finite limits to search within.
+        allowed: The limits that the chain and the caller set. Where one is infinite, `limits` is narrower.
+        clamp: The limits that the chain clamps to.
+        actual: What the forecast stands for, if that has its shape.
     """
 
     limits: Range
@@ -66,31 +69,36 @@ class HeadSpace:
     """
 
     def __init__(
-        self, family: HeadFamily, start: np.ndarray, frame: Frame, clamping: str | None, free: Any = False
+        self,
+        family: HeadFamily,
+        start: np.ndarray,
+        ranges: ForecastLimits,
+        clamping: str | None,
+        free: np.ndarray | bool = False,
     ) -> None:
         self.is_named, clamping = clamping is not None, "start" if clamping is None else clamping
         if clamping not in _CLAMPING:
             raise InputError(unknown_name("clamping", clamping, _CLAMPING))
-        raw, (floor, ceiling) = family.forecast(start), frame.clamp
+        raw, (floor, ceiling) = family.forecast(start), ranges.clamp
         clamped = raw.clip(floor, ceiling)
-        self.frame = frame._replace(
-            limits=_holding(frame.limits, clamped), allowed=_holding(frame.allowed, clamped)
+        self.ranges = ranges._replace(
+            limits=_holding(ranges.limits, clamped), allowed=_holding(ranges.allowed, clamped)
         )
-        self.family, self.start, (lower, upper) = family, start, self.frame.limits
-        self.scope = _scope(_CLAMPING[clamping], frame, lower, upper)
+        self.family, self.start, (lower, upper) = family, start, self.ranges.limits
+        self.scope = _scope(_CLAMPING[clamping], ranges, lower, upper)
 
         free = np.full(raw.shape, clamping == "anywhere") | free
         below, above = free & (lower <= floor), free & (upper >= ceiling)
         held_below = held_above = np.zeros(raw.shape, dtype=bool)
         self._idle = np.zeros(raw.shape, dtype=bool)
         if clamping == "start":
-            if frame.actual is not None:
-                idle = (frame.actual <= floor).reshape(-1, len(family.head.weights))
+            if ranges.actual is not None:
+                idle = (ranges.actual <= floor).reshape(-1, len(family.head.weights))
                 self._idle = np.broadcast_to(idle.all(1, keepdims=True), idle.shape).reshape(raw.shape)
                 below = below | (self._idle & (lower <= floor))
             held_below, held_above = (raw < floor) & ~below, (raw > ceiling) & ~above
         self.limits = np.where(held_above, upper, lower), np.where(held_below, lower, upper)
-        self.reached = self.limits if self.is_named else self.frame.limits
+        self.reached = self.limits if self.is_named else self.ranges.limits
         room = _OVERSHOOT * (upper - lower) + np.abs(raw - clamped)
         # How far the unclamped forecast may go beyond each limit. Where it is held, that is not limited.
         self._reach = [
@@ -102,20 +110,20 @@ class HeadSpace:
     def nearest_to_clamp(self, coefficients: np.ndarray, output: int, count: int) -> np.ndarray:
         """A mask of the `count` forecasts of an output that are nearest to changing sides of the clamp."""
         raw, outputs = self.family.forecast(coefficients), len(self.family.head.weights)
-        distance = np.minimum(*(np.abs(raw - end) for end in self.frame.clamp)).ravel()
+        distance = np.minimum(*(np.abs(raw - end) for end in self.ranges.clamp)).ravel()
         own = np.arange(output, raw.size, outputs)
-        own = own[(self.frame.clamps & ~self._idle).ravel()[own]]
+        own = own[(self.ranges.clamps & ~self._idle).ravel()[own]]
         chosen = np.zeros(raw.size, dtype=bool)
         chosen[own[np.argsort(distance[own], kind="stable")[:count]]] = True
         return chosen.reshape(raw.shape)
 
-    def around(self, coefficients: np.ndarray, free: Any = False) -> "HeadSpace":
+    def around(self, coefficients: np.ndarray, free: np.ndarray | bool = False) -> "HeadSpace":
         """The heads with the clamp pattern of `coefficients`, except for the entries in `free`."""
-        limits = self.frame.limits
-        moved = HeadSpace(self.family, coefficients, self.frame, None, free)
+        limits = self.ranges.limits
+        moved = HeadSpace(self.family, coefficients, self.ranges, None, free)
         # Rounding must not take the search beyond the limits that the followers' bounds were derived for.
         moved.limits = moved.limits[0].clip(*limits), moved.limits[1].clip(*limits)
-        moved.frame, moved.scope = self.frame, self.scope.replace("the start", "the fitted head")
+        moved.ranges, moved.scope = self.ranges, self.scope.replace("the start", "the fitted head")
         return moved
 
     def encode(self) -> EncodedHead:
@@ -156,10 +164,10 @@ def _holding(limits: Range, forecast: np.ndarray) -> Range:
     return np.minimum(limits[0], forecast), np.maximum(limits[1], forecast)
 
 
-def _scope(clamping: str, frame: Frame, lower: np.ndarray, upper: np.ndarray) -> str:
+def _scope(clamping: str, ranges: ForecastLimits, lower: np.ndarray, upper: np.ndarray) -> str:
     parts = []
-    if (lower > frame.clamp[0]).any() or (upper < frame.clamp[1]).any():
+    if (lower > ranges.clamp[0]).any() or (upper < ranges.clamp[1]).any():
         parts.append(f"forecast within set limits ({lower.min():.4g} to {upper.max():.4g} overall)")
-    if np.isfinite(frame.clamp).any():
+    if np.isfinite(ranges.clamp).any():
         parts.append(clamping)
     return f"heads that on these samples {' and '.join(parts)}"

@@ -80,9 +80,9 @@ def unclamped(shares):
 
 
 def supplier_chain(second_price=3.0, **links):
-    """Order a forecast demand from a cheap, small supplier and then a dear one; mend at a premium.
+    """Order a forecast demand from a cheap, small supplier and then a costly one; correct it at a premium.
 
-    The second stage pays for the orders too, and a dear order is dearer still to cancel.
+    The second stage pays for the orders too, and an expensive order costs still more to cancel.
     """
     forecast, order = cp.Parameter(1, name="demand"), cp.Variable(2, name="order")
     plan = cp.Problem(
@@ -94,7 +94,7 @@ def supplier_chain(second_price=3.0, **links):
         cp.Variable(1, name="rush"),
         cp.Variable(2, name="cancel"),
     )
-    mend = cp.Problem(
+    recourse = cp.Problem(
         cp.Minimize(placed @ [1.0, 3.0] + 7 * cp.sum(rush) + cancel @ [2.0, 0.5]),
         [
             cp.sum(placed - cancel) + rush == demand + extra,
@@ -105,7 +105,7 @@ def supplier_chain(second_price=3.0, **links):
         ],
     )
     return DecisionChain(
-        ProblemLayer(plan), ProblemLayer(mend), forecast="demand", decisions=["order"], **links
+        ProblemLayer(plan), ProblemLayer(recourse), forecast="demand", decisions=["order"], **links
     )
 
 

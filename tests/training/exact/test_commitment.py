@@ -48,7 +48,7 @@ def test_the_head_through_unit_commitment_equals_brute_force():
         cost(100)
     )
     assert fit.bound <= fit.cost <= best * (1 + 1e-4) and fit.cost == pytest.approx(best, rel=1e-2)
-    assert fit.status == "optimal" and fit.condition is None
+    assert fit.status == "optimal" and fit.assumption is None
 
     lower, upper, cuts, _ = np.array(fit.rounds).T
     assert len(lower) > 1 and cuts[-1] > len(x)

@@ -39,7 +39,7 @@ def test_the_papers_problem_equals_brute_force(costs, seed):
     fit = fit_head(model, chain, x, y, clamping="never", start=model, settings=EXACT)
     best = least_over_lines(over_shares(partial(chain, reduction="none"), y), x, allowed=unclamped)
     assert fit.bound <= best + 1e-3 and fit.cost == pytest.approx(best, rel=1e-4)
-    assert (fit.status, fit.condition, fit.tie_cost) == ("optimal", None, 0) and fit.cost < fit.start_cost
+    assert (fit.status, fit.assumption, fit.tie_cost) == ("optimal", None, 0) and fit.cost < fit.start_cost
     assert chain(fit.model(x), y).item() == pytest.approx(fit.cost, rel=1e-12)
     assert model.head.weight.eq(1).all()
 
@@ -109,7 +109,7 @@ def network_and_day():
 
 
 @pytest.mark.parametrize("weights", ["full", "diagonal"])
-def test_the_exact_head_is_never_dearer_than_sgds_and_the_certificate_holds(weights):
+def test_the_exact_head_is_never_costlier_than_sgds_and_the_certificate_holds(weights):
     chain, (model, x, y) = grid_chain(), network_and_day()
     fit = fit_head(model, chain, x, y, weights=weights, clamping="start", settings=MilpSettings(gap=1e-4))
     sgd = chain(fit.start(x), y).item()
@@ -121,7 +121,7 @@ def test_the_exact_head_is_never_dearer_than_sgds_and_the_certificate_holds(weig
         assert (torch.linalg.matrix_rank(rows, rtol=1e-5) == 1).all()
 
     certificate = certify_head(fit.start, chain, x, y, weights=weights, clamping="start")
-    assert certificate.cost == pytest.approx(sgd) and certificate.condition is None
+    assert certificate.cost == pytest.approx(sgd) and certificate.assumption is None
     assert certificate.gap == certificate.scoped_gap <= (sgd - fit.cost) / sgd + 1.1e-3
     assert certificate.floor == pytest.approx(chain(y.renewable, y).item(), rel=1e-3)
 
@@ -167,7 +167,7 @@ def test_a_users_own_chain_equals_brute_force(name):
 
     fit = fit_head(model, chain, x, y, start=model, bounds=(0, 15), known=EXTRA, settings=EXACT)
     best = least_over_lines(cost, x, biases=(-4, 8), allowed=lambda f: ((f >= 0) & (f <= 15)).all(1))
-    assert fit.cost == pytest.approx(best, rel=1e-4) and fit.condition is None and "0 to 15" in fit.scope
+    assert fit.cost == pytest.approx(best, rel=1e-4) and fit.assumption is None and "0 to 15" in fit.scope
 
 
 def test_sgd_steps_back_from_forecasts_that_the_chain_cannot_serve():
@@ -184,15 +184,15 @@ def test_piecewise_linear_costs_equal_brute_force():
     chain = DecisionChain(Dispatch(grid, ON, False), Redispatch(grid, ON, False))
     fit = fit_head(Shares(), chain, x, y, clamping="never", start=Shares(), settings=EXACT)
     best = least_over_lines(over_shares(partial(chain, reduction="none"), y), x, allowed=unclamped)
-    assert best * 0.999 < fit.cost < best + 1e-3 and fit.condition is None
+    assert best * 0.999 < fit.cost < best + 1e-3 and fit.assumption is None
 
 
 def test_a_cost_that_ties_leave_open_is_reported():
     # The first stage is indifferent between the suppliers; the second charges the one it takes first more.
-    dear_first = torch.tensor([5.0, 0.0], dtype=torch.float64)
+    expensive_first = torch.tensor([5.0, 0.0], dtype=torch.float64)
     model, x, y = orders()
     fits = []
-    for prices in (dear_first, dear_first.flip(0)):
+    for prices in (expensive_first, expensive_first.flip(0)):
         chain = supplier_chain(1.0, cost=lambda a, b, prices=prices: a["order"] @ prices + b.objective)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -207,20 +207,42 @@ def test_a_cost_that_ties_leave_open_is_reported():
     assert max(fit.tie_cost for fit in fits) > 1
 
 
-def test_with_line_limits_the_bound_is_said_to_be_conditional():
+def test_with_line_limits_the_fit_is_proved_and_equals_brute_force():
+    chain, (x, y) = grid_chain(line_limits=True), sunny_hours(6)
+    y = Actuals(y.renewable, 1.15 * y.load)
+    loss, model = (
+        RealizedCost(chain, Targets(("solar_14",), ("solar",), (3,), (76.5,))),
+        nn.Linear(1, 1).double(),
+    )
+    nn.init.constant_(model.weight, 76.5), nn.init.zeros_(model.bias)
+
+    def cost(shares):
+        repeated = Actuals(*(part.repeat(len(shares), 1) for part in y))
+        return loss(76.5 * shares.reshape(-1, 1), repeated).view(shares.shape).mean(1)
+
+    fit = fit_head(model, loss, x, y, start=model, clamping="never", settings=EXACT)
+    best = least_over_lines(cost, x, allowed=unclamped)
+    assert (fit.status, fit.assumption) == ("optimal", None) and fit.cost < fit.start_cost - 1
+    assert fit.bound <= best + 1e-3 and fit.cost == pytest.approx(best, rel=1e-4)
+    assert chain(y.renewable, y) > grid_chain()(y.renewable, y) + 10  # the lines do bind
+
+
+def test_bounds_that_are_only_guessed_are_said_to_be():
     chain, (x, y) = grid_chain(line_limits=True), sunny_hours(1)
-    fit = fit_head(Shares(), chain, x, y)
-    assert "guessed bounds on multipliers" in fit.condition
-    assert fit.cost == pytest.approx(chain(y.renewable, y).item(), rel=1e-3)  # one sample fits exactly
+    loss, model = RealizedCost(chain, Targets.of(load_grid("ieee14"), "load")), nn.Linear(1, 11).double()
+    model.weight.data, model.bias.data = 0 * model.weight.data, y.load[0]  # too many outputs for regions
+    fit = fit_head(model, loss, x, y, start=model, clamping="start")
+    assert "guessed bounds on multipliers" in fit.assumption and fit.condition == fit.assumption
+    assert fit.cost == pytest.approx(chain(y.renewable, y).item(), rel=1e-3)
 
 
 def test_one_m_gives_the_same_head_and_a_small_one_says_so():
     chain, (x, y) = grid_chain(), sunny_hours(3)
     fit = partial(fit_head, Shares(), chain, x, y, start=Shares(), clamping="start", settings=EXACT)
     derived, large, small = fit(), fit(M=2000), fit(M=5)
-    assert large.cost == pytest.approx(derived.cost, rel=1e-5) and large.condition is None
+    assert large.cost == pytest.approx(derived.cost, rel=1e-5) and large.assumption is None
     assert derived.binaries < large.binaries / 5
-    assert "M = 5" in small.condition and small.status == "best_found" and small.bound == -np.inf
+    assert "M = 5" in small.assumption and small.status == "best_found" and small.bound == -np.inf
 
 
 def test_a_horizon_and_a_forecast_of_load():

@@ -7,12 +7,15 @@ import pytest
 import torch
 from torch import nn
 
-from lapso_torch import Actuals, DecisionChain, ProblemLayer
+from lapso_torch import Actuals, DecisionChain, Dispatch, ProblemLayer, Redispatch, load_grid
 from lapso_torch.errors import InputError, SolveError
 from lapso_torch.exact import MilpSettings
+from lapso_torch.grid import assign_profiles
+from lapso_torch.training import RealizedCost, Targets
 from lapso_torch.training.exact import fit_head, fit_robust_head, joint_worst_case, parallel, worst_case
 from tests.training.exact.small import (
     EXACT,
+    ON,
     Shares,
     grid_chain,
     least_over_lines,
@@ -46,13 +49,13 @@ def some_loads(y, which, error):
 def test_corners_and_the_program_equal_a_loop_over_the_chain(costs, line_limits):
     chain, (x, y) = grid_chain(costs, line_limits), sunny_hours(1 if line_limits else 3)
     forecast, (box, corners) = Shares()(x).detach(), some_loads(y, [0, 1, 5, 10], 0.2)
-    dearest = torch.stack([under(chain, forecast, y, load) for load in corners]).amax(0)
+    worst = torch.stack([under(chain, forecast, y, load) for load in corners]).amax(0)
     for method in ("corners", "milp"):
         found = worst_case(chain, forecast, y, box, method=method)
         for cost in (found.cost, found.bound, under(chain, forecast, y, found.realization)):
-            torch.testing.assert_close(cost, dearest, rtol=1e-5, atol=0)
+            torch.testing.assert_close(cost, worst, rtol=1e-5, atol=0)
         torch.testing.assert_close(found.nominal, chain(forecast, y, reduction="none"))
-        assert (found.condition is not None) == (line_limits and method == "milp")
+        assert (found.assumption is not None) == (line_limits and method == "milp")
 
 
 def test_hours_of_a_horizon_meet_their_own_worst_load():
@@ -62,9 +65,9 @@ def test_hours_of_a_horizon_meet_their_own_worst_load():
         Actuals(y.renewable.view(2, 2, 4), y.load.view(2, 2, 11)),
     )
     factors = torch.tensor(list(itertools.product((0.95, 1.05), repeat=2)), dtype=torch.float64)
-    dearest = torch.stack([under(chain, forecast, y, y.load * f[:, None]) for f in factors]).amax(0)
+    worst = torch.stack([under(chain, forecast, y, y.load * f[:, None]) for f in factors]).amax(0)
     found = worst_case(chain, forecast, y, 0.05)
-    torch.testing.assert_close(found.cost, dearest)
+    torch.testing.assert_close(found.cost, worst)
     assert found.realization.shape == y.load.shape
 
 
@@ -93,7 +96,28 @@ def test_robust_fitting_equals_brute_force_and_beats_nominal_fitting():
 
     assert fit.cost == pytest.approx(least_over_lines(over_shares(worst, y), x, allowed=unclamped), rel=1e-4)
     nominal = fit_head(Shares(), chain, x, y, **options).model
-    assert fit.cost < worst(nominal(x), y).mean() - 1 and fit.condition is None
+    assert fit.cost < worst(nominal(x), y).mean() - 1 and fit.assumption is None
+
+
+def test_robust_fitting_under_congestion_finds_mixed_corners_and_equals_brute_force():
+    grid = load_grid("ieee14").scale_renewables(2)
+    chain, hours = DecisionChain(Dispatch(grid, ON), Redispatch(grid, ON)), assign_profiles(grid)
+    y = Actuals(*(torch.tensor(part[4860:4864]) for part in (hours.renewable, hours.load)))
+    x = y.renewable[:, 3:] / 153 + torch.tensor([[0.1], [-0.1], [0.05], [-0.05]])
+    (box, corners), model = some_loads(y, [1, 9, 10], 0.05), nn.Linear(1, 1).double()
+    nn.init.constant_(model.weight, 100), nn.init.zeros_(model.bias)
+    loss = RealizedCost(chain, Targets(("solar_14",), ("solar",), (3,), (153.0,)))
+
+    def worst(shares):
+        many = Actuals(*(part.repeat(len(shares), 1) for part in y))
+        forecast = torch.cat([many.renewable[:, :3], 153 * shares.reshape(-1, 1)], 1)
+        costs = [under(chain, forecast, many, load.repeat(len(shares), 1)) for load in corners]
+        return torch.stack(costs).amax(0).view(shares.shape).mean(1)
+
+    fit = fit_robust_head(model, loss, x, y, box, start=model, clamping="never", settings=EXACT)
+    best = least_over_lines(worst, x, allowed=unclamped)
+    assert (fit.status, fit.assumption) == ("optimal", None) and fit.rounds[-1].cuts > 2 * len(x)
+    assert fit.bound <= best + 1e-3 and fit.cost == pytest.approx(best, rel=1e-3)
 
 
 def spread_chain():
@@ -105,8 +129,10 @@ def spread_chain():
     demand, placed, extra = (cp.Parameter(n, name=k) for k, n in (("demand", 1), ("order", 2), ("load", 2)))
     rush, waste = cp.Variable(2, name="rush"), cp.Variable(2, name="waste")
     balance = placed + rush - waste == demand / 2 + extra
-    mend = cp.Problem(cp.Minimize(rush @ [7.0, 4.0] + waste @ [2.0, 5.0]), [balance, rush >= 0, waste >= 0])
-    return DecisionChain(ProblemLayer(plan), ProblemLayer(mend), forecast="demand", decisions=["order"])
+    recourse = cp.Problem(
+        cp.Minimize(rush @ [7.0, 4.0] + waste @ [2.0, 5.0]), [balance, rush >= 0, waste >= 0]
+    )
+    return DecisionChain(ProblemLayer(plan), ProblemLayer(recourse), forecast="demand", decisions=["order"])
 
 
 def test_bounds_move_monotonically_and_meet_at_the_brute_force_optimum():
@@ -162,7 +188,7 @@ def test_the_joint_worst_case_equals_brute_force(costs, input_error, output_erro
             costs += [under(chain, forecast, y, y.load * factor) for factor in (0.95, 1.05)]
     for cost in (found.cost, found.bound, under(chain, found.forecast, y, found.realization)):
         torch.testing.assert_close(cost, torch.stack(costs).amax(0), rtol=1e-5, atol=0)
-    assert found.condition is None and (found.input is None) == (input_error is None)
+    assert found.assumption is None and (found.input is None) == (input_error is None)
 
 
 def test_the_joint_worst_case_through_a_whole_network_finds_a_peak_inside_the_box():

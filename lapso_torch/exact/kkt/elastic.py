@@ -17,12 +17,15 @@ _MOST_LIMITS_TO_PROVE = 64
 _PROOF = MilpSettings(gap=0.0, options={"mip_max_nodes": 2000})
 
 
-def suffices(form: StandardForm, proved: KktBounds, guessed: KktBounds) -> bool:
-    """Try to prove guessed bounds on the couplings' multipliers, for the hull of all samples.
+def prove_guess(form: StandardForm, proved: KktBounds, guessed: KktBounds) -> bool:
+    """Try to prove guessed bounds on the couplings' multipliers, for the hull of all samples, in place.
 
     Let each coupling be broken, at its bound as the price. That *elastic* problem has multipliers within
     the bounds by construction. If none of its optima breaks anything, they are the follower's optima, with
     those multipliers. Its optima form a connected set, so it is enough to look for a breach of at most 1.
+
+    That leaves room for other multipliers beyond the bounds. The optimal ones form a convex set, so there are
+    none if no multiplier of the elastic problem reaches its bound, which is the test if all must be admitted.
     """
     system, at = proved.system, proved.system.columns
     if len(system.side) > _MOST_LIMITS_TO_PROVE:
@@ -42,9 +45,12 @@ def suffices(form: StandardForm, proved: KktBounds, guessed: KktBounds) -> bool:
         return False
     follower = encode(bounds)
     constraints = [*follower.constraints, *feasible(form, follower.theta)[1]]
-    report = solve_unchecked(
-        cp.Problem(cp.Maximize(cp.sum(follower.unknowns[:, breach])), constraints), _PROOF
-    )
+    failure = cp.sum(follower.unknowns[:, breach])
+    if system.all_duals:  # a breach's reduced cost is 0 just where the coupling's multiplier is at its bound
+        reduced_cost, reached = follower.unknowns[0, -prices.size :], cp.Variable(prices.size, boolean=True)
+        constraints.append(reduced_cost <= cp.multiply(np.tile(prices.sum(0), 2), 1 - reached))
+        failure += cp.sum(reached)
+    report = solve_unchecked(cp.Problem(cp.Maximize(failure), constraints), _PROOF)
     if not (report.has_solution and report.bound <= 1e-5 and report.objective <= 1e-5):
         return False
     # What is proved is the prices, so they become the bounds.
@@ -69,5 +75,6 @@ def _elastic(system: KktSystem, prices: np.ndarray) -> KktSystem:
         target=np.append(system.target + extra * (system.target >= n), n + np.arange(extra)),
         side=np.append(system.side, -np.ones(extra)),
         level=sp.vstack([system.level, sp.csr_array(cost.shape)], format="csr"),
+        source=np.append(system.source, -np.ones(extra, dtype=int)),
         equality=np.append(system.equality, np.zeros(extra, dtype=bool)),
     )
