@@ -5,9 +5,10 @@ sco:
   assessors: {ICNN: null}  # not in the paper, and the slowest to solve
   solver: {time_limit: 5}
 obf_seeds: 3
+# The limits of the 40 fits here and the 20 of obf_scale add up to 37 minutes, of an hour with their scoring.
 robust:
   weeks: all
-  solver: {time_limit: 3600}
+  solver: {time_limit: 40}
 sco_scale:
   days: 5
   # Random points around twelve solved days, and a refit, stand in for the paper's solved year.
@@ -15,4 +16,4 @@ sco_scale:
   solver: {gap: 0.005, time_limit: 45}
 obf_scale:
   weeks: 5
-  solver: {time_limit: 3600}
+  solver: {time_limit: 30}

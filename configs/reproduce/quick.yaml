@@ -5,7 +5,8 @@ sco:
   solver: {time_limit: 5}
 obf_seeds: 1
 robust:
-  solver: {time_limit: 25}
+  load_errors: [0.05]
+  solver: {time_limit: 20}
 sco_networks: [tiny, small]  # larger ones mostly stop at the limit
 sco_training_steps: 400
 sco_scale:
@@ -14,4 +15,5 @@ sco_scale:
   sampling: {seed_days: 2, seed_gap: 0.1, extra_seeds: 4000, label_margin: 0.4}
   solver: {gap: 0.05, time_limit: 15}
 obf_scale:
-  solver: {time_limit: 25}
+  week_hours: 84
+  solver: {time_limit: 15}
