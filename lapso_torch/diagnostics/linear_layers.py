@@ -8,11 +8,10 @@ no (out, in) matrix.
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 
 class LinearCall(NamedTuple):
@@ -38,7 +37,7 @@ class LinearCall(NamedTuple):
 
 
 def split_weights(
-    model: nn.Module, weights: dict[str, Tensor], x: Any
+    model: nn.Module, weights: dict[str, Tensor], run_one_sample: Callable[[], list[Tensor]]
 ) -> tuple[list[LinearCall], dict[str, Tensor]]:
     """Run one sample, and return the linear calls that allow the short cut, and the other weights."""
     calls: list[tuple[nn.Linear, Tensor]] = []
@@ -50,7 +49,7 @@ def split_weights(
 
     chosen = set(weights.values())
     with replaced_outputs((layer for layer in model.modules() if _is_plain(layer)), detach_weights):
-        outputs = [part.sum() for part in tree_leaves(model(x)) if part.requires_grad]
+        outputs = [part.sum() for part in run_one_sample() if part.requires_grad]
     uses: Counter[Tensor] = Counter(tensor for layer, _ in calls for tensor in layer.parameters())
     if outputs:  # whatever still reaches the prediction is used in some other way too
         reached = torch.autograd.grad(outputs, list(weights.values()), allow_unused=True)

@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vjp, vmap
+
+# Private, but it is how vmap itself takes nested outputs apart. The alignment tests cover each use.
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
 from lapso_torch.diagnostics.linear_layers import LinearCall, replaced_outputs, split_weights
@@ -40,7 +42,7 @@ def gradient_products(
     done = 0
     try:
         with eval_with_grad(model):
-            linear, rest = split_weights(model, weights, samples[:1][0])
+            linear, rest = split_weights(model, weights, lambda: tree_leaves(model(samples[:1][0])))
             entries = sum(tensor.numel() for tensor in [*rest.values(), *(call.probe for call in linear)])
             size = chunk or max(1, min(SCORING_BATCH, _MAX_ENTRIES // (len(losses) * entries)))
             for pair in samples.chunks(size):
