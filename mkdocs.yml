@@ -7,6 +7,9 @@ use_directory_urls: false
 hooks: [scripts/site_hooks.py]
 watch: [lapso_torch, notebooks, CONTRIBUTING.md]
 extra_css: [assets/site.css]
+not_in_nav: |
+  /benchmarks.md
+  /results.md
 
 validation:
   omitted_files: warn
@@ -37,8 +40,6 @@ plugins:
             docstring_options:
               returns_multiple_items: false
               returns_named_value: false
-              warn_missing_types: false
-              warn_unknown_params: false
             filters: ["!^_"]
             heading_level: 2
             inherited_members: true
@@ -83,6 +84,7 @@ nav:
       - Your own model:
           - extending.md
           - layers.md
+          - migrating.md
       - Running:
           - backends.md
           - clusters.md
@@ -105,5 +107,3 @@ nav:
       - architecture.md
       - solver.md
       - data.md
-      - benchmarks.md
-      - results.md

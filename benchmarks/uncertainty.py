@@ -67,7 +67,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=1)
     args = parser.parse_args()
     # The exact joint worst case needs a network whose output is linear in its last layer.
-    plain = ["network.correct=false", "obf.start=abf"]
+    plain = ["network.correct=false", "obf.start=abf", "obf.epochs=15", "obf.weight_decay=0.2"]
     setting = Setting.read(load_config(TrainConfig, "ieee14", plain))
     task = setting.task()
     cost = setting.cost(task.targets)
