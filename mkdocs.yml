@@ -7,9 +7,6 @@ use_directory_urls: false
 hooks: [scripts/site_hooks.py]
 watch: [lapso_torch, notebooks, CONTRIBUTING.md]
 extra_css: [assets/site.css]
-not_in_nav: |
-  /benchmarks.md
-  /results.md
 
 validation:
   omitted_files: warn
