@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar, get_args, get_origin
 
 import yaml
 from pydantic import (
@@ -13,6 +13,7 @@ from pydantic import (
     PositiveFloat,
     ValidationError,
     ValidationInfo,
+    field_validator,
     model_validator,
 )
 
@@ -35,6 +36,20 @@ class Section(BaseModel):
     def _defaults_if_bare(cls, given: Any) -> Any:
         """Take the defaults for a heading whose keys are all commented out, which YAML reads as null."""
         return {} if given is None else given
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _choices_as_plain_text(cls, value: Any, info: ValidationInfo) -> Any:
+        """Older pydantic matches no subclass of `str`, such as an override's text, against a `Literal`."""
+        if not _has_choices(cls.model_fields[str(info.field_name)].annotation):
+            return value
+        if isinstance(value, list):
+            return [str(item) if isinstance(item, str) else item for item in value]
+        return str(value) if isinstance(value, str) else value
+
+
+def _has_choices(annotation: Any) -> bool:
+    return get_origin(annotation) is Literal or any(map(_has_choices, get_args(annotation)))
 
 
 class StudyConfig(Section):

@@ -43,6 +43,12 @@ def value(network, point):
     return network(torch.tensor(point)[None])[0].detach().numpy()
 
 
+def halves(x):
+    """The tracer of older torch cannot hand a traced tuple to `stack` whole."""
+    parts = x.chunk(2, dim=1)
+    return parts if torch.__version__ >= "2.13" else [parts[0], parts[1]]
+
+
 LAYERS = {
     "linear": (nn.Linear(3, 2), (3,)),
     "output is not rectified": (mlp(3, 4, 4, 3), (3,)),
@@ -70,7 +76,7 @@ LAYERS = {
     "batch norm 2d": (nn.Sequential(nn.BatchNorm2d(2), nn.Dropout2d(), nn.ReLU()), (2, 2, 2)),
     "reshapes": (Wired(lambda x: x.view(x.size(0), 3, -1).permute(0, 2, 1).reshape(x.shape[0], -1)), (6,)),
     "slices": (Wired(lambda x: torch.cat([x[:, ::2], x[:, [3, 0]].relu(), x[..., -1:] / 4], dim=1)), (4,)),
-    "chunks": (Wired(lambda x: torch.stack(x.chunk(2, dim=1), -1).mean(1) - x.split(2, 1)[1]), (4,)),
+    "chunks": (Wired(lambda x: torch.stack(halves(x), -1).mean(1) - x.split(2, 1)[1]), (4,)),
     "residual": (Wired(lambda x, a, b: b(F.relu(x + a(x)) - 2 * x), mlp(3, 4, 3), mlp(3, 2, 1)), (3,)),
     "module used twice": (Wired(lambda x, f: f(torch.relu(f(x))), nn.Linear(3, 3)), (3,)),
     "in place": (Wired(lambda x, f, g: g(y := f(x)) + y, nn.Linear(3, 6), nn.ReLU(inplace=True)), (3,)),

@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.sparse.linalg import SuperLU, splu
 
 from lapso_torch.exact.milp.program import Program
+from lapso_torch.program.sparse import with_int32_indices
 
 _VIOLATION = 1e-6
 _ROUNDING = 1e-12  # of a row's largest coefficient
@@ -129,7 +130,7 @@ def _with_singletons_as_bounds(program: Program) -> Program:
 def _square_part(program: Program, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, SuperLU | None]:
     """The columns, as many equalities that determine them, and the factors of B; or none of these."""
     block = program.matrix[: program.equalities][:, columns]
-    rows = maximum_bipartite_matching(block, perm_type="row")
+    rows = maximum_bipartite_matching(with_int32_indices(block), perm_type="row")
     if columns.size and (rows >= 0).all():
         try:
             factor = splu(sp.csc_array(block[rows]))
