@@ -122,7 +122,8 @@ class GridStudyConfig(StudyConfig):
     default_name: ClassVar[str | None] = "ieee14"
 
     grid: NameOrPath = "ieee14"
-    profiles: Annotated[Path | list[dict[str, Any]] | None, BeforeValidator(_profile_files)] = None
+    # The list comes first, since older pydantic writes any value as text if it tries `Path` first.
+    profiles: Annotated[list[dict[str, Any]] | Path | None, BeforeValidator(_profile_files)] = None
     reading: dict[str, Any] = Field(default={})
     rescale: bool | dict[str, PositiveFloat] = False
 

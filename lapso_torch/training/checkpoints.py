@@ -68,6 +68,8 @@ def without_numpy(value: Any) -> Any:
         plain = copy.copy(value)  # a state_dict has attributes of its own
         plain.clear()
         for key, item in value.items():
+            if key == "anneal_func":  # older torch's SWALR stores a function, which its constructor sets anew
+                continue
             plain[without_numpy(key)] = without_numpy(item)
         return plain
     return value

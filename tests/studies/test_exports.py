@@ -62,7 +62,7 @@ def test_the_exports_are_read_as_the_table_and_rescaled_with_their_forecasts(fol
         Setting.read(load_config(TrainConfig, folder / "germany.yaml")),
         national("2020-10-10", "2020-10-30"),
     )
-    assert setting.table.index.equals(table.index)
+    assert list(setting.table.index) == list(table.index)
     np.testing.assert_allclose(setting.table[list(table)], table)
     hourly, grid = assign_profiles(setting.grid, setting.table), setting.grid
     np.testing.assert_allclose(hourly.load.max(0), grid.loads.demand)
