@@ -36,7 +36,7 @@ def quick(tmp_path_factory):
         (
             "ieee14_robust",
             ["regime.loss=counterfactual", "obf.accuracy_weight=0.1"],
-            "counterfactual loss with",
+            "counterfactual loss plus",
         ),
     ],
 )

@@ -121,13 +121,16 @@ def test_only_whole_days_are_chosen_and_they_are_spread():
 @pytest.mark.parametrize("streams", [True, False])
 def test_work_goes_to_the_active_back_end(streams):
     submitted = []
+    send = getattr(ThreadingBackend, "submit", None) or ThreadingBackend.apply_async  # its name in joblib 1.4
 
     class Cluster(ThreadingBackend):
         supports_return_generator = streams
 
         def submit(self, task, callback=None):
             submitted.append(task)
-            return super().submit(task, callback)
+            return send(self, task, callback)
+
+        apply_async = submit
 
     work = {str(number): (lambda number=number: number**2) for number in range(11)}
     with joblib.parallel_config(backend=Cluster()):

@@ -59,7 +59,8 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         if name not in Options.model_fields:
             raise InputError(unknown_name("option", name, Options.model_fields))
     try:
-        options = Options(**given)
+        # Older pydantic matches no subclass of `str` against a `Literal`.
+        options = Options(**{name: str(v) if isinstance(v, str) else v for name, v in given.items()})
     except ValidationError as error:
         name = str(error.errors()[0]["loc"][0])
         reasons = dict.fromkeys(problem["msg"] for problem in error.errors() if problem["loc"][0] == name)
