@@ -143,7 +143,7 @@ def measure(name, args):
 def row(name, r):
     return (
         f"|{name}|{'QP' if r['quadratic'] else 'LP'}|{r['compiled']}/{r['feasible']}|{r['error']:.0e}"
-        f"|{r['ours'] * 1e3:,.2f}|{r['clarabel'] * 1e3:,.0f}|{r['clarabel'] / r['ours']:,.0f}"
+        f"|{r['ours'] * 1e3:,.2f}|{r['clarabel'] * 1e3:,.0f}|{r['clarabel'] / r['ours']:.3g}"
         f"|{r['setup']:.1f}|{r['peak']:.2f}|"
     )
 
@@ -151,10 +151,10 @@ def row(name, r):
 def summary(label, cases):
     ratios = [r["clarabel"] / r["ours"] for r in cases]
     compiled, feasible = (sum(r[key] for r in cases) for key in ("compiled", "feasible"))
-    error, setup, peak = (np.nanmax([r[key] for r in cases]) for key in ("error", "setup", "peak"))
+    error, setup, peak = (np.max([r[key] for r in cases]) for key in ("error", "setup", "peak"))
     return (
         f"| {label} | {len(cases)} | {compiled:,} of {feasible:,} | {error:.0e} "
-        f"| {statistics.median(ratios):.0f} | {min(ratios):.0f} | {setup:.1f} | {peak:.2f} |"
+        f"| {statistics.median(ratios):.0f} | {min(ratios):.2g} | {setup:.1f} | {peak:.2f} |"
     )
 
 
