@@ -59,8 +59,7 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         if name not in Options.model_fields:
             raise InputError(unknown_name("option", name, Options.model_fields))
     try:
-        # Older pydantic matches no subclass of `str` against a `Literal`.
-        options = Options(**{name: str(v) if isinstance(v, str) else v for name, v in given.items()})
+        options = Options(**_with_plain_text(given))
     except ValidationError as error:
         name = str(error.errors()[0]["loc"][0])
         reasons = dict.fromkeys(problem["msg"] for problem in error.errors() if problem["loc"][0] == name)
@@ -69,6 +68,13 @@ def checked_options(given: Mapping[str, Any]) -> Options:
     if options.timezone is not None:
         _zone(options.timezone)
     return options
+
+
+def _with_plain_text(value: Any) -> Any:
+    """Older pydantic matches no subclass of `str`, such as an override's text, against a `Literal`."""
+    if isinstance(value, Mapping):
+        return {key: _with_plain_text(item) for key, item in value.items()}
+    return str(value) if isinstance(value, str) else value
 
 
 def as_list(names: str | list[str] | None) -> list[str]:
