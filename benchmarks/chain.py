@@ -49,7 +49,8 @@ class Case:
 OURS = {"lapso_torch, one thread": 168, "own PTDF model": 168, "own PTDF model, one thread": 168}
 LOOPS = {"loop: DAQP": 168, "loop: DAQP, ridge": 168, "loop: HiGHS": 168}
 SMALL = ["Moreau, PTDF", "Moreau, active set", "Moreau, active set, PTDF", "DiffAPQP", "cvxpylayers", "qpth"]
-MEDIUM = {"torch": 168, "Moreau, active set, PTDF": 4, "DiffAPQP": 16, "cvxpylayers": 8, "qpth": 2}
+# qpth is left out beyond 14 buses, where its batched LU factorization may never return.
+MEDIUM = {"torch": 168, "Moreau, active set, PTDF": 4, "DiffAPQP": 16, "cvxpylayers": 8}
 CASES = {
     "14": Case(
         "ieee14",
@@ -234,20 +235,22 @@ def main():
     warnings.simplefilter("ignore")  # the peers' notes on accuracy; the table measures it
     names = list(CASES) if "all" in args.cases else args.cases
     clock = time.process_time if args.cpu_time else time.perf_counter
-    results = {name: run(name, args.device, args.seconds, args.only, clock) for name in names}
-    ratios = [
+    header = [
         "| Case | Ours | µs a sample | Fastest peer (its batch) | µs a sample | Ratio |",
         "|---|---|--:|---|--:|--:|",
     ]
-    ratios += [
-        row for rows in zip(*(rows for _, rows in results.values()), strict=True) for row in rows if row
-    ]
-    if args.only or names != list(CASES):
-        print(*ratios, sep="\n")
-        return
-    publish("speed", "ratios", "\n".join(ratios))
-    for name in ("14", "118"):
-        publish("speed", name, "\n".join([HEADER, *results[name][0].values()]))
+    comparisons = []
+    for name in names:
+        rows, compared = run(name, args.device, args.seconds, args.only, clock)
+        comparisons.append(compared)
+        ratios = header + [row for kind in zip(*comparisons, strict=True) for row in kind if row]
+        if args.only:
+            print(*ratios, sep="\n")
+            continue
+        # After each case, so that an interrupted run keeps what it has measured.
+        publish("speed", "ratios", "\n".join(ratios))
+        if name in ("14", "118"):
+            publish("speed", name, "\n".join([HEADER, *rows.values()]))
 
 
 if __name__ == "__main__":
