@@ -10,7 +10,6 @@ from functools import partial
 
 import lapso_torch as lt
 from benchmarks.chain import CASES, draw_samples, load_case, our_chain, training_step
-from benchmarks.pages import publish
 from benchmarks.timing import median_seconds
 
 
@@ -36,15 +35,12 @@ def main():
         peaks = {
             name: [pool.apply(peak_gigabytes, (case, n)) for n in (1, 10)] for name, case in cases.items()
         }
-    lines = [
-        "| Case | Batch | ms | Peak GB | Tenfold batch: time | Tenfold batch: peak |",
-        "|---|" + "--:|" * 5,
-    ]
+    print("| Case | Batch | ms | Peak GB | Tenfold batch: time | Tenfold batch: peak |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name, case in cases.items():
         seconds, (small, large) = median_seconds({n: step_for(case, n) for n in (1, 10)}, 1.5), peaks[name]
         growth = f"× {seconds[10] / seconds[1]:.1f} | × {large / small:.2f}"
-        lines.append(f"| {name} | {case.batch} | {seconds[1] * 1e3:.2f} | {small:.2f} | {growth} |")
-    publish("speed", "growth", "\n".join(lines))
+        print(f"| {name} | {case.batch} | {seconds[1] * 1e3:.2f} | {small:.2f} | {growth} |")
 
 
 if __name__ == "__main__":

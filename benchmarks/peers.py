@@ -115,9 +115,11 @@ class Moreau(_Stage):
         return self._solvers[len(b)].solve(*self._values, q, b)
 
 
-def _problem(m, x, q, b):
+def _problem(m, x, q, b, as_squares=True):
     cost, k = q @ x, m.equalities
-    if m.P.nnz:
+    if m.P.nnz and not as_squares:  # DiffAPQP refuses the variables that cvxpy adds for squares
+        cost += cp.quad_form(x, sp.csc_array(m.P), assume_PSD=True) / 2
+    elif m.P.nnz:
         # The Hessian is 2·c2 on pg, or on up - down, so its rows with a nonzero diagonal give its root.
         leading = np.flatnonzero((m.P.diagonal() > 0) & (np.diff(sp.tril(m.P, -1, format="csr").indptr) == 0))
         cost += cp.sum_squares(sp.diags_array(m.P.diagonal()[leading] ** -0.5) @ m.P[leading] @ x) / 2
@@ -148,7 +150,7 @@ class DiffAPQP:
         q, b = (part[:, :-1] @ t + part[:, [-1]].toarray()[:, 0] for part in (m.Q, m.B))
         q = q if m.Q[:, :-1].nnz else m.Q[:, [-1]].toarray()[:, 0]
         kinds = diffapqp.SolMapLayer, diffapqp.ValueFuncLayer
-        self._solution, self._value = (kind(_problem(m, x, q, b), max_n_cores=1) for kind in kinds)
+        self._solution, self._value = (kind(_problem(m, x, q, b, False), max_n_cores=1) for kind in kinds)
 
     def solution(self, t):
         return self._solution({"t": t[:, :-1]}, solver=self._solver, reduced_kkt=True)[0]["x"]
